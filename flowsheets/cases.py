@@ -1,0 +1,56 @@
+"""The built-in studies. `procdoe cases` shows the first line of each docstring."""
+
+import importlib
+import importlib.util
+
+import procdoe as doe
+from flowsheets.fed_batch import yeast_model
+from flowsheets.flash import flash_model
+from flowsheets.thermo import ACETONE, METHANOL, WATER
+
+# Nominal values for planning, not fits to measured data.
+METHANOL_WATER = {"a12": -3.8, "a21": 6.6, "b12": 1337.558, "b21": -1900.0}
+METHANOL_ACETONE = {"a12": 4.1052, "a21": -4.4461, "b12": -1264.515, "b21": 1582.698}
+FLASH_GRID = {"x_m": 101, "P": 91}
+
+
+def flash_methanol_water() -> doe.Problem:
+    """Four NRTL parameters of methanol and water, from a flash's vapour and temperature."""
+    model = flash_model(METHANOL, WATER, sigma_temperature=10, label="m", **METHANOL_WATER)  # type: ignore[arg-type]
+    return doe.Problem(model, grid=FLASH_GRID)
+
+
+def flash_methanol_acetone() -> doe.Problem:
+    """The same flash with methanol and acetone."""
+    model = flash_model(METHANOL, ACETONE, sigma_temperature=0.05, label="m", **METHANOL_ACETONE)  # type: ignore[arg-type]
+    return doe.Problem(model, grid=FLASH_GRID)
+
+
+def yeast() -> doe.Problem:
+    """Four kinetic parameters of a fed-batch fermentation with eleven inputs."""
+    levels = {f"u1_{piece}": 2 for piece in range(5)} | {f"u2_{piece}": 3 for piece in range(5)}
+    return doe.Problem(yeast_model(), grid={"y1_0": 2, **levels})
+
+
+def idaes_flash() -> doe.Problem:
+    """The methanol–water flash as an IDAES unit (needs the idaes extra)."""
+    return _idaes_case("flash")
+
+
+def idaes_recycle() -> doe.Problem:
+    """Saponification kinetics in an IDAES reactor with a recycle (needs the idaes extra)."""
+    return _idaes_case("recycle")
+
+
+def idaes_column() -> doe.Problem:
+    """NRTL parameters from a ten-tray IDAES column (needs the idaes extra)."""
+    return _idaes_case("column")
+
+
+def _idaes_case(name: str) -> doe.Problem:
+    if importlib.util.find_spec("idaes") is None:
+        raise doe.InputError(
+            f"The case idaes-{name} needs the `idaes` extra. In procdoe's folder, run: "
+            "pip install '.[idaes]'"
+        )
+    return importlib.import_module(f"flowsheets.idaes_cases.{name}").build_problem()

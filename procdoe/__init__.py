@@ -1,0 +1,80 @@
+"""Model-based design of experiments.
+
+The names in `__all__` are the whole public API. All modules below this one are private.
+"""
+
+from procdoe.algorithms.result import Result, ScenarioScore, Step
+from procdoe.api.outputs import figures, load_fit, load_result, save
+from procdoe.api.studies import check, evaluate, fit, optimize, verify
+from procdoe.campaign.diagnosis import Diagnosis
+from procdoe.campaign.scoring import Score
+from procdoe.core.constraints import Constraint
+from procdoe.core.design import Design
+from procdoe.core.errors import IdentifiabilityError, InfeasibleError, InputError, ModelError, ProcdoeError
+from procdoe.core.fit import Fit, LackOfFit
+from procdoe.core.variables import Input, Output, Parameter, Unknown
+from procdoe.criteria.c import CCriterion
+from procdoe.criteria.ds import DsCriterion
+from procdoe.criteria.i import ICriterion
+from procdoe.models.blackbox.command import CommandModel
+from procdoe.models.blackbox.function import BlackBoxModel
+from procdoe.models.dynamic.model import DynamicModel
+from procdoe.models.dynamic.variables import Control, SamplingTimes, State
+from procdoe.models.explicit import ExplicitModel
+from procdoe.models.implicit.model import ImplicitModel
+from procdoe.models.model import Model
+from procdoe.models.pyomo.model import PyomoModel
+from procdoe.models.pyomo.registration import register_ipopt
+from procdoe.problem.loading import load_problem
+from procdoe.problem.problem import Problem
+from procdoe.problem.scenarios import Scenarios
+from procdoe.core.versions import VERSION
+
+__version__ = VERSION
+
+__all__ = [
+    "BlackBoxModel",
+    "CCriterion",
+    "CommandModel",
+    "Constraint",
+    "Control",
+    "Design",
+    "Diagnosis",
+    "DsCriterion",
+    "DynamicModel",
+    "ExplicitModel",
+    "Fit",
+    "ICriterion",
+    "IdentifiabilityError",
+    "ImplicitModel",
+    "InfeasibleError",
+    "Input",
+    "InputError",
+    "LackOfFit",
+    "Model",
+    "ModelError",
+    "Output",
+    "Parameter",
+    "Problem",
+    "ProcdoeError",
+    "PyomoModel",
+    "Result",
+    "SamplingTimes",
+    "ScenarioScore",
+    "Scenarios",
+    "Score",
+    "State",
+    "Step",
+    "Unknown",
+    "check",
+    "evaluate",
+    "figures",
+    "fit",
+    "load_fit",
+    "load_problem",
+    "load_result",
+    "optimize",
+    "register_ipopt",
+    "save",
+    "verify",
+]

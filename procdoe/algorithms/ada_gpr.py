@@ -1,0 +1,138 @@
+"""ADA-GPR, after Seufert, Schwientek and Bortz (2021): learn φ, and evaluate where it looks lowest.
+
+This file follows the paper. Improvements belong in `surrogate`.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from procdoe.algorithms import options
+from procdoe.algorithms.phi_regression import PhiRegression
+from procdoe.algorithms.task import Iterate, Iterations, Task
+from procdoe.algorithms.weights.solver import Weighting
+from procdoe.core.checks import Array
+from procdoe.core.sobol import SobolSequence
+from procdoe.evaluation.pool import Pool
+
+
+@dataclass(frozen=True)
+class AdaGprOptions(options.WeighingOptions):
+    initial_points: int | None = options.count(None)
+    scramble: bool = options.flag(True)
+    target_scaling: str = options.one_of("none", "max", "standard")
+    variance_weight: float = options.amount(1.0)
+    alphas: tuple[float, ...] = options.amounts((10 ** np.arange(-10, 0.25, 0.5)).tolist())
+    folds: int = options.count(5, least=2)
+    alpha_first_iterations: int = options.count(10, least=0)
+    alpha_interval: int = options.count(10)
+    starts: int = options.count(10)
+    min_iterations: int = options.count(50, least=0)
+    progress_share: float = options.amount(0.4)
+    progress_window: int = options.count(50)
+    least_progress: float = options.amount(1e-3)
+    cluster_distance: float = options.amount(0.01)
+    smallest_weight: float = options.amount(1e-3)
+
+
+def ada_gpr(task: Task, settings: AdaGprOptions) -> Iterations:
+    space, evaluator = task.space, task.evaluator
+    sobol = SobolSequence(space.dimension, task.seed if settings.scramble else None)
+
+    # 1. Start from the first Sobol points.
+    count = settings.initial_points or int(np.clip(20 * space.dimension, 50, 200))
+    if settings.initial_points is None:
+        count = int(min(count, max(evaluator.affordable() * 2 // 3, 1)))
+    sample = evaluator.sample(space.sample(count, sobol))
+    pool, useless = sample.pool, sample.points[~sample.usable]
+    size = task.begin(pool).size
+    regression = PhiRegression(settings.target_scaling, settings.variance_weight)
+    tau, start, objectives, status = 1.0, None, [], "iterations"
+
+    for iteration in range(1, settings.max_iterations + 1):
+        # 2. Solve for the weights, and compute φ at every candidate.
+        found = task.weigh(pool, 1e-6, start, settings.weight_solver)
+        start = found.rows
+        phi = size * (1 - found.certificate.variance(pool.sensitivities))
+        yield Iterate.of(pool, found)
+
+        # 6. Stop when the objective, in the units of log₁₀ det M, has stopped rising.
+        objectives.append(size * found.value / math.log(10))
+        since = max(int((1 - settings.progress_share) * iteration), iteration - settings.progress_window, 1)
+        gain = objectives[-1] - objectives[since - 1]
+        if iteration > settings.min_iterations and gain < settings.least_progress:
+            status = "settled"
+            break
+        # Each cluster's centre will need an evaluation.
+        if evaluator.affordable() <= sum(len(members) > 1 for members in _clusters(task, pool, found, settings)):
+            status = "budget"
+            break
+
+        # 3. Fit the Gaussian process. A point that cannot be used has no information, so φ = p.
+        with task.timed("surrogate"):
+            known = space.to_unit(np.vstack([pool.points, useless]))
+            targets = np.append(phi, np.full(len(useless), size))
+            due = iteration <= settings.alpha_first_iterations or iteration % settings.alpha_interval == 0
+            regression.fit(known, targets, settings.alphas if due or iteration == 1 else None, settings.folds)
+
+        # 4. Minimise τ · mean − variance from the next Sobol points.
+        point = _acquire(task, regression, tau, sobol.take(settings.starts))
+
+        # 5. Evaluate there. Explore next, unless this point helps or was itself an exploration.
+        sample = evaluator.sample(point)
+        pool, useless = pool + sample.pool, np.vstack([useless, point[~sample.usable]])
+        helps = (found.certificate.variance(sample.pool.sensitivities) > 1).any()
+        tau = 1.0 if helps else 1.0 - tau
+
+    # 7. Join neighbouring support points.
+    yield _clustered(task, pool, found, settings)
+    return status
+
+
+def _acquire(task: Task, regression: PhiRegression, tau: float, starts: Array) -> Array:
+    """The best allowed point, as a (1, inputs) array."""
+    space = task.space
+    bounds = [(0, float(high > low)) for low, high in zip(space.lower, space.upper, strict=True)]
+    ends = [
+        minimize(regression.acquisition, start, (tau,), "L-BFGS-B", jac=True, bounds=bounds).x
+        for start in starts
+    ]
+    points = space.repair(space.from_unit(np.array(ends)))
+    points = points[space.contains(points)]
+    if not len(points):
+        return space.sample(1, task.sobol)
+    return points[[np.argmin([regression.acquisition(unit, tau)[0] for unit in space.to_unit(points)])]]
+
+
+def _clusters(task: Task, pool: Pool, found: Weighting, settings: AdaGprOptions) -> list[Array]:
+    """Positions within the support, grouped by single linkage."""
+    from scipy.cluster.hierarchy import fclusterdata
+
+    unit = task.space.to_unit(pool.points[found.rows])
+    if len(unit) == 1:
+        return [np.arange(1)]
+    labels = fclusterdata(unit, settings.cluster_distance, "distance", method="single")
+    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+
+
+def _clustered(task: Task, pool: Pool, found: Weighting, settings: AdaGprOptions) -> Iterate:
+    space, support = task.space, pool[found.rows]
+    centres, weights = support[:0], []
+    for members in _clusters(task, pool, found, settings):
+        if found.weights[members].sum() <= min(settings.smallest_weight, found.weights.max() / 2):
+            continue
+        centre = support[members[[found.weights[members].argmax()]]]
+        mean = space.repair(support.points[members].mean(axis=0, keepdims=True))
+        if len(members) > 1 and space.contains(mean)[0] and task.evaluator.affordable() >= 1:
+            centre = (task.evaluator.pool(mean) + centre)[:1]
+        centres += centre
+        weights.append(found.weights[members].sum())
+    shares = np.array(weights) / sum(weights)
+    value = task.objective.value(centres.sensitivities, shares)
+    if value < found.value - 0.05:
+        task.notes.append("Joining neighbouring points would lose over 5 %, so they are listed apart.")
+        return Iterate.of(pool, found)
+    certificate = task.objective.certificate(centres.sensitivities, shares)
+    return Iterate(centres, shares, value, certificate, pool + centres)

@@ -1,0 +1,121 @@
+"""The optimum over the continuous design space, by searching the true model for violators."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from procdoe.algorithms import options
+from procdoe.algorithms.search.peaks import find_peaks, promising_rows, screening_points, usable_pool
+from procdoe.algorithms.search.polish import polish
+from procdoe.algorithms.task import Iterate, Iterations, Task
+from procdoe.algorithms.weights.solver import Weighting
+from procdoe.algorithms.weights.thinning import thinned
+from procdoe.core.space import unique_rows
+from procdoe.evaluation.pool import Pool
+
+_ROUNDS_WITHOUT_PROGRESS = 8
+
+
+@dataclass(frozen=True)
+class RefineOptions(options.WeighingOptions):
+    max_iterations: int = options.count(100)
+    screening_points: int | None = options.count(None, least=4)
+    starts: int | None = options.count(None)
+    search_steps: int = options.count(60)
+    final_search_factor: int = options.count(4)
+
+
+def refine(task: Task, settings: RefineOptions) -> Iterations:
+    space, evaluator = task.space, task.evaluator
+    screened = settings.screening_points or int(np.clip(64 * space.dimension, 128, 512))
+    screened = max(screened, 4 * evaluator.shape[2])
+    starts = settings.starts or min(6 + 2 * space.dimension, 32)
+    precision = min(task.tolerance / 10, 1e-6)
+
+    # 1. Screen the space, and weight the best of those points.
+    first = screening_points(space, int(max(min(screened, evaluator.affordable() / 3), 1)), task.sobol, task.rng)
+    pool = usable_pool(evaluator, first, 2 * evaluator.shape[2] + 8)
+    task.begin(pool)
+    found = task.weigh(pool, precision, None, settings.weight_solver)
+    yield Iterate.of(pool, found)
+
+    smallest_gap, stagnant = math.inf, 0
+    for iteration in range(1, settings.max_iterations + 1):
+        # 2. Optimise points and weights together, and keep as few points as will do.
+        pool, found = _polished(task, settings, pool, found, precision)
+
+        # 3. Search for the minima of φ, from the support and from the most promising points.
+        pool, iterate = _searched(task, settings, pool, found, starts)
+
+        # 4. Before believing a bound, search again: wider, and from new points.
+        assert iterate.ceiling is not None
+        gap = iterate.ceiling - iterate.value
+        smallest_gap, stagnant = (gap, 0) if gap < 0.9 * smallest_gap else (smallest_gap, stagnant + 1)
+        stalled = stagnant >= _ROUNDS_WITHOUT_PROGRESS
+        if task.reached(iterate) or stalled or iteration == settings.max_iterations:
+            yield iterate
+            factor = settings.final_search_factor
+            pool += evaluator.pool(screening_points(space, factor * screened, task.sobol, task.rng))
+            pool, iterate = _searched(task, settings, pool, found, factor * starts)
+            iterate = dataclasses.replace(iterate, basis="search")
+        yield iterate
+        if task.reached(iterate):
+            return "converged"
+        if stalled:
+            return "stalled"
+
+        # 5. All violators are in the pool now, so new weights take them up at once.
+        found = task.weigh(pool, precision, found.rows, settings.weight_solver)
+    return "iterations"
+
+
+def _polished(
+    task: Task, settings: RefineOptions, pool: Pool, found: Weighting, precision: float
+) -> tuple[Pool, Weighting]:
+    objective = task.objective
+    steps = 2 * settings.search_steps
+    for _ in range(3):
+        moved = polish(
+            task.evaluator, objective, pool[found.rows], found.weights, steps=steps, tolerance=precision**2 * 1e2
+        )
+        rows = len(pool) + np.arange(len(moved))
+        pool += moved
+        before = len(found.rows)
+        # Rounding to levels, or a rounded-off kink, can make the moved points the worse ones.
+        for candidates in (rows, np.append(rows, found.rows)):
+            if objective.value(pool[candidates].sensitivities, np.full(len(candidates), 1 / len(candidates))) < found.value - 10:
+                continue
+            weighted = task.weigh(pool[candidates], precision, None, settings.weight_solver)
+            if weighted.value >= found.value - precision:
+                found = dataclasses.replace(weighted, rows=candidates[weighted.rows])
+                break
+        with task.timed("weights"):
+            found = thinned(objective, pool.sensitivities, found, task.tolerance / 10)
+        if len(found.rows) >= before or not objective.is_regular:
+            break
+    if not objective.is_regular:
+        # At a kink or a singular optimum, it takes all known points to pin the certificate down.
+        whole = task.weigh(pool, precision, found.rows, settings.weight_solver)
+        if whole.value > found.value + task.tolerance / 4:
+            with task.timed("weights"):
+                found = thinned(objective, pool.sensitivities, whole, task.tolerance / 10)
+        found = dataclasses.replace(found, certificate=whole.certificate)
+    return pool, found
+
+
+def _searched(task: Task, settings: RefineOptions, pool: Pool, found: Weighting, count: int) -> tuple[Pool, Iterate]:
+    space, certificate = task.space, found.certificate
+    variance = certificate.variance(pool.sensitivities)
+    rows = promising_rows(space.to_unit(pool.points), variance, count)
+    # The highest points may all lie on slopes of known peaks, so some starts ignore their height.
+    blind = task.rng.choice(len(pool), count // 4)
+    starts = [pool.points[np.concatenate([found.rows, rows, blind])], space.corners(count // 4, task.rng)]
+    peaks = find_peaks(
+        task.evaluator, certificate, unique_rows(np.vstack(starts)), settings.search_steps, task.tolerance / 100
+    )
+    highest = certificate.variance(peaks.sensitivities).max(initial=variance.max())
+    distinct = np.unique(space.to_unit(peaks.points).round(7), axis=0, return_index=True)[1]
+    pool += peaks[distinct]
+    return pool, Iterate.of(pool, found, ceiling=certificate.ceiling(highest))

@@ -1,0 +1,1 @@
+"""Moving points through the design space."""

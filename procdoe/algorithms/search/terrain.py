@@ -1,0 +1,60 @@
+"""Evaluating the true model during a search, with all its constraints in one list."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from procdoe.core.checks import Array
+from procdoe.core.space import DesignSpace
+from procdoe.evaluation.evaluator import Evaluator, Sample
+
+# In lengths of the unit cube. Limits on predictions are met from inside, never by rounding luck.
+_PREDICTION_MARGIN = 1e-7
+_EQUALITY_MARGIN = -1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class InputLimits:
+    """The constraints on the inputs at n points, with each equality as two inequalities."""
+
+    points: Array  # Moved onto the constraints where they broke them.
+    slacks: Array
+    normals: Array
+    margins: Array
+    satisfied: Array
+
+    @classmethod
+    def at(cls, space: DesignSpace, unit: Array) -> "InputLimits":
+        points = space.from_unit(unit)
+        if space.has_levels.any():
+            points = np.where(space.has_levels, space.snap(points), points)
+        if space.constrained:
+            points = space.project(points, space.sliding)
+        slacks, normals = space.slacks(points)
+        equal = space.is_equality
+        margins = np.where(np.append(equal, equal[equal]), _EQUALITY_MARGIN, 0.0)
+        return cls(
+            points,
+            np.hstack([slacks, -slacks[:, equal]]),
+            np.hstack([normals, -normals[:, equal]]),
+            margins,
+            space.satisfies(slacks),
+        )
+
+
+class Terrain:
+    """The model and every constraint at some points of the unit cube."""
+
+    def __init__(self, evaluator: Evaluator, unit: Array, nearby: Array | None) -> None:
+        self._evaluator = evaluator
+        self._limits = limits = InputLimits.at(evaluator.space, unit)
+        self.sample: Sample = evaluator.sample(limits.points, nearby)
+        self.unit = evaluator.space.to_unit(limits.points)
+        self.slacks = np.hstack([limits.slacks, self.sample.slacks])
+        self.margins = np.append(limits.margins, np.full(self.sample.slacks.shape[1], _PREDICTION_MARGIN))
+        self.feasible = limits.satisfied & self.sample.usable
+        # A black box keeps no memory, and a failed point's may have another length.
+        self.memory = None if evaluator.runner.frugal else self.sample.memory
+
+    def normals(self, rows: Array) -> Array:
+        return np.hstack([self._limits.normals[rows], self._evaluator.slack_gradients(self.sample, rows)])

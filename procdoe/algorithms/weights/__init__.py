@@ -1,0 +1,1 @@
+"""Optimal weights for a fixed set of points."""

@@ -1,0 +1,132 @@
+"""The one entry to the weight solvers. Every answer is checked by the equivalence theorem."""
+
+import logging
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from procdoe.algorithms.weights.conic import conic_weights, has_conic_form
+from procdoe.algorithms.weights.newton import newton_weights
+from procdoe.core.checks import Array
+from procdoe.core.errors import InputError
+from procdoe.criteria.certificate import Certificate
+from procdoe.criteria.objective import Objective
+
+log = logging.getLogger(__name__)
+
+WEIGHT_SOLVERS = ("auto", "newton", "conic")
+_SOLVED_AT_ONCE = 60
+_MOST_ROUNDS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    rows: Array  # The points with a weight.
+    weights: Array
+    value: float
+    certificate: Certificate
+
+
+def optimal_weights(
+    objective: Objective,
+    sensitivities: Array,
+    tolerance: float,
+    start: Array | None = None,
+    solver: str = "auto",
+) -> Weighting:
+    """Solve on a few points, add those that violate the equivalence theorem, and repeat.
+
+    `start` holds the rows of an earlier design that is not singular.
+    """
+    count = sensitivities.shape[1]
+    if count <= _SOLVED_AT_ONCE:
+        return _solve(objective, sensitivities, np.arange(count), tolerance, solver)
+    rows = spanning_rows(objective, sensitivities) if start is None else np.unique(start)
+    if start is not None and not objective.is_regular:
+        rows = np.union1d(rows, spanning_rows(objective, sensitivities))
+    precision = max(tolerance, 1e-3) if len(rows) > _SOLVED_AT_ONCE else tolerance
+    for _ in range(_MOST_ROUNDS):
+        found = _solve(objective, sensitivities, rows, precision, solver)
+        variance = found.certificate.variance(sensitivities)
+        gap = found.certificate.ceiling(variance.max()) - found.value
+        if gap <= tolerance:
+            break
+        # At a kink, points without a weight still pin the certificate down, so they stay.
+        near = variance[rows] > 1 - gap / 10 if objective.is_regular else np.ones(len(rows), bool)
+        kept = np.union1d(found.rows, rows[near])
+        variance[kept] = 0
+        added = _varied_violators(objective, found.certificate, sensitivities, variance, len(kept))
+        if not len(added) and precision == tolerance:
+            break
+        rows = np.union1d(kept, added)
+        # Early rounds on many points need not be solved to the last digit.
+        rough = len(rows) > _SOLVED_AT_ONCE and len(added) and gap > 1e-3
+        precision = max(tolerance, min(gap / 100, 1e-3)) if rough else tolerance
+    return found
+
+
+def spanning_rows(objective: Objective, sensitivities: Array) -> Array:
+    """Greedily, p points that each add most to what the earlier ones show."""
+    whitened = objective.whiten(sensitivities)
+    information = objective.base + 1e-8 * np.eye(objective.size)
+    rows = []
+    for _ in range(objective.size * len(whitened)):
+        factor = np.linalg.inv(np.linalg.cholesky(information)).mT
+        variance = Certificate(factor, 0, 0).variance(whitened)
+        if len(rows) >= objective.size and variance.max() < 1e4:
+            break
+        rows.append(variance.argmax())
+        information = information + whitened[:, rows[-1]].mT @ whitened[:, rows[-1]]
+    return np.unique(rows)
+
+
+def _varied_violators(
+    objective: Objective, certificate: Certificate, sensitivities: Array, variance: Array, held: int
+) -> Array:
+    """The worst violators, leaving out those that nearly repeat a worse one."""
+    wanted = max(2 * objective.size, 12, held // 2)
+    ranked = np.argsort(-variance)[: max(4 * wanted, 200)]
+    ranked = ranked[variance[ranked] > 1]
+    if not len(ranked):
+        return ranked
+    features = certificate.features(sensitivities[:, ranked])
+    features /= np.linalg.norm(features, axis=1, keepdims=True) + 1e-300
+    # With a single quantity of interest all features are parallel, and say nothing about variety.
+    alike = np.abs(features @ features.T) > (0.9 if features.shape[1] > 1 else 2)
+    free = np.ones(len(ranked), dtype=bool)
+    for index in range(len(ranked)):
+        if free[index]:
+            free[index + 1 :] &= ~alike[index, index + 1 :]
+    return ranked[free][:wanted]
+
+
+def _solve(
+    objective: Objective, sensitivities: Array, rows: Array, tolerance: float, solver: str
+) -> Weighting:
+    part = sensitivities[:, rows]
+    if solver == "conic" and not has_conic_form(objective):
+        raise InputError("The conic solver takes neither scenarios nor Ds. Leave it at 'auto'.")
+    answer = None
+    if solver != "newton" and has_conic_form(objective) and (solver == "conic" or math.isinf(objective.order)):
+        answer = conic_weights(objective, part)
+        if answer is None or _gap(objective, part, *answer) > max(tolerance / 2, 1e-7):
+            log.debug("The conic solver missed the tolerance; Newton's method takes over.")
+            answer = None
+    weights, certificate = answer or newton_weights(objective, part, tolerance)
+
+    # Interior-point methods leave a trace of weight on every point. Drop what can be spared.
+    variance = certificate.variance(part)
+    allowed = max(tolerance, _gap(objective, part, weights, certificate))
+    for ratio in (1.0, 1e-2, 1e-4, 0.0):
+        kept = (weights > ratio * (variance.max() - variance)) & (weights > ratio * 1e-7)
+        sparse = weights * kept / weights[kept].sum()
+        own = objective.certificate(part, sparse) if objective.is_regular else certificate
+        if _gap(objective, part, sparse, own) <= allowed:
+            break
+    return Weighting(rows[kept], sparse[kept], objective.value(part, sparse), own)
+
+
+def _gap(objective: Objective, sensitivities: Array, weights: Array, certificate: Certificate) -> float:
+    highest = certificate.variance(sensitivities).max()
+    return certificate.ceiling(highest) - objective.value(sensitivities, weights)

@@ -1,0 +1,1 @@
+"""The public functions, which join the numerical layers with files and reports."""

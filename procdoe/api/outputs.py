@@ -1,0 +1,72 @@
+"""Saving, loading and drawing results."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from procdoe.algorithms.result import Result
+from procdoe.campaign.verifying import problem_of
+from procdoe.core.errors import InputError
+from procdoe.core.fit import Fit
+from procdoe.files.atomic import write_atomically
+from procdoe.files.records import read_record, record_of, to_json
+from procdoe.files.run_sheet import write_run_sheets
+from procdoe.models.model import Model
+from procdoe.problem.problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def save(result: Result | Fit, folder: str | os.PathLike[str], problem: Problem | None = None) -> list[Path]:
+    """Write `result.json` or `fit.json`, the run sheets if runs were planned, and `report.html`.
+
+    With `problem`, the report also shows a dynamic model's controls and trajectories. A run sheet
+    that may hold results is never overwritten; the new one gets another name. Returns the paths.
+    """
+    from procdoe.report.page import render_page
+
+    folder, model = Path(folder), _model_of(result, problem)
+    name = "fit.json" if isinstance(result, Fit) else "result.json"
+    paths = [write_atomically(folder / name, to_json(record_of(result)).encode())]
+    if isinstance(result, Result) and result.design.runs is not None:
+        paths += write_run_sheets(result, folder)
+    # A fit that is saved beside a design must not replace the design's report.
+    beside_design = isinstance(result, Fit) and (folder / "result.json").exists()
+    page = folder / ("fit-report.html" if beside_design else "report.html")
+    return [*paths, write_atomically(page, render_page(result, model).encode())]
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """From a `result.json`, or from the folder that holds one."""
+    loaded = _load(Path(path), "result.json")
+    if not isinstance(loaded, Result):
+        raise InputError(f"{path} holds a fit. Use procdoe.load_fit.")
+    return loaded
+
+
+def load_fit(path: str | os.PathLike[str]) -> Fit:
+    """From a `fit.json`, or from the folder that holds one."""
+    loaded = _load(Path(path), "fit.json")
+    if not isinstance(loaded, Fit):
+        raise InputError(f"{path} holds a design. Use procdoe.load_result, whose result has a `fit`.")
+    return loaded
+
+
+def figures(result: Result | Fit, problem: Problem | None = None) -> "dict[str, Figure]":
+    """The report's figures by name. Those of a dynamic model need its `problem`."""
+    from procdoe.report.gallery import gallery
+
+    return {item.name: item.figure for item in gallery(result, _model_of(result, problem))}
+
+
+def _load(path: Path, usual_name: str) -> Result | Fit:
+    return read_record(path / usual_name if path.is_dir() else path)
+
+
+def _model_of(result: Result | Fit, problem: Problem | None) -> Model | None:
+    if not isinstance(result, Result | Fit):
+        raise InputError(f"Expected a Result or a Fit, but got {type(result).__name__}.")
+    if problem is None or isinstance(result, Fit):
+        return None
+    return problem_of(result, Problem(problem) if isinstance(problem, Model) else problem).model

@@ -1,0 +1,1 @@
+"""From weights to runs, and from runs back to parameters."""

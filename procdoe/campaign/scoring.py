@@ -1,0 +1,123 @@
+"""How a plan of the user's own compares with the optimum."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from procdoe.algorithms.result import Result
+from procdoe.campaign.designing import assemble
+from procdoe.campaign.observations import input_points
+from procdoe.campaign.planner import Planner
+from procdoe.campaign.precision import predicted_precision
+from procdoe.campaign.request import Request
+from procdoe.core.columns import Columns
+from procdoe.core.design import Design
+from procdoe.core.errors import InputError, ModelError
+from procdoe.core.markup import html_paragraphs
+from procdoe.core.variables import describe_point, names
+from procdoe.evaluation.pool import Pool
+from procdoe.problem.problem import Problem
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Score:
+    """A plan against the best design found, `optimum`, for the same effort."""
+
+    design: Design
+    efficiency: float
+    efficiency_bound: float | None  # Against the true optimum, if `optimum` has a bound.
+    criterion_value: float | None  # None if the plan is singular.
+    log10_det: float
+    standard_errors: Mapping[str, float]  # After the plan's runs, or after one if it has weights.
+    optimum: Result
+    notes: tuple[str, ...]
+
+    @property
+    def run_factor(self) -> float:
+        """How many times as many runs the plan needs for the optimum's precision."""
+        return 1 / self.efficiency if self.efficiency else math.inf
+
+    def __repr__(self) -> str:
+        return f"<Score: {verdict(self)}>"
+
+    def _repr_html_(self) -> str:
+        return html_paragraphs([verdict(self), *self.notes])
+
+
+def verdict(score: Score) -> str:
+    if not score.efficiency:
+        return "The plan cannot determine what the criterion asks for, however often it is repeated."
+    effort = "spend {:.3g} times as much" if score.optimum._evidence.per_cost else "do {:.3g} times as many runs"
+    kind = score.optimum.criterion.partition(":")[0]
+    return (
+        f"The plan is {100 * score.efficiency:.1f} % {kind}-efficient: you would need to "
+        f"{effort.format(score.run_factor)} to match the best design."
+    )
+
+
+def design_from(problem: Problem, table: Columns) -> Design:
+    """Each row is one run, unless a column `runs` or `weight` says otherwise."""
+    inputs, space = problem.model.inputs, problem._space
+    points = input_points(table, inputs, np.arange(len(table.row_numbers)))
+    margin = 1e-6 * space.width
+    for row, column in np.argwhere((points < space.lower - margin) | (points > space.upper + margin))[:1]:
+        item = inputs[column]
+        raise InputError(
+            f"{table.place(row, item.name)}: {points[row, column]:g} lies outside the bounds "
+            f"[{item.lower:g}, {item.upper:g}]. Check its unit, or widen the input's bounds."
+        )
+    name = next((name for name in ("runs", "weight") if name in table.values), None)
+    amounts = np.ones(len(points)) if name is None else table.values[name]
+    for row in np.flatnonzero(~(amounts >= 0) | ((amounts % 1 != 0) & (name == "runs")))[:1]:
+        kind = "a whole number" if name == "runs" else "a number"
+        raise InputError(f"{table.place(row, name)}: this must be {kind} of 0 or more.")
+    points, group = np.unique(points, axis=0, return_inverse=True)
+    amounts = np.bincount(group.ravel(), amounts)
+    return Design(inputs, points, amounts, None if name == "weight" else amounts)
+
+
+def score(problem: Problem, plan: Design, request: Request) -> Score:
+    if names(plan.inputs) != names(problem.model.inputs):
+        raise InputError("The design belongs to another model: the names of the inputs differ.")
+    runs = plan.weights if plan.runs is None else plan.runs
+    points, runs = plan.points[runs > 0], runs[runs > 0]
+    efforts = runs * (1 if problem._cost is None else problem._cost(points))
+    if problem.prior is not None and plan.runs is None:
+        raise InputError("With a prior, a plan's worth depends on its size. Give runs, not weights.")
+    # The optimum gets the same effort, but need not be made of whole runs.
+    planner = Planner(problem, request, efforts.sum())
+    with planner.runner:
+        sample = planner.evaluator.sample(points)
+        for row in np.flatnonzero(~sample.solved)[:1]:
+            raise ModelError(
+                f"The plan cannot be scored at {describe_point(plan.inputs, points[row])}. "
+                + " ".join(planner.runner.notes())
+            )
+        outcome = planner.solve()
+        optimum = assemble(planner, outcome)
+    objective = planner.task.objective
+    value = objective.value(sample.sensitivities, efforts / efforts.sum())
+    precision = predicted_precision(planner, Pool(points, sample.sensitivities), runs)
+    notes = []
+    singular = [s for s, k in zip(precision.spectra, planner.task.targets, strict=True) if not s.determines(k).all()]
+    if singular:
+        faults = singular[0].faults(names(problem.model.parameters), planner.evaluator.scales)
+        notes.append(f"In this plan, {'; '.join(faults)}.")
+    if (broken := ~(problem._space.contains(points, 1e-6) & (sample.slacks > -1e-6).all(axis=1))).any():
+        first = describe_point(plan.inputs, points[broken.argmax()])
+        notes.append(f"{broken.sum()} of the plan's experiments break a constraint or a level, first {first}.")
+    if optimum.efficiency_bound is None:
+        notes.append("The best design found has no bound, so the plan may be further from the optimum.")
+    efficiency = 0.0 if singular else math.exp(value - outcome.iterate.value)
+    return Score(
+        design=plan,
+        efficiency=efficiency,
+        efficiency_bound=None if optimum.efficiency_bound is None else min(efficiency * optimum.efficiency_bound, 1),
+        criterion_value=None if singular else planner.reported(value),
+        log10_det=precision.log10_det,
+        standard_errors=dict(zip(optimum.standard_errors, np.sqrt(precision.covariance.diagonal()).tolist(), strict=True)),
+        optimum=optimum,
+        notes=(*notes, *optimum.notes),
+    )

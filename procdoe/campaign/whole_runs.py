@@ -1,0 +1,147 @@
+"""From weights to a plan of whole runs: round, exchange, and move the points."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from procdoe.algorithms.search.polish import polish
+from procdoe.algorithms.task import Iterate, Task
+from procdoe.campaign.exchange import Exchange, efficient_rounding
+from procdoe.campaign.request import MOST_RUNS
+from procdoe.core.checks import Array
+from procdoe.core.errors import InputError
+from procdoe.evaluation.pool import Pool
+from procdoe.evaluation.runner import BudgetSpent
+
+_LARGEST_POOL = 3000
+_EXCHANGE_STEPS = 1500
+_MOST_SPLIT_RUNS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    support: Pool
+    runs: Array
+    value: float
+
+
+def whole_runs(task: Task, iterate: Iterate, effort: float, move_points: bool) -> Plan:
+    """The best plan found whose runs cost at most `effort`. Ctrl-C keeps the best so far."""
+    best = None
+    try:
+        for plan in _plans(task, iterate, effort, move_points):
+            # A later plan is the tidier one, so it wins a near tie.
+            if best is None or plan.value > best.value - 2e-5:
+                best = plan
+    except (KeyboardInterrupt, BudgetSpent):
+        if best is None:
+            raise
+        task.notes.append("The search for the best whole runs was cut short.")
+    assert best is not None
+    _require_enough(task, best)
+    return best
+
+
+def _plans(task: Task, iterate: Iterate, effort: float, move_points: bool) -> Iterator[Plan]:
+    pool = (iterate.support + _useful(task, iterate)).distinct()
+    # 1. Round the weights.
+    shares = task.evaluator.costs(pool.points) / effort
+    if shares.min() > 1 + 1e-12:
+        raise InputError(
+            f"The total cost of {effort:g} does not pay for a single run; the cheapest one found "
+            f"costs {shares.min() * effort:g}."
+        )
+    counts = np.zeros(len(pool), dtype=int)
+    rows = _rows_of(iterate.support, pool)
+    if task.evaluator.cost is None:
+        np.add.at(counts, rows, efficient_rounding(iterate.weights, round(effort)))
+    else:
+        wanted = iterate.weights / shares[rows]
+        if wanted.sum() > MOST_RUNS:
+            raise InputError(f"The total cost pays for more than the limit of {MOST_RUNS:,} runs.")
+        np.add.at(counts, rows, wanted.astype(int))
+    exchange = Exchange(task.objective, pool.sensitivities, shares)
+    counts = exchange.filled(counts)
+    yield _plan(task, pool, counts, effort)
+
+    # 2. Exchange runs, from the rounded plan and from shaken copies of the best.
+    plans = [_plan(task, pool, found, effort) for found in _local_optima(task, exchange, counts, iterate.value)]
+    yield plans[0]
+    if not move_points:
+        return
+
+    # 3. Move the points. With few runs the best plans differ much, so several are tried.
+    few = plans[0].runs.sum() <= task.objective.size
+    polished = [_moved(task, plan, effort) for plan in plans[: 4 if few else 1]]
+    pool = sum((plan.support for plan in polished), pool).distinct()
+    exchange = Exchange(task.objective, pool.sensitivities, task.evaluator.costs(pool.points) / effort)
+    best = max([plans[0], *polished], key=lambda plan: plan.value)
+    counts = np.zeros(len(pool), dtype=int)
+    np.add.at(counts, _rows_of(best.support, pool), best.runs)
+    yield _plan(task, pool, exchange.merged(exchange.improved(exchange.filled(counts)), 1e-5), effort)
+
+
+def _useful(task: Task, iterate: Iterate) -> Pool:
+    """Of very many points, those with a high variance, and a spread of the others."""
+    explored = iterate.explored
+    if len(explored) <= _LARGEST_POOL:
+        return explored
+    highest = np.argsort(-iterate.certificate.variance(explored.sensitivities))[: _LARGEST_POOL * 2 // 3]
+    return explored[np.union1d(highest, task.rng.choice(len(explored), _LARGEST_POOL // 3))]
+
+
+def _local_optima(task: Task, exchange: Exchange, counts: Array, ideal: float) -> list[Array]:
+    """Plans that no single exchange improves, the best first."""
+    best = exchange.improved(counts)
+    found = {round(exchange.value(best), 7): best}
+    for _ in range(60):
+        if exchange.steps > _EXCHANGE_STEPS or max(found) > ideal - 1e-5:
+            break
+        trial = exchange.improved(exchange.shaken(found[max(found)], task.rng))
+        found.setdefault(round(exchange.value(trial), 7), trial)
+    return [exchange.merged(found[value], 1e-7) for value in sorted(found, reverse=True)[:4]]
+
+
+def _moved(task: Task, plan: Plan, effort: float) -> Plan:
+    def moved(support: Pool, runs: Array) -> Plan:
+        with task.timed("search"):
+            points = polish(task.evaluator, task.objective, support, runs, steps=100, tolerance=1e-9, effort=effort)
+        affordable = runs @ task.evaluator.costs(points.points) <= effort
+        return _plan(task, points, runs, effort) if affordable else plan
+
+    plan = max(plan, moved(plan.support, plan.runs), key=lambda item: item.value)
+    if plan.runs.max() == 1 or plan.runs.sum() > _MOST_SPLIT_RUNS:
+        return plan
+    # Replicates share a gradient, so they part only if they start apart.
+    space, together = task.space, plan.support[np.repeat(np.arange(len(plan.runs)), plan.runs)]
+    nudge = 0.01 * task.rng.standard_normal(together.points.shape) * space.sliding * space.width
+    points = space.repair(together.points + nudge)
+    apart = task.evaluator.pool(np.where(space.contains(points)[:, None], points, together.points))
+    if len(apart) < len(together):
+        return plan
+    split = moved(apart, np.ones(len(apart), dtype=int))
+    return split if split.value > plan.value + 1e-4 else plan  # Less is not worth more settings.
+
+
+def _plan(task: Task, pool: Pool, counts: Array, effort: float) -> Plan:
+    support, runs = pool[counts > 0], counts[counts > 0]
+    weights = runs * task.evaluator.costs(support.points) / effort
+    return Plan(support, runs, task.objective.value(support.sensitivities, weights))
+
+
+def _rows_of(support: Pool, pool: Pool) -> Array:
+    return np.array([(pool.points == point).all(axis=1).argmax() for point in support.points])
+
+
+def _require_enough(task: Task, plan: Plan) -> None:
+    objective, runs = task.objective, int(plan.runs.sum())
+    information = objective.information(objective.whiten(plan.support.sensitivities), plan.runs / runs)
+    richer = objective.values(information + 1e-8 * np.eye(objective.size))
+    # If a trace of information everywhere makes a real difference, the plan itself is singular.
+    if richer > objective.values(information) + 0.2:
+        raise InputError(
+            f"No plan of {runs} run(s) was found that determines all that the criterion asks for "
+            f"({objective.size} parameters, {task.evaluator.shape[1]} output(s) for each run). "
+            "Allow more runs, or add earlier data or a prior."
+        )

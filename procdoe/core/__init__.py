@@ -1,0 +1,1 @@
+"""The vocabulary that every layer shares: variables, the design space, designs and errors."""

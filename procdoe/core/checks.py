@@ -1,0 +1,131 @@
+"""Turning users' arguments into clean values, or into errors that say what is wrong."""
+
+import math
+import numbers
+import sys
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from procdoe.core.errors import InputError, listing, unknown_name
+
+Array = np.ndarray
+T = TypeVar("T")
+
+
+def number(value: Any, what: str, *, infinite: bool = False) -> float:
+    """`value` as a float. NaN is always refused, infinity unless `infinite`."""
+    try:
+        result = math.nan if isinstance(value, str | bytes) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        result = math.nan
+    if math.isnan(result) or (math.isinf(result) and not infinite):
+        raise InputError(f"{what} must be a finite number, but is {value!r}.")
+    return result
+
+
+def positive(value: Any, what: str) -> float:
+    result = number(value, what)
+    if result <= 0:
+        raise InputError(f"{what} must be greater than 0, but is {result:g}.")
+    return result
+
+
+def whole(value: Any, what: str, least: int = 1, most: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, but is {value!r}.")
+    if most is not None and int(value) > most:
+        raise InputError(f"{what} is {int(value):,}, but the limit is {most:,}. Choose less.")
+    return int(value)
+
+
+def choice(value: Any, kind: str, known: Iterable[str]) -> str:
+    names = list(known)
+    if not isinstance(value, str) or value not in names:
+        raise unknown_name(kind, value, names)
+    return value
+
+
+def label(name: Any, kind: str) -> str:
+    """A name that can head a column: printable text without space at either end."""
+    if not isinstance(name, str) or not name or name != name.strip() or not name.isprintable():
+        raise InputError(
+            f"The name of {kind} must be printable text without space at either end, "
+            f"but is {name!r}."
+        )
+    return name
+
+
+def distinct(names: Iterable[str], among: str) -> None:
+    repeated = [repr(name) for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise InputError(
+            f"The name {listing(repeated)} is repeated among the {among}. Give each its own name."
+        )
+
+
+def items(values: Any, kind: type[T], what: str, *, empty: bool = False) -> tuple[T, ...]:
+    """`values` as a tuple whose members are all of type `kind`."""
+    members = tuple(values) if isinstance(values, Iterable) else None
+    if members is None or not all(isinstance(member, kind) for member in members):
+        raise InputError(f"`{what}` must be a list of procdoe.{kind.__name__}, but is {values!r}.")
+    if not members and not empty:
+        raise InputError(f"`{what}` is empty. Give at least one procdoe.{kind.__name__}.")
+    return members
+
+
+def array(values: Any, what: str) -> Array:
+    """`values` as a float array without NaN or infinity."""
+    try:
+        result = np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be an array of numbers: {error}") from error
+    if not np.isfinite(result).all():
+        raise InputError(f"{what} must be finite numbers, but some are NaN or infinite.")
+    return result
+
+
+def points(values: Any, names: Sequence[str], what: str = "The points") -> Array:
+    """An (n, inputs) array from an array, or from a frame or dict with a column for each name."""
+    pandas = sys.modules.get("pandas")
+    if isinstance(values, Mapping) or (pandas and isinstance(values, pandas.DataFrame)):
+        missing = [name for name in names if name not in values]
+        if missing:
+            raise InputError(f"{what} lack the input {listing(missing)}.")
+        columns = [np.atleast_1d(array(values[name], what)) for name in names]
+        if len({len(column) for column in columns} - {1}) > 1:
+            raise InputError(f"{what} have columns of different lengths.")
+        values = np.column_stack(np.broadcast_arrays(*columns))
+    table = array(values, what)
+    if table.ndim < 2:
+        table = table.reshape(-1, 1) if len(names) == 1 else table.reshape(1, -1)
+    if table.ndim != 2 or table.shape[1] != len(names):
+        raise InputError(
+            f"{what} have shape {table.shape}, but need one row for each point and "
+            f"{len(names)} column(s): {listing(names)}."
+        )
+    return table
+
+
+def covariance(values: Any, size: int, what: str) -> Array:
+    """A symmetric, positive definite (size, size) matrix."""
+    matrix = array(values, what)
+    if matrix.shape != (size, size):
+        raise InputError(f"{what} must have shape ({size}, {size}), but has {matrix.shape}.")
+    if (np.diag(matrix) <= 0).any():
+        raise InputError(f"{what} must be positive definite, but a variance is not above 0.")
+    deviations = np.sqrt(np.diag(matrix))
+    correlation = matrix / np.outer(deviations, deviations)
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-8):
+        raise InputError(f"{what} must be symmetric.")
+    if np.linalg.eigvalsh(correlation)[0] <= 1e-15:
+        raise InputError(f"{what} must be positive definite. Check its off-diagonal entries.")
+    return (matrix + matrix.T) / 2
+
+
+def assign(record: object, **values: Any) -> None:
+    """Store cleaned values on a frozen dataclass from its `__post_init__`."""
+    for name, value in values.items():
+        object.__setattr__(record, name, value)

@@ -1,0 +1,257 @@
+"""The design space: bounds, allowed values and constraints on the inputs."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from procdoe.core import checks, tracing
+from procdoe.core.checks import Array
+from procdoe.core.constraints import Constraint
+from procdoe.core.errors import InfeasibleError, InputError, unknown_name
+from procdoe.core.sobol import SobolSequence
+from procdoe.core.variables import Input, bounds_of, names
+
+# Constraints are scaled by how much they vary over the box, so this is a relative tolerance.
+FEASIBILITY = 1e-10
+
+
+class DesignSpace:
+    """Which input points are allowed. Points are (n, inputs) arrays in the inputs' own units."""
+
+    def __init__(self, inputs: Sequence[Input], constraints: Sequence[Constraint] = ()) -> None:
+        self.inputs = tuple(inputs)
+        self.dimension = len(inputs)
+        self.lower, self.upper = bounds_of(inputs)
+        self.width = np.where(self.upper > self.lower, self.upper - self.lower, 1.0)
+        self.has_levels = np.array([item.levels is not None for item in inputs])
+        self.stepped = self.has_levels | [item.resolution is not None for item in inputs]
+        # Inputs with a resolution slide during a search, and are rounded afterwards.
+        self.sliding = ~self.has_levels & (self.upper > self.lower)
+        self.constrained = bool(constraints)
+        self.is_equality = np.zeros(0, dtype=bool)
+        if constraints:
+            self._slack_function, self.is_equality = self._trace(constraints)
+
+    def to_unit(self, points: Array) -> Array:
+        return (points - self.lower) / self.width
+
+    def from_unit(self, unit: Array) -> Array:
+        inside = np.clip(self.lower + unit * self.width, self.lower, self.upper)
+        return np.where(unit >= 1, self.upper, inside)
+
+    def slacks(self, points: Array) -> tuple[Array, Array]:
+        """Slacks (n, q), ≥ 0 or = 0 where satisfied, and their unit-cube gradients (n, q, d)."""
+        count, rows = len(points), len(self.is_equality)
+        if not rows or not count:
+            return np.zeros((count, rows)), np.zeros((count, rows, self.dimension))
+        values, gradients = self._slack_function.map(count)(points.T)
+        return values.full().T, gradients.full().T.reshape(count, rows, self.dimension)
+
+    def contains(self, points: Array, tolerance: float = FEASIBILITY) -> Array:
+        allowed = np.empty(len(points), dtype=bool)
+        for start in range(0, len(points), 20_000):
+            part = points[start : start + 20_000]
+            on_steps = np.abs(self.snap(part) - part) <= tolerance * self.width
+            satisfied = self.satisfies(self.slacks(part)[0], tolerance)
+            allowed[start : start + 20_000] = on_steps.all(axis=1) & satisfied
+        return allowed
+
+    def satisfies(self, slacks: Array, tolerance: float = FEASIBILITY) -> Array:
+        return (np.abs(self._violations(slacks)) <= tolerance).all(axis=1)
+
+    def snap(self, points: Array) -> Array:
+        """The nearest points within the bounds whose stepped inputs have allowed values."""
+        snapped = np.clip(points, self.lower, self.upper)
+        for index in np.flatnonzero(self.stepped):
+            snapped[:, index] = _nearest_allowed(self.inputs[index], snapped[:, index])
+        return snapped
+
+    def repair(self, points: Array) -> Array:
+        """Move points to allowed ones nearby. Some may stay outside: ask `contains`."""
+        if self.constrained and self.stepped.any():
+            points = self.project(points, self.upper > self.lower)
+        points = self.snap(points)
+        return self.project(points, self.sliding & ~self.stepped) if self.constrained else points
+
+    def place(self, unit: Array) -> Array:
+        """Allowed points from unit-cube ones, each level being equally likely. May return fewer."""
+        points = self.from_unit(unit)
+        for index, item in enumerate(self.inputs):
+            if item.levels is not None:
+                chosen = (unit[:, index] * len(item.levels)).astype(int)
+                points[:, index] = np.take(item.levels, chosen, mode="clip")
+        points = self.repair(points)
+        return points[self.contains(points)]
+
+    def sample(self, count: int, sequence: SobolSequence) -> Array:
+        """Up to `count` distinct allowed points that fill the space."""
+        found = np.empty((0, self.dimension))
+        for draw in (count, count, 4 * count, max(8 * count, 4096)):
+            found = unique_rows(np.vstack([found, self.place(sequence.take(draw))]))
+            if len(found) >= count:
+                break
+        if not len(found):
+            raise InfeasibleError(
+                "No experiment satisfies the constraints on the inputs: the feasible region is "
+                "empty, or too small to find. Relax a constraint, or widen the inputs' bounds."
+            )
+        return found[:count]
+
+    def uniform_sample(self, count: int) -> Array:
+        """Fixed points for averaging. `sample` would crowd them onto the constraints."""
+        sequence = SobolSequence(self.dimension, 0)
+        if not self.constrained:
+            return self.place(sequence.take(count))
+        unit = sequence.take(max(32 * count, 4096))
+        points = self.from_unit(unit)
+        slacks, gradients = self.slacks(points)
+        # A thin layer around an equality stands for the surface itself.
+        near = np.abs(slacks) < 0.02 * np.linalg.norm(gradients, axis=2)
+        inside = self.place(unit[np.where(self.is_equality, near, slacks >= 0).all(axis=1)][:count])
+        return inside if len(inside) >= min(count, 64) else self.sample(count, sequence)
+
+    def corners(self, count: int, rng: np.random.Generator) -> Array:
+        """All corners of the box, or `count` random ones, moved into the allowed region."""
+        if 2**self.dimension <= count:
+            unit = (np.arange(2**self.dimension)[:, None] >> np.arange(self.dimension)) & 1
+        else:
+            unit = rng.integers(0, 2, (count, self.dimension))
+        return unique_rows(self.place(unit.astype(float)))
+
+    def neighbours(self, point: Array) -> Array:
+        """Allowed points that differ from `point` by another level, or by a step or two."""
+        moved = []
+        axes = np.eye(self.dimension)
+        steps = [axes[i] * item.resolution for i, item in enumerate(self.inputs) if item.resolution]
+        for index, item in enumerate(self.inputs):
+            moved += [np.where(axes[index], level, point) for level in item.levels or ()]
+        moved += [point + sign * step for step in steps for sign in (-1, 1)]
+        if self.constrained:  # On an equality, one input can only rise if another falls.
+            moved += [point + up - down for up in steps for down in steps]
+        candidates = self.snap(np.reshape(moved, (-1, self.dimension)))
+        if self.constrained:
+            candidates = self.project(candidates, self.sliding & ~self.stepped)
+        return unique_rows(candidates[self.contains(candidates) & (candidates != point).any(axis=1)])
+
+    def count(self) -> float:
+        """How many points the box holds; infinite if any input is continuous."""
+        return math.prod(_value_count(item) for item in self.inputs)
+
+    def grid_axes(self, grid: Mapping[str, Any] | int | None) -> list[Array]:
+        """The values of each input on a grid, given as counts or values by name."""
+        known = names(self.inputs)
+        if isinstance(grid, Mapping):
+            for name in grid:
+                if name not in known:
+                    raise unknown_name("input", name, known)
+        # Without a choice, take as many levels as keep the grid near 20,000 points.
+        usual = int(np.clip(20_001 ** (1 / self.dimension), 2, 2001))
+        usual -= usual > 2 and usual % 2 == 0  # An odd count holds the centre.
+        axes = []
+        for item in self.inputs:
+            wanted = grid.get(item.name) if isinstance(grid, Mapping) else grid
+            axes.append(_axis(item, wanted, usual))
+        return axes
+
+    def _violations(self, slacks: Array) -> Array:
+        return np.where(self.is_equality, slacks, np.minimum(slacks, 0))
+
+    def project(self, points: Array, movable: Array) -> Array:
+        """Gauss–Newton steps of least length onto the violated constraints, within the box."""
+        points = points.copy()
+        rows = np.arange(len(points))
+        held = np.zeros((len(points), len(self.is_equality)), dtype=bool)
+        for _ in range(60):
+            slacks, gradients = self.slacks(points[rows])
+            violations = self._violations(slacks)
+            pending = np.abs(violations).max(axis=1) > 1e-4 * FEASIBILITY
+            pending &= np.isfinite(gradients).all(axis=(1, 2))
+            rows, violations, gradients = rows[pending], violations[pending], gradients[pending]
+            if not len(rows):
+                break
+            # Holding what the last step repaired stops a zigzag between two constraints.
+            active = (violations != 0) | self.is_equality
+            normals = gradients * (active | held[rows])[:, :, None] * movable
+            held[rows] = active
+            unit = self.to_unit(points[rows])
+            for _ in range(2):
+                step = -(np.linalg.pinv(normals, rcond=1e-10) @ violations[:, :, None])[:, :, 0]
+                blocked = ((unit <= 0) & (step < 0)) | ((unit >= 1) & (step > 0))
+                normals = normals * ~blocked[:, None, :]
+            points[rows] = np.clip(points[rows] + step * self.width, self.lower, self.upper)
+        return points
+
+    def _trace(self, constraints: Sequence[Constraint]) -> tuple[ca.Function, Array]:
+        x = ca.SX.sym("x", self.dimension)
+        probe = self.from_unit(np.random.default_rng(0).random((64, self.dimension)))
+        slacks, is_equality = [], []
+        for position, constraint in enumerate(constraints, start=1):
+            what = f"Constraint {position} on the inputs"
+            assert callable(constraint.quantity)
+            named = tracing.Named("input", names(self.inputs), x)
+            quantity = tracing.column(tracing.trace(constraint.quantity, what, named), what)
+            target = constraint.lower if constraint.lower == constraint.upper else constraint.equals
+            for entry in ca.vertsplit(quantity):
+                if entry.is_op(ca.OP_LE) or entry.is_op(ca.OP_LT) or entry.is_op(ca.OP_EQ):
+                    raise InputError(
+                        f"{what} returns a comparison. Return the quantity itself, and give its "
+                        "limit as `lower`, `upper` or `equals`."
+                    )
+                values = tracing.function("probe", [x], [entry]).map(64)(probe.T).full()
+                values = values[np.isfinite(values)]
+                spread = (np.ptp(np.percentile(values, [25, 75])) if len(values) else 0) or 1.0
+                if target is not None:
+                    sides = [entry - target]
+                else:
+                    sides = [entry - constraint.lower] * math.isfinite(constraint.lower)
+                    sides += [constraint.upper - entry] * math.isfinite(constraint.upper)
+                slacks += [side / spread for side in sides]
+                is_equality += [target is not None] * len(sides)
+        stacked = ca.vertcat(*slacks)
+        gradients = ca.jacobian(stacked, x) @ ca.diag(self.width)
+        function = tracing.function("slacks", [x], [stacked, ca.vec(gradients.T)])
+        return function, np.array(is_equality)
+
+
+def unique_rows(points: Array) -> Array:
+    """`points` without repeats, in their order."""
+    return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+
+
+def _nearest_allowed(item: Input, values: Array) -> Array:
+    if item.levels is not None:
+        levels = np.array(item.levels)
+        return levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, values)]
+    assert item.resolution is not None
+    multiples = np.clip(np.round(values / item.resolution), *item._steps()) * item.resolution
+    digits = 9 - math.floor(math.log10(item.resolution))  # 3 × 0.1 should read 0.3.
+    return np.clip(np.round(multiples, digits), item.lower, item.upper)
+
+
+def _value_count(item: Input) -> float:
+    if item.levels is not None:
+        return len(item.levels)
+    if item.resolution is not None:
+        first, last = item._steps()
+        return last - first + 1
+    return 1 if item.lower == item.upper else math.inf
+
+
+def _axis(item: Input, wanted: Any, usual: int) -> Array:
+    what = f"The grid of input {item.name!r}"
+    if wanted is None and item.levels is not None:
+        return np.array(item.levels)
+    if wanted is None or np.ndim(wanted) == 0:
+        count = checks.whole(usual if wanted is None else wanted, what, least=2, most=10**8)
+        values = np.linspace(item.lower, item.upper, count)
+    else:
+        values = checks.array(wanted, what).ravel()
+        margin = FEASIBILITY * (item.upper - item.lower)
+        if not len(values) or min(values) < item.lower - margin or max(values) > item.upper + margin:
+            raise InputError(f"{what} needs values between {item.lower:g} and {item.upper:g}.")
+    if item.levels is not None or item.resolution is not None:
+        values = _nearest_allowed(item, values)
+    return np.unique(np.clip(values, item.lower, item.upper))

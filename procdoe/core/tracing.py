@@ -1,0 +1,111 @@
+"""Calling users' functions on CasADi symbols, with errors that explain the usual slips."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from procdoe.core.errors import InputError, ProcdoeError, listing, unknown_name
+
+
+class Named(dict[str, Any]):
+    """Values by name. A misspelt name raises an error that suggests the nearest."""
+
+    def __init__(self, kind: str, names: Iterable[str], values: Any) -> None:
+        super().__init__((name, values[index]) for index, name in enumerate(names))
+        self._kind = kind
+
+    def __missing__(self, name: str) -> Any:
+        raise unknown_name(self._kind, name, self)
+
+
+def trace(function: Callable[..., Any], what: str, *arguments: Named) -> Any:
+    """Call `function` once on symbols."""
+    if not callable(function):
+        raise InputError(f"{what} must be a function, but is {function!r}.")
+    try:
+        with warnings.catch_warnings():
+            # NumPy's functions work on symbols; CasADi announces a change that does not matter here.
+            warnings.filterwarnings("ignore", r"\s*casadi: a numpy function", FutureWarning)
+            return function(*arguments)
+    except ProcdoeError:
+        raise
+    except Exception as error:
+        if "truth value" in str(error):
+            raise InputError(
+                f"{what} uses `if`, `min`, `max`, `and` or `or` on a symbol. Use "
+                "casadi.if_else(condition, a, b), casadi.fmin or casadi.fmax instead."
+            ) from error
+        raise InputError(
+            f"{what} failed on CasADi symbols with {type(error).__name__}: {error}\n"
+            "Use CasADi's functions (casadi.exp, casadi.log), or BlackBoxModel for code that "
+            "needs plain numbers."
+        ) from error
+
+
+def column(expressions: Any, what: str) -> ca.SX:
+    """One symbolic column from an expression or a list or dict of them."""
+    if isinstance(expressions, Mapping):
+        expressions = list(expressions.values())
+    if not isinstance(expressions, list | tuple | np.ndarray):
+        expressions = [expressions]
+    try:
+        result = ca.vertcat(ca.SX(0, 1), *(ca.vec(ca.SX(entry)) for entry in expressions))
+    except (NotImplementedError, RuntimeError, TypeError) as error:
+        raise InputError(
+            f"{what} must return numbers or CasADi SX expressions, but returned {expressions!r}."
+        ) from error
+    _refuse_nan(result, what)
+    return ca.densify(result)
+
+
+def by_name(returned: Any, names: Sequence[str], what: str, kind: str) -> ca.SX:
+    """The column of the entries `names` of the dict that a user's function returned."""
+    entries = pick(returned, names, what, kind)
+    result = column(entries, what)
+    if result.numel() != len(names):
+        raise InputError(f"{what} must return one scalar for each {kind}, not a vector.")
+    return result
+
+
+def pick(returned: Any, names: Sequence[str], what: str, kind: str) -> list[Any]:
+    if not isinstance(returned, Mapping):
+        raise InputError(
+            f"{what} must return a dict with an entry for each {kind} ({listing(names)}), "
+            f"but returned {type(returned).__name__}."
+        )
+    for name in names:
+        if name not in returned:
+            raise InputError(
+                f"{what} returned nothing for the {kind} {name!r}. "
+                f"{unknown_name('entry', name, map(str, returned))}"
+            )
+    return [returned[name] for name in names]
+
+
+def function(name: str, arguments: Sequence[ca.SX], results: Sequence[ca.SX]) -> ca.Function:
+    """A function with dense results and no repeated subexpressions."""
+    built = ca.Function(
+        name, arguments, [ca.densify(r) for r in results], {"cse": True, "allow_free": True}
+    )
+    if built.has_free():
+        raise InputError(
+            f"The model uses symbols of its own: {listing(built.get_free())}. "
+            "Declare them as inputs or parameters, and take them from the function's arguments."
+        )
+    return built
+
+
+def _refuse_nan(expressions: ca.SX, what: str) -> None:
+    # float(symbol) is NaN, so math.exp(symbol) leaves a NaN constant instead of failing.
+    graph = ca.Function("graph", ca.symvar(expressions), [expressions])
+    for index in range(graph.n_instructions()):
+        is_constant = graph.instruction_id(index) == ca.OP_CONST
+        if is_constant and math.isnan(graph.instruction_constant(index)):
+            raise InputError(
+                f"{what} contains NaN. Usually a function of the `math` module, or float(), got a "
+                "symbol. Use casadi.exp, casadi.log, casadi.sqrt and the like instead."
+            )

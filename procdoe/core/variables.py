@@ -1,0 +1,185 @@
+"""The named quantities of a model."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from procdoe.core import checks
+from procdoe.core.errors import InputError
+
+
+class Variable(Protocol):
+    @property
+    def name(self) -> str: ...
+    @property
+    def unit(self) -> str: ...
+
+
+@dataclass(frozen=True)
+class Input:
+    """A setting of an experiment, between `lower` and `upper`.
+
+    `resolution` allows only its multiples, such as the steps of a dial. `levels` allows only the
+    listed values, and the model is never evaluated between them; the bounds may then be left out.
+    """
+
+    name: str
+    lower: float = math.nan
+    upper: float = math.nan
+    unit: str = ""
+    _: KW_ONLY
+    resolution: float | None = None
+    levels: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        what = _identify(self, "input")
+        if self.levels is not None:
+            self._adopt_levels(what)
+        lower, upper = ordered_bounds(self.lower, self.upper, what, infinite=False)
+        checks.assign(self, lower=lower, upper=upper)
+        if self.resolution is not None:
+            step = checks.positive(self.resolution, f"The resolution of {what}")
+            checks.assign(self, resolution=step)
+            first, last = self._steps()
+            if first > last:
+                raise InputError(
+                    f"No multiple of the resolution {step:g} lies between the bounds of {what}. "
+                    "Choose a finer resolution, or give `levels`."
+                )
+
+    def _adopt_levels(self, what: str) -> None:
+        levels = np.unique(checks.array(self.levels, f"The levels of {what}")).tolist()
+        if not levels or self.resolution is not None:
+            raise InputError(f"Give {what} either a resolution or at least one level.")
+        checks.assign(self, levels=tuple(levels))
+        if self.lower is math.nan and self.upper is math.nan:
+            checks.assign(self, lower=levels[0], upper=levels[-1])
+        lower, upper = ordered_bounds(self.lower, self.upper, what, infinite=False)
+        if levels[0] < lower or levels[-1] > upper:
+            raise InputError(f"The levels of {what} must lie between {lower:g} and {upper:g}.")
+
+    def _steps(self) -> tuple[int, int]:
+        """The first and last multiple of the resolution within the bounds."""
+        assert self.resolution is not None
+        return (
+            math.ceil(self.lower / self.resolution - 1e-9),
+            math.floor(self.upper / self.resolution + 1e-9),
+        )
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """An uncertain parameter with its current best `value`.
+
+    Sensitivities are multiplied by `scale`, which defaults to |value|, or 1 where that is 0.
+    `lower` and `upper` bound fits, drawn scenarios and difference steps.
+    """
+
+    name: str
+    value: float
+    scale: float | None = None
+    _: KW_ONLY
+    unit: str = ""
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    def __post_init__(self) -> None:
+        what = _identify(self, "parameter")
+        value = checks.number(self.value, f"The value of {what}")
+        lower, upper = ordered_bounds(self.lower, self.upper, what)
+        if lower == upper:
+            raise InputError(f"The bounds of {what} are equal. Write it as a constant instead.")
+        if not lower <= value <= upper:
+            raise InputError(
+                f"The value {value:g} of {what} lies outside its bounds [{lower:g}, {upper:g}]."
+            )
+        checks.assign(self, value=value, lower=lower, upper=upper)
+        if self.scale is not None:
+            checks.assign(self, scale=checks.positive(self.scale, f"The scale of {what}"))
+
+
+@dataclass(frozen=True)
+class Output:
+    """A measured quantity. A reading y has the variance sigma² + (relative_sigma · y)².
+
+    With neither given, a design takes the standard deviation as 1 and `fit` estimates it.
+    """
+
+    name: str
+    sigma: float | None = None
+    unit: str = ""
+    _: KW_ONLY
+    relative_sigma: float | None = None
+
+    def __post_init__(self) -> None:
+        what = _identify(self, "output")
+        for field in ("sigma", "relative_sigma"):
+            if (value := getattr(self, field)) is not None:
+                checks.assign(self, **{field: checks.positive(value, f"The {field} of {what}")})
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A variable that the model's equations determine.
+
+    `guess` is a number of the right size, or a function `(x, p)` of the inputs and parameters.
+    A solution outside `lower` and `upper` counts as non-physical and is refused.
+    """
+
+    name: str
+    guess: float | Callable[..., Any] = 1.0
+    lower: float = -math.inf
+    upper: float = math.inf
+    unit: str = ""
+
+    def __post_init__(self) -> None:
+        what = _identify(self, "unknown")
+        lower, upper = ordered_bounds(self.lower, self.upper, what)
+        checks.assign(self, lower=lower, upper=upper)
+        if not callable(self.guess):
+            checks.assign(self, guess=checks.number(self.guess, f"The guess of {what}"))
+
+
+def names(variables: Iterable[Variable]) -> list[str]:
+    return [variable.name for variable in variables]
+
+
+def heading(variable: Variable) -> str:
+    """The name with its unit, for a column or an axis."""
+    return f"{variable.name} [{variable.unit}]" if variable.unit else variable.name
+
+
+def values_of(parameters: Iterable[Parameter]) -> checks.Array:
+    return np.array([parameter.value for parameter in parameters])
+
+
+def scales_of(parameters: Iterable[Parameter]) -> checks.Array:
+    return np.array([item.scale or abs(item.value) or 1.0 for item in parameters])
+
+
+def bounds_of(variables: Sequence[Input | Parameter | Unknown]) -> tuple[checks.Array, checks.Array]:
+    return np.array([v.lower for v in variables]), np.array([v.upper for v in variables])
+
+
+def describe_point(inputs: Iterable[Variable], point: Iterable[float]) -> str:
+    return ", ".join(f"{v.name} = {value:.6g}" for v, value in zip(inputs, point, strict=True))
+
+
+def ordered_bounds(lower: Any, upper: Any, what: str, infinite: bool = True) -> tuple[float, float]:
+    low = checks.number(lower, f"The lower bound of {what}", infinite=infinite)
+    high = checks.number(upper, f"The upper bound of {what}", infinite=infinite)
+    if low > high:
+        raise InputError(
+            f"The bounds of {what} are reversed: lower {low:g} is above upper {high:g}. Swap them."
+        )
+    return low, high
+
+
+def _identify(variable: Variable, kind: str) -> str:
+    what = f"{kind} {checks.label(variable.name, f'each {kind}')!r}"
+    if not isinstance(variable.unit, str) or not variable.unit.isprintable():
+        raise InputError(f"The unit of {what} must be printable text, but is {variable.unit!r}.")
+    return what

@@ -1,0 +1,14 @@
+"""The versions that a result records."""
+
+import platform
+
+import casadi
+import numpy
+import scipy
+
+VERSION = "0.1.0"
+
+
+def current_versions() -> dict[str, str]:
+    libraries = {module.__name__: module.__version__ for module in (casadi, numpy, scipy)}
+    return {"procdoe": VERSION, "python": platform.python_version(), **libraries}

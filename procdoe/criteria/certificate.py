@@ -1,0 +1,55 @@
+"""The equivalence theorem, in one form for every criterion.
+
+A criterion's information Φ is concave and grows in proportion to M, so a tangent plane lies above
+it: log Φ(ξ) ≤ level + log Σ wᵢ d(xᵢ) for every design ξ. Here d is the variance function, scaled so
+that it is at most 1 everywhere at the optimum. For D it is tr(M⁻¹ μ)/p, which is 1 − φ/p.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from procdoe.core.checks import Array
+
+_ENTRIES_PER_CHUNK = 60_000  # Small enough to stay in the processor's cache.
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """d(x) = offset + Σ over scenarios of ‖S(x) · factor‖²."""
+
+    factor: Array  # (scenarios, parameters, quantities)
+    offset: float  # The share of what was known before.
+    level: float
+
+    def variance(self, sensitivities: Array) -> Array:
+        """d at each of the points of a (scenarios, n, outputs, parameters) array."""
+        _, count, outputs, parameters = sensitivities.shape
+        total = np.full(count, self.offset, dtype=float)
+        step = max(_ENTRIES_PER_CHUNK // (outputs * parameters), 1)
+        for scenario, factor in zip(sensitivities, self.factor, strict=True):
+            for start in range(0, count, step):
+                part = scenario[start : start + step]
+                rows = (part.reshape(-1, parameters) @ factor).reshape(len(part), -1)
+                total[start : start + step] += np.einsum("ij,ij->i", rows, rows)
+        return total
+
+    def features(self, sensitivities: Array) -> Array:
+        """Vectors (n, any) whose squared length is d − offset."""
+        product = times(sensitivities, self.factor)
+        return product.transpose(1, 0, 2, 3).reshape(product.shape[1], -1)
+
+    def seeds(self, sensitivities: Array) -> Array:
+        """∂d/∂S, shaped like S."""
+        return 2 * times(times(sensitivities, self.factor), self.factor.mT)
+
+    def ceiling(self, highest_variance: float) -> float:
+        """No design has a higher log information, if d nowhere exceeds `highest_variance`."""
+        return self.level + float(np.log(highest_variance))
+
+
+def times(sensitivities: Array, matrices: Array) -> Array:
+    """(scenarios, n, outputs, p) times one (p, k) matrix for each scenario."""
+    scenarios, count, outputs, parameters = sensitivities.shape
+    product = sensitivities.reshape(scenarios, count * outputs, parameters) @ matrices
+    return product.reshape(scenarios, count, outputs, matrices.shape[-1])

@@ -1,0 +1,29 @@
+"""I: minimise the mean variance of the predictions, tr(M⁻¹ W), with W the mean of μ over a region.
+
+Each output's variance counts in units of its own measurement variance.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from procdoe.core import checks
+from procdoe.core.checks import Array
+from procdoe.criteria.criterion import Criterion, Setting
+
+
+class ICriterion(Criterion):
+    """Minimises the mean prediction variance at `points`, or over the whole design space."""
+
+    _order = 1.0
+
+    def __init__(self, points: Any = None) -> None:
+        self._points = None if points is None else checks.array(points, "The I criterion's points")
+
+    def __str__(self) -> str:
+        return "I"
+
+    def _targets(self, setting: Setting) -> Array:
+        sensitivities = setting.sensitivities(self._points)
+        rows = sensitivities.reshape(-1, len(setting.names)) / np.sqrt(len(sensitivities))
+        return np.linalg.qr(rows, mode="r").T

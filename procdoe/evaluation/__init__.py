@@ -1,0 +1,1 @@
+"""The only way from an algorithm to a model: scaling, counting, failures, journal, executors."""

@@ -1,0 +1,167 @@
+"""What algorithms see of a model: scaled sensitivities, and which experiments are usable."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from procdoe.core.checks import Array
+from procdoe.core.variables import names, scales_of
+from procdoe.evaluation.pool import Pool
+from procdoe.evaluation.runner import Runner
+from procdoe.models.kernel import Response
+from procdoe.problem.problem import Problem
+
+_ENTRIES_PER_CHUNK = 250_000
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Evaluations at n points, the failed and the forbidden ones included."""
+
+    points: Array
+    sensitivities: Array  # (scenarios, n, outputs, parameters); 0 where the model failed
+    slacks: Array  # (n, limits): ≥ 0 where a limit on the predictions holds
+    solved: Array
+    responses: list[Response]
+
+    @property
+    def usable(self) -> Array:
+        return self.solved & (self.slacks >= 0).all(axis=1)
+
+    @property
+    def pool(self) -> Pool:
+        return Pool(self.points, self.sensitivities)[self.usable]
+
+    @property
+    def memory(self) -> Array:
+        return np.stack([response.memory for response in self.responses], axis=1)
+
+
+class Evaluator:
+    """S = Σ^(-1/2) J diag(scales) for each row of `thetas`.
+
+    With `per_cost`, S is divided by the root of the experiment's cost, so that a design's weights
+    are shares of the money instead of shares of the runs.
+    """
+
+    def __init__(self, problem: Problem, runner: Runner, thetas: Array, per_cost: bool) -> None:
+        self.runner, self.thetas, self.space = runner, thetas, problem._space
+        self.cost = problem._cost if per_cost else None
+        self.scales = scales_of(problem.model.parameters)
+        self._model, self._limits = problem.model, problem._limits
+        self._kernel = problem.model._kernel
+        self.shape = (len(thetas), len(problem.model.outputs), len(self.scales))
+        self.is_limited = bool(self._limits)  # A model may turn out to have limits of its own.
+
+    def affordable(self) -> float:
+        """How many more points the budget allows."""
+        left = self.runner.budget - self.runner.evaluations
+        return left if math.isinf(left) else left // len(self.thetas)
+
+    def costs(self, points: Array) -> Array:
+        return np.ones(len(points)) if self.cost is None else self.cost(points)
+
+    def sample(self, points: Array, nearby: Array | None = None) -> Sample:
+        """`nearby` is the memory of a sample at points close to these."""
+        responses = self.runner.run(points, self.thetas, nearby)
+        with self.runner.stopwatch.section("jacobians"):
+            whiten = self._model._noise.whiten
+            sensitivities = np.stack([whiten(r.outputs, r.jacobians) for r in responses])
+            sensitivities *= self.scales
+            if self.cost is not None:
+                sensitivities /= np.sqrt(self.cost(points))[:, None, None]
+            solved = np.all([response.solved for response in responses], axis=0)
+            if self._model._noise.relative.any():
+                solved &= self._noise_is_positive(points, sensitivities, solved)
+            slacks = self._slacks(points, responses)
+        self.is_limited |= bool(slacks.shape[1])
+        sensitivities[:, ~solved] = 0
+        return Sample(points, sensitivities, slacks, solved & ~np.isnan(slacks).any(axis=1), responses)
+
+    def pool(self, points: Array) -> Pool:
+        """The usable ones of any number of points, without holding more than one copy."""
+        scenarios, outputs, parameters = self.shape
+        step = max(min(_ENTRIES_PER_CHUNK // math.prod(self.shape), 8192), 256)
+        if len(points) <= step or self.runner.frugal:
+            return self.sample(points).pool
+        sensitivities = np.empty((scenarios, len(points), outputs, parameters))
+        usable = np.empty(len(points), dtype=bool)
+        count = 0
+        for start in range(0, len(points), step):
+            sample = self.sample(points[start : start + step])
+            usable[start : start + step] = kept = sample.usable
+            found = sample.sensitivities if kept.all() else sample.sensitivities[:, kept]
+            sensitivities[:, count : count + found.shape[1]] = found
+            count += found.shape[1]
+        return Pool(points if usable.all() else points[usable], sensitivities[:, :count])
+
+    def gradient(self, sample: Sample, rows: Array, seeds: Array) -> Array:
+        """Of Σ seeds · S by the unit-cube inputs, at some solved rows of a sample."""
+        points, sensitivities = sample.points[rows], sample.sensitivities[:, rows]
+        gradient = np.zeros(points.shape)
+        with self.runner.stopwatch.section("jacobians"):
+            scaled = seeds * self.scales / np.sqrt(self.costs(points))[:, None, None]
+            for theta, response, part in zip(self.thetas, sample.responses, scaled, strict=True):
+                inner = self._model._noise.pull_back(
+                    response.outputs[rows], response.jacobians[rows], part
+                )
+                gradient += self._kernel.pull_back(points, theta, response.memory[rows], *inner)
+        totals = np.einsum("knmp,knmp->n", seeds, sensitivities)
+        if self.cost is not None:
+            gradient -= (totals / (2 * self.cost(points)))[:, None] * self.cost.gradient(points)
+        gradient = np.where(self.space.sliding, gradient * self.space.width, 0.0)
+        # Black boxes have no gradient, and a root at 0 has none either. Differences stand in.
+        if len(lacking := np.flatnonzero(~np.isfinite(gradient).all(axis=1))):
+            moved, steps = self._nudged(points[lacking])
+            beside = self.sample(moved)
+            repeated = np.repeat(seeds[:, lacking], steps.shape[1], axis=1)
+            changes = np.einsum("knmp,knmp->n", repeated, beside.sensitivities).reshape(steps.shape)
+            slopes = (changes - totals[lacking, None]) / steps * beside.solved.reshape(steps.shape)
+            gradient[np.ix_(lacking, self.space.sliding)] = slopes
+        return gradient
+
+    def slack_gradients(self, sample: Sample, rows: Array) -> Array:
+        """(rows, limits, inputs), by differences. They only steer; the slacks themselves decide."""
+        gradients = np.zeros((len(rows), sample.slacks.shape[1], self.space.dimension))
+        if not gradients.size or not self.space.sliding.any():
+            return gradients
+        moved, steps = self._nudged(sample.points[rows])
+        if self._kernel.is_black_box:  # `gradient` has paid for these points already.
+            slacks = self.sample(moved).slacks
+        else:
+            with self.runner.stopwatch.section("jacobians"):
+                slacks = self._slacks(moved, [self._kernel.simulate(moved, t) for t in self.thetas])
+        changes = slacks.reshape(*steps.shape, -1) - sample.slacks[rows, None]
+        gradients[:, :, self.space.sliding] = np.nan_to_num(changes / steps[:, :, None]).mT
+        return gradients
+
+    def _nudged(self, points: Array) -> tuple[Array, Array]:
+        """Each point moved a little along each sliding input, and the steps in the unit cube."""
+        axes = np.eye(self.space.dimension)[self.space.sliding]
+        size = 0.3 * math.sqrt(self._kernel.precision if self._kernel.is_black_box else 1e-12)
+        steps = np.where(self.space.to_unit(points)[:, self.space.sliding] < 0.5, size, -size)
+        moved = points[:, None] + steps[:, :, None] * axes * self.space.width
+        return moved.reshape(-1, self.space.dimension), steps
+
+    def _slacks(self, points: Array, responses: list[Response]) -> Array:
+        """A limit must hold in every scenario."""
+        columns = []
+        outputs = names(self._model.outputs)
+        for theta, response in zip(self.thetas, responses, strict=True):
+            columns.append(response.slacks)
+            for limit in self._limits:
+                if limit.quantity in outputs:
+                    low = high = response.outputs[:, [outputs.index(limit.quantity)]]
+                else:
+                    name = str(limit.quantity)
+                    low, high = self._kernel.state_range(name, points, theta, response.memory)
+                columns += [low - limit.lower] * math.isfinite(limit.lower)
+                columns += [limit.upper - high] * math.isfinite(limit.upper)
+        return np.hstack(columns)
+
+    def _noise_is_positive(self, points: Array, sensitivities: Array, solved: Array) -> Array:
+        positive = np.isfinite(sensitivities).all(axis=(0, 2, 3))
+        cause = "a reading of 0 would have no noise; give the output a sigma beside relative_sigma"
+        self.runner.count_failures(points, dict.fromkeys(np.flatnonzero(solved & ~positive), cause))
+        return positive

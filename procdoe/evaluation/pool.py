@@ -1,0 +1,29 @@
+"""Evaluated experiments that a design may use."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from procdoe.core.checks import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    points: Array  # (n, inputs)
+    sensitivities: Array  # (scenarios, n, outputs, parameters), scaled
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, rows: Any) -> "Pool":
+        return Pool(self.points[rows], self.sensitivities[:, rows])
+
+    def __add__(self, other: "Pool") -> "Pool":
+        return Pool(
+            np.concatenate([self.points, other.points]),
+            np.concatenate([self.sensitivities, other.sensitivities], axis=1),
+        )
+
+    def distinct(self) -> "Pool":
+        return self[np.sort(np.unique(self.points, axis=0, return_index=True)[1])]

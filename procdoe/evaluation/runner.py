@@ -1,0 +1,184 @@
+"""Getting Jacobians from a model: counted, remembered, journalled and spread over workers."""
+
+import math
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NoReturn, Self
+
+import numpy as np
+
+from procdoe.core.blas import users_threads
+from procdoe.core.checks import Array
+from procdoe.core.errors import ModelError
+from procdoe.core.stopwatch import Stopwatch
+from procdoe.core.variables import describe_point
+from procdoe.evaluation.journal import Journal
+from procdoe.evaluation.workers import Job, Workers
+from procdoe.models.kernel import Response
+from procdoe.models.model import Model
+
+_FAILURES_TO_GIVE_UP = 16
+_SMALLEST_SHIPPED_BATCH = 128
+
+
+class BudgetSpent(Exception):
+    """The next evaluations would pass the budget. The shared loop ends the method."""
+
+
+class Runner:
+    """Use it in a `with` block.
+
+    While `frugal`, as black boxes always are, each point is a job of its own and is computed only
+    once. Otherwise points are cheap, and are computed in batches and then forgotten.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        workers: Any = None,
+        journal: str | os.PathLike[str] | None = None,
+        on_progress: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.stopwatch = Stopwatch()
+        self.frugal = model._kernel.is_black_box
+        self.budget = math.inf
+        self.evaluations = self.calls = self.failures = 0
+        self._model, self._kernel = model, model._kernel
+        self._on_progress = on_progress
+        # Before any call, since a call may change what the model's fingerprint covers.
+        self._journal = None if journal is None else Journal(journal, model)
+        alone = workers is None or (type(workers) is int and workers == 1)
+        self._workers = None if alone else Workers(workers, model)
+        self._known: dict[bytes, Response] = {}
+        self._reused = self._doubtful = 0
+        self._stale_journal = False
+        self._first_failure = self._first_doubt = ""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for resource in (self._workers, self._journal):
+            if resource is not None:
+                resource.close()
+
+    @property
+    def worker_count(self) -> int:
+        return 1 if self._workers is None else self._workers.count
+
+    def run(self, points: Array, thetas: Array, nearby: Array | None = None) -> list[Response]:
+        """One response for each row of `thetas`. `nearby` is (n, thetas, any)."""
+        with self.stopwatch.section("jacobians"):
+            if self.frugal:
+                return self._point_by_point(points, thetas)
+            self._require(len(points) * len(thetas))
+            responses = []
+            for index, theta in enumerate(thetas):
+                responses.append(self._batch(points, theta, None if nearby is None else nearby[:, index]))
+                self._count(points, responses[-1])
+            return responses
+
+    def finished_points(self, thetas: Array) -> Array:
+        """The remembered points that are done for all of `thetas`."""
+        size = 8 * len(self._model.inputs)
+        done = [
+            np.frombuffer(point)
+            for point in dict.fromkeys(key[:size] for key in self._known)
+            if all(point + theta.tobytes() in self._known for theta in thetas)
+        ]
+        return np.reshape(done, (len(done), len(self._model.inputs)))
+
+    def count_failures(self, points: Array, causes: Mapping[Any, str]) -> None:
+        self.failures += len(causes)
+        if causes and not self._first_failure:
+            row, cause = next(iter(causes.items()))
+            self._first_failure = f"{describe_point(self._model.inputs, points[row])}: {cause}"
+
+    def forget_failures(self) -> None:
+        """Before ending a study: the cause may lie outside the model, like a licence, and be mended."""
+        if self._journal is not None and self.frugal:
+            self._journal.forget_failures()
+
+    def give_up(self) -> NoReturn:
+        self.forget_failures()
+        raise ModelError(
+            f"The model failed at {self.failures:,} of the {self.evaluations:,} points tried, "
+            f"which leaves none to use. The first failure was at {self._first_failure}"
+        )
+
+    def doubts(self) -> list[str]:
+        if not self._doubtful:
+            return []
+        return [f"At {self._doubtful:,} of {self.evaluations:,} points: {self._first_doubt}"]
+
+    def notes(self) -> list[str]:
+        notes = []
+        if self.failures:
+            notes.append(
+                f"The model failed at {self.failures:,} of {self.evaluations:,} points, which were "
+                f"left out. The first was at {self._first_failure}"
+            )
+        notes += self.doubts()
+        if self._reused:
+            notes.append(f"{self._reused:,} evaluations came from the journal.")
+        if self._stale_journal:
+            notes.append("The journal's earlier entries are for a different model and were not used.")
+        return notes
+
+    def _batch(self, points: Array, theta: Array, nearby: Array | None) -> Response:
+        if self._workers is None or len(points) < _SMALLEST_SHIPPED_BATCH:
+            return self._kernel.respond(points, theta, nearby)
+        parts = np.array_split(points, min(2 * self._workers.count, len(points)))
+        finished = dict(self._workers.run([(part, theta) for part in parts]))
+        return Response.joined([finished[index] for index in range(len(parts))])
+
+    def _point_by_point(self, points: Array, thetas: Array) -> list[Response]:
+        keys = [[point.tobytes() + theta.tobytes() for point in points] for theta in thetas]
+        # A grid's first points are all alike. Shuffled, early failures speak for the whole space.
+        order = np.random.default_rng(0).permutation(len(points))
+        new = {
+            row_keys[row]: (points[[row]], theta)
+            for row in order
+            for theta, row_keys in zip(thetas, keys, strict=True)
+            if row_keys[row] not in self._known
+        }
+        self._require(len(new))
+        if self._journal is not None:
+            if not self._known:
+                self._stale_journal = self._journal.holds_only_other_models()
+            for key, (point, theta) in list(new.items()):
+                if (stored := self._journal.read(point[0], theta)) is not None:
+                    self._reused += 1
+                    self._known[key] = stored
+                    self._count(new.pop(key)[0], stored)
+        new_keys, jobs = list(new), list(new.values())
+        for index, response in self._compute(jobs):
+            point, theta = jobs[index]
+            if self._journal is not None:
+                self._journal.write(point[0], theta, response)
+            self._known[new_keys[index]] = response
+            self._count(point, response)
+            if self.failures == self.evaluations >= _FAILURES_TO_GIVE_UP:
+                self.give_up()
+        return [Response.joined([self._known[key] for key in row_keys]) for row_keys in keys]
+
+    def _compute(self, jobs: Sequence[Job]) -> Iterator[tuple[int, Response]]:
+        if self._workers is not None:
+            yield from self._workers.run(jobs)
+            return
+        for index, job in enumerate(jobs):
+            with users_threads():
+                response = self._kernel.respond(*job)
+            yield index, response
+
+    def _require(self, count: int) -> None:
+        if self.evaluations + count > self.budget:
+            raise BudgetSpent
+
+    def _count(self, points: Array, response: Response) -> None:
+        self.evaluations += len(points)
+        self.calls += response.calls
+        self.count_failures(points, response.failures)
+        self._doubtful += len(response.doubts)
+        self._first_doubt = self._first_doubt or next(iter(response.doubts.values()), "")
+        self._on_progress()

@@ -1,0 +1,134 @@
+"""Results and fits as JSON, and back. docs/files.md describes the format."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from procdoe.algorithms.result import Evidence, Result, ScenarioScore, Step
+from procdoe.core.checks import Array
+from procdoe.core.design import Design
+from procdoe.core.errors import InputError
+from procdoe.core.fit import Fit, LackOfFit
+from procdoe.core.variables import Input, Output, Parameter, names
+from procdoe.criteria.certificate import Certificate
+from procdoe.files.cells import LARGEST_FILE
+
+RESULT_FORMAT = 1
+
+
+def to_json(record: Mapping[str, Any]) -> str:
+    """Strict JSON, in which NaN and infinity become null. Each key of `record` gets a line."""
+    lines = (f" {json.dumps(key)}: {json.dumps(_plain(value), allow_nan=False)}" for key, value in record.items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def record_of(saved: Result | Fit) -> dict[str, Any]:
+    fields = {field.name: getattr(saved, field.name) for field in dataclasses.fields(saved)}
+    if isinstance(saved, Fit):
+        derived = {name: getattr(saved, name) for name in ("values", "standard_errors", "correlations")}
+        return {"format": RESULT_FORMAT, "kind": "fit", **derived, **fields}
+    evidence = fields.pop("_evidence")
+    return {
+        "format": RESULT_FORMAT,
+        "kind": "design",
+        **fields,
+        "design": design_rows(saved.design),
+        "fit": None if saved.fit is None else record_of(saved.fit),
+        "converged": saved.converged,
+        "standard_errors": saved.standard_errors,
+        "inputs": saved.design.inputs,
+        "evidence": evidence,
+    }
+
+
+def design_rows(design: Design) -> list[dict[str, Any]]:
+    rows: list[dict[str, Any]] = [
+        {"inputs": dict(zip(names(design.inputs), point, strict=True)), "weight": weight}
+        for point, weight in zip(design.points, design.weights, strict=True)
+    ]
+    if design.runs is not None:
+        for row, runs in zip(rows, design.runs, strict=True):
+            row["runs"] = runs
+    return rows
+
+
+def read_record(path: Path) -> Result | Fit:
+    try:
+        if path.stat().st_size > 10 * LARGEST_FILE:
+            raise InputError(f"{path} is larger than the limit of {LARGEST_FILE // 10**8} GB for a result.")
+        record = json.loads(path.read_bytes())
+        if record["format"] > RESULT_FORMAT:
+            raise InputError(f"{path} has the newer format {record['format']}. Upgrade procdoe.")
+        return _fit(record) if record["kind"] == "fit" else _result(record)
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
+    except (ValueError, KeyError, TypeError, AttributeError, IndexError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not a complete procdoe result ({type(error).__name__}: {error}). "
+            "Load the result.json or fit.json that procdoe wrote."
+        ) from error
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if dataclasses.is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _array(values: Any) -> Array:
+    return np.array(values, dtype=float)  # null becomes NaN.
+
+
+def _shared(kind: type, record: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields of `kind`, with those converted that results and fits have in common."""
+    fields = {f.name: record[f.name] for f in dataclasses.fields(kind) if not f.name.startswith("_")}
+    covariance = _array(record["covariance"])
+    np.fill_diagonal(covariance, np.nan_to_num(covariance.diagonal(), nan=np.inf))
+    # A bound of null is no bound, which is the default.
+    parameters = [Parameter(**{k: v for k, v in item.items() if v is not None}) for item in record["parameters"]]
+    return fields | {
+        "covariance": covariance,
+        "parameters": tuple(parameters),
+        "outputs": tuple(Output(**item) for item in record["outputs"]),
+        "notes": tuple(record["notes"]),
+    }
+
+
+def _fit(record: Mapping[str, Any]) -> Fit:
+    fields = _shared(Fit, record)
+    fields |= {name: _array(record[name]) for name in ("measured", "predicted", "weighted_residuals")}
+    fields["confidence_intervals"] = {k: tuple(v) for k, v in record["confidence_intervals"].items()}
+    fields["lack_of_fit"] = record["lack_of_fit"] and LackOfFit(**record["lack_of_fit"])
+    return Fit(**fields)
+
+
+def _result(record: Mapping[str, Any]) -> Result:
+    fields = _shared(Result, record)
+    inputs, rows = [Input(**item) for item in record["inputs"]], record["design"]
+    fields["design"] = Design(
+        inputs,
+        _array([[row["inputs"][name] for name in names(inputs)] for row in rows]),
+        _array([row["weight"] for row in rows]),
+        _array([row["runs"] for row in rows]) if "runs" in rows[0] else None,
+    )
+    fields["log10_det"] = -math.inf if record["log10_det"] is None else record["log10_det"]
+    fields["history"] = tuple(Step(**step) for step in record["history"])
+    fields["scenarios"] = tuple(ScenarioScore(**score) for score in record["scenarios"])
+    fields["fit"] = record["fit"] and _fit(record["fit"])
+    stored = record["evidence"]
+    certificate = Certificate(**stored["certificate"] | {"factor": _array(stored["certificate"]["factor"])})
+    arrays = {name: _array(stored[name]) for name in ("points", "variance")}
+    return Result(**fields, _evidence=Evidence(**stored | arrays | {"certificate": certificate}))

@@ -1,0 +1,82 @@
+"""A Python function as a black box."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from procdoe.core import checks
+from procdoe.core.errors import InputError
+from procdoe.core.tracing import Named
+from procdoe.core.variables import Input, Output, Parameter
+from procdoe.models.blackbox.fingerprint import digest, existing_files, file_digests
+from procdoe.models.blackbox.kernel import BlackBox, BlackBoxKernel, CallError
+from procdoe.models.model import Model
+
+
+class BlackBoxModel(Model):
+    """`function(x, p)` gets dicts of floats, and returns the outputs by name.
+
+    `jacobian(x, p)` may return ∂outputs/∂parameters as an array or as nested dicts. Without it,
+    central differences are taken with steps that suit `noise`, the outputs' relative error.
+    With a `timeout` in seconds, calls run in a child process, so that a hang or a hard crash
+    costs only that point. A journal starts afresh when one of `files` changes.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        inputs: Sequence[Input],
+        parameters: Sequence[Parameter],
+        outputs: Sequence[Output],
+        *,
+        jacobian: Callable[..., Any] | None = None,
+        noise: float = 1e-12,
+        timeout: float | None = None,
+        files: Sequence[str | os.PathLike[str]] = (),
+        covariance: Any = None,
+    ) -> None:
+        self._declare(inputs, parameters, outputs, covariance)
+        if not callable(function) or not (jacobian is None or callable(jacobian)):
+            raise InputError("`function` and `jacobian` must be functions of (x, p).")
+        box = _FunctionBox(function, jacobian, timeout, existing_files(files))
+        self._kernel = BlackBoxKernel(box, self, noise)
+
+
+class _FunctionBox(BlackBox):
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        jacobian: Callable[..., Any] | None,
+        timeout: float | None,
+        files: list[Path],
+    ) -> None:
+        self._identity, self._files = (function, jacobian, timeout), files
+        self._call: Callable[..., Any] = functools.partial(_guarded, function, jacobian)
+        if timeout is not None:
+            from procdoe.models.blackbox.isolation import Isolated
+
+            self._call = Isolated(self._call, checks.positive(timeout, "`timeout`"))
+
+    def call(self, x: dict[str, float], p: dict[str, float], jacobian: bool) -> tuple[Any, Any]:
+        return self._call(x, p, jacobian)
+
+    def fingerprint(self) -> str:
+        return digest(self._identity, file_digests(self._files))
+
+
+def _guarded(
+    function: Callable[..., Any],
+    jacobian: Callable[..., Any] | None,
+    x: dict[str, float],
+    p: dict[str, float],
+    differentiate: bool,
+) -> tuple[Any, Any]:
+    def named() -> tuple[Named, Named]:
+        return Named("input", x, list(x.values())), Named("parameter", p, list(p.values()))
+
+    try:
+        return function(*named()), jacobian(*named()) if jacobian and differentiate else None
+    except (Exception, SystemExit) as error:
+        raise CallError(f"{type(error).__name__}: {error}") from error

@@ -1,0 +1,1 @@
+"""Models of ordinary differential equations and index-1 DAEs."""

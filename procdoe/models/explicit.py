@@ -1,0 +1,82 @@
+"""Models whose outputs are formulas of the inputs and the parameters."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from procdoe.core import tracing
+from procdoe.core.checks import Array
+from procdoe.core.variables import Input, Output, Parameter, names
+from procdoe.models.kernel import Kernel, Response
+from procdoe.models.model import Model
+from procdoe.models.symbolic.batch import Accelerated
+
+
+class ExplicitModel(Model):
+    """`function(x, p)` gets CasADi symbols by name, and returns the outputs by name.
+
+    `covariance` (outputs, outputs) describes correlated noise, in place of each output's sigma.
+
+    >>> model = ExplicitModel(
+    ...     lambda x, p: {"rate": p["vmax"] * x["s"] / (p["km"] + x["s"])},
+    ...     inputs=[Input("s", 0, 10, unit="mM")],
+    ...     parameters=[Parameter("vmax", 2.0), Parameter("km", 1.5)],
+    ...     outputs=[Output("rate", sigma=0.1)],
+    ... )
+    >>> model.simulate([[1.5]])
+    array([[1.]])
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        inputs: Sequence[Input],
+        parameters: Sequence[Parameter],
+        outputs: Sequence[Output],
+        *,
+        covariance: Any = None,
+    ) -> None:
+        self._declare(inputs, parameters, outputs, covariance)
+        x, theta, named_x, named_theta = self._symbols()
+        what = "The model function"
+        returned = tracing.trace(function, what, named_x, named_theta)
+        y = tracing.by_name(returned, names(self.outputs), what, "output")
+        self._kernel = ExplicitKernel(tracing.function("outputs", [x, theta], [y]))
+
+
+class ExplicitKernel(Kernel):
+    def __init__(self, outputs: ca.Function) -> None:
+        self._outputs = Accelerated(outputs)
+        x, theta = outputs.sx_in()
+        y = outputs(x, theta)
+        self._shape = (y.numel(), theta.numel())
+        self._response = Accelerated(
+            tracing.function("response", [x, theta], [y, ca.jacobian(y, theta).T])
+        )
+
+    def respond(self, points: Array, theta: Array, nearby: Array | None = None) -> Response:
+        outputs, jacobians = self._response(points, theta)
+        return Response.of(outputs, jacobians.reshape(-1, *self._shape)).screened()
+
+    def simulate(self, points: Array, theta: Array) -> Response:
+        (outputs,) = self._outputs(points, theta)
+        return Response.of(outputs, np.zeros((len(points), *self._shape))).screened()
+
+    def pull_back(
+        self, points: Array, theta: Array, memory: Array, output_seeds: Array, jacobian_seeds: Array
+    ) -> Array:
+        return self._gradient(points, theta, output_seeds, jacobian_seeds)[0]
+
+    def fingerprint(self) -> str:
+        return self._outputs.source.serialize()
+
+    @cached_property
+    def _gradient(self) -> Accelerated:
+        x, theta = self._response.source.sx_in()
+        results = self._response.source(x, theta)
+        seeds = [ca.SX.sym("seed", *result.shape) for result in results]
+        total = sum(map(ca.dot, seeds, results))
+        return Accelerated(tracing.function("gradient", [x, theta, *seeds], [ca.gradient(total, x)]))

@@ -1,0 +1,1 @@
+"""Models whose outputs follow from a square system of equations."""

@@ -1,0 +1,94 @@
+"""The public class for square systems of equations."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from procdoe.core import checks, tracing
+from procdoe.core.checks import Array
+from procdoe.core.space import DesignSpace
+from procdoe.core.variables import Input, Output, Parameter, Unknown, bounds_of, names, values_of
+from procdoe.models.implicit.kernel import Equations, ImplicitKernel
+from procdoe.models.model import Model
+
+
+class ImplicitModel(Model):
+    """`function(z, x, p)` returns one residual for each unknown, as a list or a dict.
+
+    An output is the unknown of the same name, unless `measure(z, x, p)` returns it.
+
+    >>> tank = ImplicitModel(
+    ...     lambda z, x, p: [1 - z["c"] - x["tau"] * p["k"] * z["c"] ** 2],
+    ...     unknowns=[Unknown("c", 0.5, lower=0)],
+    ...     inputs=[Input("tau", 1, 10)],
+    ...     parameters=[Parameter("k", 1.0)],
+    ...     outputs=[Output("c", sigma=0.01)],
+    ... )
+    >>> tank.simulate([[2.0]])
+    array([[0.5]])
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        inputs: Sequence[Input],
+        parameters: Sequence[Parameter],
+        outputs: Sequence[Output],
+        *,
+        unknowns: Sequence[Unknown],
+        measure: Callable[..., Any] | None = None,
+        covariance: Any = None,
+    ) -> None:
+        self._declare(inputs, parameters, outputs, covariance)
+        unknowns = checks.items(unknowns, Unknown, "unknowns")
+        checks.distinct(names(unknowns), "unknowns")
+        x, theta, *given = self._symbols()
+        z = ca.SX.sym("z", len(unknowns))
+        arguments = (tracing.Named("unknown", names(unknowns), z), *given)
+        what = "The model function"
+        equations = Equations(
+            z,
+            x,
+            theta,
+            tracing.column(tracing.trace(function, what, *arguments), what),
+            measured(measure, names(self.outputs), *arguments),
+            ca.SX(0, 1),
+            guesses(unknowns, *given),
+            names(unknowns),
+            *bounds_of(unknowns),
+        )
+        self._kernel = ImplicitKernel(equations, reference_points(self))
+
+
+def measured(
+    measure: Callable[..., Any] | None, outputs: Sequence[str], *arguments: tracing.Named
+) -> ca.SX:
+    """The outputs: what `measure` returns, and otherwise the first argument's entries."""
+    available = dict(arguments[0])
+    if measure is not None:
+        returned = tracing.trace(measure, "`measure`", *arguments)
+        tracing.pick(returned, [n for n in outputs if n not in available], "`measure`", "output")
+        available.update(returned)
+    for name in outputs:
+        checks.choice(name, "output (without `measure`, each names a variable)", available)
+    return tracing.by_name(available, outputs, "`measure`", "output")
+
+
+def guesses(unknowns: Sequence[Unknown], *given: tracing.Named) -> ca.SX:
+    values = {
+        item.name: tracing.trace(item.guess, f"The guess of {item.name!r}", *given)
+        if callable(item.guess)
+        else item.guess
+        for item in unknowns
+    }
+    return tracing.by_name(values, names(unknowns), "A guess", "unknown")
+
+
+def reference_points(model: Model) -> Array:
+    """The centre of the design space and some random points, each with the parameters."""
+    space = DesignSpace(model.inputs)
+    unit = np.random.default_rng(0).random((8, space.dimension))
+    unit[0] = 0.5
+    return np.hstack([space.place(unit), np.tile(values_of(model.parameters), (len(unit), 1))])

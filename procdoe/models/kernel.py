@@ -1,0 +1,114 @@
+"""What every kind of model provides to the rest of procdoe."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from procdoe.core.checks import Array
+
+
+@dataclass
+class Response:
+    """A model's answer for n points. Rows listed in `failures` hold NaN."""
+
+    outputs: Array  # (n, outputs)
+    jacobians: Array  # (n, outputs, parameters), unscaled
+    # (n, limits): the model's own inequalities, ≥ 0 where they hold.
+    slacks: Array
+    # (n, any): what the kernel needs to come back to these points, such as solved unknowns.
+    memory: Array
+    failures: dict[int, str] = field(default_factory=dict)
+    # Remarks on points whose numbers are usable but doubtful.
+    doubts: dict[int, str] = field(default_factory=dict)
+    calls: int = 0  # Calls of a black box.
+
+    @classmethod
+    def of(cls, outputs: Array, jacobians: Array, memory: Array | None = None) -> "Response":
+        nothing = np.empty((len(outputs), 0))
+        return cls(outputs, jacobians, nothing, nothing if memory is None else memory)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Response"]) -> "Response":
+        """The rows of all parts, in order. Failed rows need not have slacks or memory."""
+        arrays = [
+            np.concatenate(_widened([getattr(part, name) for part in parts]))
+            for name in ("outputs", "jacobians", "slacks", "memory")
+        ]
+        whole = cls(arrays[0], arrays[1], arrays[2], arrays[3])
+        start = 0
+        for part in parts:
+            whole.failures.update({start + row: text for row, text in part.failures.items()})
+            whole.doubts.update({start + row: text for row, text in part.doubts.items()})
+            whole.calls += part.calls
+            start += len(part.outputs)
+        return whole
+
+    @property
+    def solved(self) -> Array:
+        mask = np.ones(len(self.outputs), dtype=bool)
+        mask[list(self.failures)] = False
+        return mask
+
+    def fail(self, rows: Array, cause: str) -> None:
+        """Mark the rows of a mask as failed. A row keeps the first cause that it is given."""
+        for row in np.flatnonzero(rows):
+            self.failures.setdefault(int(row), cause)
+        self.outputs[rows] = self.jacobians[rows] = self.slacks[rows] = np.nan
+
+    def screened(self) -> "Response":
+        """Count NaN and infinity as failures."""
+        if not (np.isfinite(self.outputs).all() and np.isfinite(self.jacobians).all()):
+            self.fail(~np.isfinite(self.outputs).all(axis=1), "an output is NaN or infinite")
+            self.fail(
+                ~np.isfinite(self.jacobians).all(axis=(1, 2)),
+                "a derivative is NaN or infinite (a root, a norm or a power at 0 has none)",
+            )
+        return self
+
+
+class Kernel(ABC):
+    """The numerical part of a model. `theta` is (parameters,) and `points` is (n, inputs)."""
+
+    # Black boxes are evaluated point by point, journalled, and have no input gradients.
+    is_black_box = False
+    # Sensitivities smaller than this, relative to the largest, are numerical noise.
+    precision = 1e-10
+
+    @abstractmethod
+    def respond(self, points: Array, theta: Array, nearby: Array | None = None) -> Response:
+        """Outputs and Jacobians. `nearby` is the memory of a response at points close by."""
+
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """Text that changes whenever the answers of `respond` could."""
+
+    def simulate(self, points: Array, theta: Array) -> Response:
+        """Like `respond`, but the Jacobians may be left as zeros."""
+        return self.respond(points, theta)
+
+    def pull_back(
+        self, points: Array, theta: Array, memory: Array, output_seeds: Array, jacobian_seeds: Array
+    ) -> Array:
+        """The gradient (n, inputs) of Σ seeds · (outputs, Jacobians); NaN where there is none."""
+        return np.full(points.shape, np.nan)
+
+    def state_names(self) -> list[str]:
+        """Internal quantities that constraints may name."""
+        return []
+
+    def state_range(
+        self, name: str, points: Array, theta: Array, memory: Array
+    ) -> tuple[Array, Array]:
+        """The lowest and highest values (n, any) that a state takes at each point."""
+        raise KeyError(name)
+
+    def audit(self, points: Array, theta: Array) -> None:
+        """Check the accuracy at a final design by independent means, or raise ModelError."""
+        return
+
+
+def _widened(arrays: list[Array]) -> list[Array]:
+    width = max(array.shape[1] for array in arrays)
+    return [a if a.shape[1] == width else np.full((len(a), width), np.nan) for a in arrays]

@@ -1,0 +1,108 @@
+"""What all models have in common."""
+
+import copy
+import dataclasses
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import casadi as ca
+
+from procdoe.core import checks, tracing
+from procdoe.core.checks import Array
+from procdoe.core.constraints import Constraint
+from procdoe.core.design import RESERVED_COLUMNS
+from procdoe.core.errors import InputError, ModelError, listing
+from procdoe.core.variables import Input, Output, Parameter, describe_point, names, values_of
+from procdoe.models.kernel import Kernel, Response
+from procdoe.models.noise import Noise
+
+
+class Model:
+    """Base of all models: named variables, noise, and a kernel that does the numerical work."""
+
+    inputs: tuple[Input, ...]
+    parameters: tuple[Parameter, ...]
+    outputs: tuple[Output, ...]
+
+    _kernel: Kernel
+    # Constraints on the inputs that belong to the model, such as the order of sampling times.
+    _constraints: tuple[Constraint, ...] = ()
+
+    def _declare(
+        self,
+        inputs: Sequence[Input],
+        parameters: Sequence[Parameter],
+        outputs: Sequence[Output],
+        covariance: Any = None,
+    ) -> None:
+        self.inputs = checks.items(inputs, Input, "inputs")
+        self.parameters = checks.items(parameters, Parameter, "parameters")
+        self.outputs = checks.items(outputs, Output, "outputs")
+        columns = names(self.inputs) + names(self.outputs)
+        checks.distinct(columns, "inputs and outputs")
+        checks.distinct(names(self.inputs) + names(self.parameters), "inputs and parameters")
+        for name in set(columns) & set(RESERVED_COLUMNS):
+            raise InputError(f"Tables use {name!r} for a column of their own. Rename the variable.")
+        self._noise = Noise(self.outputs, covariance)
+
+    def simulate(self, points: Any) -> Array:
+        """The outputs (points, outputs). Points where the model fails give NaN and a warning."""
+        table = checks.points(points, names(self.inputs))
+        response = self._kernel.simulate(table, values_of(self.parameters))
+        return self._reported(table, response).outputs
+
+    def jacobian(self, points: Any) -> Array:
+        """∂outputs/∂parameters, unscaled, with shape (points, outputs, parameters)."""
+        table = checks.points(points, names(self.inputs))
+        response = self._kernel.respond(table, values_of(self.parameters))
+        return self._reported(table, response).jacobians
+
+    def with_values(self, values: Mapping[str, float]) -> Self:
+        """The same model with new values for some or all parameters."""
+        for name in values:
+            checks.choice(name, "parameter", names(self.parameters))
+        changed = copy.copy(self)
+        changed.parameters = tuple(
+            dataclasses.replace(item, value=values.get(item.name, item.value))
+            for item in self.parameters
+        )
+        return changed
+
+    def _with_sigmas(self, sigmas: Mapping[str, float]) -> Self:
+        changed = copy.copy(self)
+        changed.outputs = tuple(
+            dataclasses.replace(item, sigma=sigmas.get(item.name) or item.sigma)
+            for item in self.outputs
+        )
+        changed._noise = Noise(changed.outputs, self._noise.covariance)
+        return changed
+
+    def _symbols(self) -> tuple[ca.SX, ca.SX, tracing.Named, tracing.Named]:
+        """Symbols for the inputs and the parameters, as columns and by name."""
+        x, theta = ca.SX.sym("x", len(self.inputs)), ca.SX.sym("theta", len(self.parameters))
+        return (
+            x,
+            theta,
+            tracing.Named("input", names(self.inputs), x),
+            tracing.Named("parameter", names(self.parameters), theta),
+        )
+
+    def _reported(self, points: Array, response: Response) -> Response:
+        for doubt in dict.fromkeys(response.doubts.values()):
+            warnings.warn(doubt, RuntimeWarning, stacklevel=3)
+        if response.failures:
+            row, cause = next(iter(response.failures.items()))
+            message = (
+                f"The model failed at {len(response.failures)} of {len(points)} points, "
+                f"first at {describe_point(self.inputs, points[row])}: {cause}"
+            )
+            if len(response.failures) == len(points):
+                raise ModelError(message)
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        return response
+
+    def __repr__(self) -> str:
+        groups = ("inputs", "parameters", "outputs")
+        described = "; ".join(f"{g}: {listing(names(getattr(self, g)), 6)}" for g in groups)
+        return f"<{type(self).__name__} {described}>"

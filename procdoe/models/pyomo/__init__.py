@@ -1,0 +1,1 @@
+"""Pyomo models, translated once to CasADi."""

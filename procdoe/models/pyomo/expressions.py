@@ -1,0 +1,108 @@
+"""Pyomo expression trees as CasADi expressions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+from pyomo.common.numeric_types import native_types
+from pyomo.core import expr as nodes
+from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
+from pyomo.environ import value
+
+from procdoe.core.errors import InputError
+
+_FUNCTIONS = {
+    name: getattr(ca, name)
+    for name in "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh ceil floor".split()  # noqa: SIM905
+} | {"abs": ca.fabs}
+
+
+class Untranslatable(Exception):
+    """Says what, within an expression, has no counterpart in CasADi."""
+
+
+class Translator:
+    """`leaf` gives the symbol of a variable or a parameter, or None if it is a constant."""
+
+    def __init__(self, leaf: Callable[[Any], ca.SX | None]) -> None:
+        self._leaf = leaf
+        self._named: dict[int, Any] = {}
+        self._walker = StreamBasedExpressionVisitor(beforeChild=self._before, exitNode=self._exit)
+
+    def __call__(self, expression: Any, owner: Any) -> ca.SX:
+        """`owner` is the component to name if it cannot be translated."""
+        try:
+            descend, result = self._before(None, expression, 0)
+            return ca.SX(self._walker.walk_expression(expression) if descend else result)
+        except Untranslatable as error:
+            raise InputError(
+                f"{owner.name} cannot be translated to CasADi: {error}. Rewrite it, or solve the "
+                "Pyomo model inside a function and wrap that in procdoe.BlackBoxModel."
+            ) from error
+
+    def _before(self, _node: Any, child: Any, _index: int) -> tuple[bool, Any]:
+        if type(child) in native_types:
+            if child is None:
+                raise Untranslatable("it uses an Expression that has no definition")
+            return False, child
+        if child.is_expression_type():
+            known = id(child) in self._named
+            return not known, self._named.get(id(child))
+        if (symbol := self._leaf(child)) is not None:
+            return False, symbol
+        number = value(child, exception=False)  # A unit has the value 1.
+        if number is None:
+            raise Untranslatable(f"{child.name} is fixed, or a Param, but has no value")
+        return False, number
+
+    def _exit(self, node: Any, arguments: list[Any]) -> Any:
+        if node.is_named_expression_type():
+            self._named[id(node)] = arguments[0]
+            return arguments[0]
+        if isinstance(node, nodes.ExternalFunctionExpression):
+            return _external(node, arguments)
+        if isinstance(node, nodes.SumExpression):
+            return sum(arguments)
+        if isinstance(node, nodes.ProductExpression):
+            return arguments[0] * arguments[1]
+        if isinstance(node, nodes.NegationExpression):
+            return -arguments[0]
+        symbols = [ca.SX(argument) for argument in arguments]
+        for kind, operation in _OPERATIONS:
+            if isinstance(node, kind):
+                return operation(node, *symbols)
+        raise Untranslatable(f"it holds a {type(node).__name__}")
+
+
+def _unary(node: Any, argument: ca.SX) -> ca.SX:
+    if node.getname() not in _FUNCTIONS:
+        raise Untranslatable(f"it calls {node.getname()}")
+    return _FUNCTIONS[node.getname()](argument)
+
+
+def _less(strict: bool, left: ca.SX, right: ca.SX) -> ca.SX:
+    return left < right if strict else left <= right
+
+
+def _external(node: Any, arguments: list[Any]) -> ca.SX:
+    """Compiled functions are opaque, but IDAES's cube root is simple enough to know."""
+    if getattr(node._fcn, "_function", None) == "cbrt":
+        argument = ca.SX(arguments[0])
+        return ca.sign(argument) * ca.fabs(argument) ** (1 / 3)
+    raise Untranslatable(f"it calls the external function {node._fcn.name}")
+
+
+_OPERATIONS: list[tuple[type, Callable[..., ca.SX]]] = [
+    (nodes.DivisionExpression, lambda _, top, bottom: top / bottom),
+    (nodes.PowExpression, lambda _, base, exponent: base**exponent),
+    (nodes.UnaryFunctionExpression, _unary),
+    (nodes.Expr_ifExpression, lambda _, *parts: ca.if_else(*parts)),
+    (nodes.InequalityExpression, lambda node, left, right: _less(node.strict, left, right)),
+    (nodes.EqualityExpression, lambda _, left, right: left == right),
+    (
+        nodes.RangedExpression,
+        lambda node, a, b, c: ca.logic_and(_less(node.strict[0], a, b), _less(node.strict[1], b, c)),
+    ),
+    (nodes.numeric_expr.MaxExpression, lambda _, *parts: ca.mmax(ca.vertcat(*parts))),
+    (nodes.numeric_expr.MinExpression, lambda _, *parts: ca.mmin(ca.vertcat(*parts))),
+]

@@ -1,0 +1,1 @@
+"""Evaluating CasADi functions quickly: in batches, on threads, compiled where that pays."""

@@ -1,0 +1,22 @@
+"""The IPOPT that ships inside CasADi."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import casadi as ca
+
+
+def quiet_ipopt(problem: Mapping[str, ca.SX], options: Mapping[str, Any]) -> ca.Function:
+    """A solver that prints nothing and reports a failure in its statistics instead of raising."""
+    return ca.nlpsol(
+        "ipopt",
+        "ipopt",
+        dict(problem),
+        {
+            "print_time": False,
+            "error_on_fail": False,
+            "show_eval_warnings": False,
+            "calc_lam_p": False,
+            "ipopt": {"print_level": 0, "sb": "yes", **options},
+        },
+    )

@@ -1,0 +1,1 @@
+"""A model together with everything else that decides which design is best."""

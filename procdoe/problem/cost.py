@@ -1,0 +1,36 @@
+"""What one run of an experiment costs."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from procdoe.core import tracing
+from procdoe.core.checks import Array
+from procdoe.core.errors import InputError
+from procdoe.core.variables import Input, describe_point, names
+from procdoe.models.symbolic.batch import Batched
+
+
+class Cost:
+    def __init__(self, function: Callable[..., Any], inputs: Sequence[Input]) -> None:
+        self._inputs = inputs
+        x = ca.SX.sym("x", len(inputs))
+        named = tracing.Named("input", names(inputs), x)
+        cost = tracing.column(tracing.trace(function, "`cost`", named), "`cost`")
+        if cost.numel() != 1:
+            raise InputError("`cost` must return one number for an experiment.")
+        self._function = Batched(tracing.function("cost", [x], [cost, ca.gradient(cost, x)]), 0)
+
+    def __call__(self, points: Array) -> Array:
+        costs = self._function(points)[0][:, 0]
+        for row in np.flatnonzero(~(np.isfinite(costs) & (costs > 0)))[:1]:
+            raise InputError(
+                f"Every experiment must cost more than 0, but the cost is {costs[row]:g} at "
+                f"{describe_point(self._inputs, points[row])}. Add a fixed cost for each run."
+            )
+        return costs
+
+    def gradient(self, points: Array) -> Array:
+        return self._function(points)[1]

@@ -1,0 +1,111 @@
+"""Sets of parameter values that a design should suit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from procdoe.core import checks
+from procdoe.core.checks import Array
+from procdoe.core.errors import InputError
+from procdoe.core.fit import Fit
+from procdoe.core.sobol import SobolSequence
+from procdoe.core.variables import Parameter, bounds_of, names, ordered_bounds, scales_of, values_of
+from procdoe.models.model import Model
+
+MOST_SCENARIOS = 1000
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """Parameter values by name, one dict for each scenario. A name left out keeps its value.
+
+    `probabilities` weight the average criterion, and are equal by default.
+    """
+
+    values: Sequence[Mapping[str, float]]
+    probabilities: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.values, Sequence) or not all(
+            isinstance(entry, Mapping) for entry in self.values
+        ):
+            raise InputError("Scenarios must be a list of dicts, such as [{'k': 1.0}, {'k': 2.0}].")
+        count = checks.whole(len(self.values), "The number of scenarios", most=MOST_SCENARIOS)
+        values = tuple(
+            {name: checks.number(v, f"A scenario's value of {name!r}") for name, v in entry.items()}
+            for entry in self.values
+        )
+        given = np.ones(count) if self.probabilities is None else self.probabilities
+        shares = checks.array(given, "The scenarios' probabilities")
+        if shares.shape != (count,) or (shares <= 0).any():
+            raise InputError("Give one probability above 0 for each scenario.")
+        checks.assign(self, values=values, probabilities=tuple((shares / shares.sum()).tolist()))
+
+    @classmethod
+    def from_ranges(
+        cls,
+        model: Model,
+        ranges: float | Mapping[str, tuple[float, float]],
+        *,
+        count: int = 16,
+        corners: bool = False,
+        seed: int = 0,
+    ) -> "Scenarios":
+        """Spread evenly over `ranges`: (lower, upper) by name, or a share such as 0.5 for ± 50 %.
+
+        With `corners`, they are drawn from the ends of the ranges, where worst cases tend to lie.
+        """
+        if isinstance(ranges, Mapping):
+            known = names(model.parameters)
+            varied = [checks.choice(name, "parameter", known) for name in ranges]
+            ends = [ordered_bounds(*_pair(ranges[n], n), f"the range of {n!r}", False) for n in varied]
+            if not ends:
+                raise InputError("Give a range for at least one parameter.")
+            low, high = np.array(ends).T
+        else:
+            varied, values = names(model.parameters), values_of(model.parameters)
+            sizes = np.where(values != 0, np.abs(values), scales_of(model.parameters))
+            reach = checks.positive(ranges, "The spread of the scenarios") * sizes
+            lower, upper = bounds_of(model.parameters)
+            low, high = np.maximum(values - reach, lower), np.minimum(values + reach, upper)
+        unit = _unit_points(len(varied), count, seed)
+        if corners:
+            unit = np.unique(unit.round(), axis=0)
+        return cls([dict(zip(varied, row, strict=True)) for row in low + unit * (high - low)])
+
+    @classmethod
+    def from_fit(cls, fit: Fit, *, count: int = 16, seed: int = 0) -> "Scenarios":
+        """Drawn from the normal distribution of a fit's estimates, within the parameters' bounds."""
+        from scipy.special import ndtri
+
+        spectrum, vectors = np.linalg.eigh(np.nan_to_num(fit.correlations))
+        root = np.sqrt(np.diag(fit.covariance))[:, None] * vectors * np.sqrt(spectrum.clip(0))
+        normal = ndtri(_unit_points(len(root), count, seed, oversampling=64).clip(1e-9, 1 - 1e-9))
+        draws = values_of(fit.parameters) + normal @ root.T
+        lower, upper = bounds_of(fit.parameters)
+        draws = draws[((draws >= lower) & (draws <= upper)).all(axis=1)][:count]
+        if len(draws) < count:
+            raise InputError(
+                "The fit's uncertainty reaches far beyond the parameters' bounds. "
+                "Draw the scenarios from ranges instead."
+            )
+        return cls([dict(zip(fit.values, row, strict=True)) for row in draws])
+
+
+def scenario_table(scenarios: Scenarios | None, parameters: Sequence[Parameter]) -> Array:
+    """The values (scenarios, parameters). Without scenarios, the one row of current values."""
+    entries = [{}] if scenarios is None else scenarios.values
+    return np.array([[entry.get(p.name, p.value) for p in parameters] for entry in entries])
+
+
+def _unit_points(dimension: int, count: int, seed: int, oversampling: int = 1) -> Array:
+    checks.whole(count, "The number of scenarios", most=MOST_SCENARIOS)
+    return SobolSequence(dimension, checks.whole(seed, "The seed", 0)).take(count * oversampling)
+
+
+def _pair(ends: Any, name: str) -> tuple[Any, Any]:
+    if np.shape(ends) != (2,):
+        raise InputError(f"The range of {name!r} must be a pair (lower, upper), but is {ends!r}.")
+    return ends[0], ends[1]
