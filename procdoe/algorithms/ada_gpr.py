@@ -37,7 +37,7 @@ class AdaGprOptions(options.WeighingOptions):
     smallest_weight: float = options.amount(1e-3)
 
 
-def ada_gpr(task: Task, settings: AdaGprOptions) -> Iterations:
+def ada_gpr(task: Task, settings: AdaGprOptions, regression: PhiRegression | None = None) -> Iterations:
     space, evaluator = task.space, task.evaluator
     sobol = SobolSequence(space.dimension, task.seed if settings.scramble else None)
 
@@ -48,7 +48,7 @@ def ada_gpr(task: Task, settings: AdaGprOptions) -> Iterations:
     sample = evaluator.sample(space.sample(count, sobol))
     pool, useless = sample.pool, sample.points[~sample.usable]
     size = task.begin(pool).size
-    regression = PhiRegression(settings.target_scaling, settings.variance_weight)
+    regression = regression or PhiRegression(settings.target_scaling, settings.variance_weight)
     tau, start, objectives, status = 1.0, None, [], "iterations"
 
     for iteration in range(1, settings.max_iterations + 1):

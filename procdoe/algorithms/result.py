@@ -141,10 +141,20 @@ def summary(result: Result) -> list[str]:
     return sentences
 
 
+def precision_sentence(result: Result) -> str:
+    errors = zip(result.parameters, result.standard_errors.values(), strict=True)
+    shares = [100 * error / abs(item.value) for item, error in errors if item.value and math.isfinite(error)]
+    if not shares:
+        return "The table below gives the expected standard errors."
+    low, high = f"{min(shares):.3g} %", f"{max(shares):.3g} %"
+    sizes = f"Expect standard errors of {low if low == high else f'{low} to {high}'} of the parameters' values"
+    return sizes + ("." if result.design.runs is not None else ", divided by √runs.")
+
+
 def criterion_label(result: Result) -> str:
     if result.robust == "worst-case":
-        return "worst efficiency over the scenarios"
-    return ("mean " if result.robust else "") + meaning(result.criterion).removeprefix("mean " * bool(result.robust))
+        return "worst efficiency"
+    return meaning(result.criterion) + (", averaged" if result.robust else "")
 
 
 def precision_table(result: Result) -> tuple[list[str], list[list[str]]]:

@@ -71,6 +71,8 @@ def design_table(design: Design) -> tuple[list[str], list[list[str]]]:
         header.append("runs")
         for row, runs in zip(rows, design.runs, strict=True):
             row.append(str(runs))
+    if len(design.inputs) > max(5, len(rows)):  # Many inputs read better downward.
+        header, *rows = map(list, zip(["experiment", *header[1:]], *rows, strict=True))
     return header, rows
 
 

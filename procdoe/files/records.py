@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from procdoe.algorithms.result import Evidence, Result, ScenarioScore, Step
+from procdoe.campaign.diagnosis import Diagnosis
+from procdoe.campaign.scoring import Score
 from procdoe.core.checks import Array
 from procdoe.core.design import Design
 from procdoe.core.errors import InputError
@@ -44,6 +46,15 @@ def record_of(saved: Result | Fit) -> dict[str, Any]:
         "inputs": saved.design.inputs,
         "evidence": evidence,
     }
+
+
+def score_record(score: Score) -> dict[str, Any]:
+    nested = {"design": design_rows(score.design), "optimum": record_of(score.optimum)}
+    return {"format": RESULT_FORMAT, "kind": "score", "run_factor": score.run_factor, **vars(score), **nested}
+
+
+def diagnosis_record(diagnosis: Diagnosis) -> dict[str, Any]:
+    return {"format": RESULT_FORMAT, "kind": "diagnosis", "ok": diagnosis.ok, **vars(diagnosis)}
 
 
 def design_rows(design: Design) -> list[dict[str, Any]]:

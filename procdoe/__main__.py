@@ -1,0 +1,6 @@
+"""`python -m procdoe`."""
+
+from procdoe.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,187 @@
+"""The commands. Each docstring is its help text."""
+
+import sys
+from pathlib import Path
+
+import typer
+
+from procdoe.api import studies
+from procdoe.api.adjusting import adjusted
+from procdoe.api.outputs import save
+from procdoe.api.paper import comparisons_record, save_comparisons
+from procdoe.campaign.reproduction import PAPER_METHODS, comparisons, published_cases
+from procdoe.cli import flags, views
+from procdoe.cli.terminal import chatter_to_stderr, progress, show_table
+from procdoe.files.atomic import require_writable
+from procdoe.files.records import diagnosis_record, record_of, score_record, to_json
+from procdoe.problem.loading import load_problem, registered_cases
+
+
+def design(
+    study: flags.Study,
+    method: flags.Method = "auto",
+    criterion: flags.Criterion = None,
+    seed: flags.Seed = 0,
+    budget: flags.Budget = None,
+    runs: flags.Runs = None,
+    total_cost: flags.TotalCost = None,
+    data: flags.Data = None,
+    prior: flags.Prior = None,
+    candidates: flags.Candidates = None,
+    robust: flags.Robust = None,
+    scenarios: flags.ScenarioFile = None,
+    spread: flags.Spread = None,
+    tolerance: flags.Tolerance = None,
+    option: flags.Options = None,
+    verify: flags.Verify = False,
+    workers: flags.Workers = None,
+    out: flags.Out = None,
+    json: flags.Json = False,
+) -> None:
+    """Find the experiments that tell most about the parameters."""
+    pool, journal = flags.workers_from(workers), _journal(out)
+    with chatter_to_stderr(), progress(study, budget) as report:
+        problem = adjusted(
+            load_problem(study),
+            criterion=criterion,
+            candidates=candidates,
+            prior=prior,
+            robust=robust,
+            scenarios=scenarios,
+            spread=spread,
+            seed=seed,
+        )
+        result = studies.optimize(
+            problem,
+            method,
+            seed=seed,
+            tolerance=tolerance,
+            budget=budget,
+            runs=runs,
+            total_cost=total_cost,
+            data=data,
+            options=flags.options_from(option),
+            workers=pool,
+            journal=journal,
+            progress=report,
+        )
+        if verify and result.efficiency_bound is None and result.status != "interrupted":
+            try:
+                result = studies.verify(problem, result, workers=pool, journal=journal)
+            except KeyboardInterrupt:
+                print("The search for a bound was interrupted.", file=sys.stderr)
+    if json:
+        print(to_json(record_of(result)), end="")
+    else:
+        views.show_result(result)
+    if out is not None:
+        _announce(save(result, out, problem))
+
+
+def fit(
+    study: flags.Study,
+    data_file: flags.DataFile,
+    starts: flags.Starts = 1,
+    seed: flags.Seed = 0,
+    confidence: flags.Confidence = 0.95,
+    prior: flags.Prior = None,
+    workers: flags.Workers = None,
+    out: flags.Out = None,
+    json: flags.Json = False,
+) -> None:
+    """Estimate the parameters from results."""
+    pool, journal = flags.workers_from(workers), _journal(out)
+    with chatter_to_stderr():
+        problem = adjusted(load_problem(study), prior=prior)
+        found = studies.fit(problem, data_file, starts=starts, seed=seed, confidence=confidence, workers=pool, journal=journal)
+    if json:
+        print(to_json(record_of(found)), end="")
+    else:
+        views.show_fit(found)
+    if out is not None:
+        _announce(save(found, out))
+    raise typer.Exit(0 if found.converged else 1)
+
+
+def evaluate(
+    study: flags.Study,
+    design_file: flags.DesignFile,
+    method: flags.Method = "auto",
+    criterion: flags.Criterion = None,
+    seed: flags.Seed = 0,
+    budget: flags.Budget = None,
+    prior: flags.Prior = None,
+    robust: flags.Robust = None,
+    scenarios: flags.ScenarioFile = None,
+    spread: flags.Spread = None,
+    workers: flags.Workers = None,
+    json: flags.Json = False,
+) -> None:
+    """Score a plan that you already have against the best design."""
+    with chatter_to_stderr(), progress(study, budget) as report:
+        problem = adjusted(load_problem(study), criterion=criterion, prior=prior, robust=robust, scenarios=scenarios, spread=spread, seed=seed)
+        score = studies.evaluate(problem, design_file, method, seed=seed, budget=budget, workers=flags.workers_from(workers), progress=report)
+    if json:
+        print(to_json(score_record(score)), end="")
+    else:
+        views.show_score(score)
+
+
+def check(
+    study: flags.Study,
+    points: flags.Points = None,
+    seed: flags.Seed = 0,
+    workers: flags.Workers = None,
+    json: flags.Json = False,
+) -> None:
+    """Does the model solve, and can its parameters be identified?"""
+    with chatter_to_stderr():
+        diagnosis = studies.check(load_problem(study), points=points, seed=seed, workers=flags.workers_from(workers))
+    if json:
+        print(to_json(diagnosis_record(diagnosis)), end="")
+    else:
+        views.show_diagnosis(diagnosis)
+    raise typer.Exit(0 if diagnosis.ok else 1)
+
+
+def cases() -> None:
+    """List the built-in studies."""
+    rows = [[name, (point.load().__doc__ or "").partition("\n")[0]] for name, point in sorted(registered_cases().items())]
+    show_table(["case", "what it is"], rows, align="left")
+
+
+def reproduce(
+    case: flags.Case = None,
+    method: flags.Methods = None,
+    seed: flags.Seed = 0,
+    out: flags.Out = None,
+    json: flags.Json = False,
+) -> None:
+    """Run the paper's methods, and compare with its designs."""
+    if out is not None:
+        require_writable(out)
+    found = []
+    for name in published_cases() if case is None else [case]:
+        with chatter_to_stderr(), progress(name) as report:
+            latest = list(comparisons(name, method or list(PAPER_METHODS), seed, report))
+        found += latest
+        for item in () if json else latest:
+            views.show_comparison(item)
+    if json:
+        print(to_json(comparisons_record(found)), end="")
+    else:
+        views.show_overview(found)
+    if out is not None:
+        _announce(save_comparisons(found, out))
+
+
+def _journal(out: Path | None) -> Path | None:
+    if out is None:
+        return None
+    require_writable(out)
+    return out / "journal.sqlite"
+
+
+def _announce(paths: list[Path]) -> None:
+    sys.stdout.flush()
+    print("Wrote", ", ".join(map(str, paths)), file=sys.stderr)

@@ -1,0 +1,56 @@
+"""The `procdoe` command, and how it ends: 0 on success, 2 on bad input, 1 on other failures."""
+
+import io
+import sys
+from typing import Annotated, NoReturn
+
+import typer
+
+from procdoe.cli import commands
+from procdoe.cli.terminal import harmless
+from procdoe.core.errors import InputError, ProcdoeError
+from procdoe.core.versions import VERSION
+
+app = typer.Typer(
+    help="Model-based design of experiments. STUDY is a built-in case, FILE.py or FILE.py:NAME.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (commands.design, commands.fit, commands.evaluate, commands.check, commands.cases, commands.reproduce):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"procdoe {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False,
+    traceback: Annotated[bool, typer.Option("--traceback", help="Show where an error arose.")] = False,
+) -> None:
+    """`main` takes --traceback from anywhere in the line; it is declared here for the help."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # Not every console can show °C or √.
+            stream.reconfigure(errors="replace")
+    try:
+        app([argument for argument in arguments if argument != "--traceback"], prog_name="procdoe")
+    except Exception as error:
+        if "--traceback" in arguments:
+            raise
+        if isinstance(error, ProcdoeError):
+            _fail(str(error), 2 if isinstance(error, InputError) else 1)
+        _fail(f"Unexpected {type(error).__name__}: {error}\nAdd --traceback to see where.", 1)
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    print(f"Error: {harmless(message)}", file=sys.stderr)
+    raise SystemExit(code)

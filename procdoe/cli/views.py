@@ -1,0 +1,95 @@
+"""What each command prints for people."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from procdoe.algorithms.result import Result, counted, criterion_label, precision_table, scenario_scores_table, summary
+from procdoe.campaign.diagnosis import Diagnosis, findings, ranking_table
+from procdoe.campaign.reproduction import Comparison
+from procdoe.campaign.scoring import Score, verdict
+from procdoe.cli.terminal import show_table, show_text
+from procdoe.core.design import design_table
+from procdoe.core.fit import Fit, correlation_table, estimate_table, fit_summary
+
+
+def show_result(result: Result) -> None:
+    if result.fit is not None:
+        show_text(fit_summary(result.fit))
+        show_table(*estimate_table(result.fit))
+        print()
+    show_text(summary(result))
+    show_table(*design_table(result.design))
+    show_table(*precision_table(result))
+    if result.scenarios:
+        show_table(*scenario_scores_table(result))
+    print()
+    show_text([f"{criterion_label(result)} = {result.criterion_value:.6f}", f"{result.method}: {_effort(result)}"])
+    show_text(result.notes, "Note: ")
+
+
+def show_fit(fit: Fit) -> None:
+    show_text(fit_summary(fit))
+    show_table(*estimate_table(fit))
+    if len(fit.parameters) > 1:
+        show_table(*correlation_table(fit))
+    _show_notes(fit.notes)
+
+
+def show_score(score: Score) -> None:
+    show_text([verdict(score)])
+    optimum, runs = score.optimum, 1 if score.design.runs is None else score.design.runs.sum()
+    value = "singular" if score.criterion_value is None else f"{score.criterion_value:.6g}"
+    rows = [[criterion_label(optimum), value, f"{optimum.criterion_value:.6g}"]]
+    for name, error in score.standard_errors.items():
+        best = optimum.standard_errors[name] / math.sqrt(runs)
+        rows.append([f"standard error of {name}", *(f"{e:.3g}" if math.isfinite(e) else "not determined" for e in (error, best))])
+    show_table([f"for {counted(runs, 'run')}", "your plan", "best design"], rows)
+    _show_notes(score.notes)
+
+
+def show_diagnosis(diagnosis: Diagnosis) -> None:
+    show_text(findings(diagnosis))
+    show_table(*ranking_table(diagnosis))
+    _show_notes(diagnosis.notes)
+
+
+def show_comparison(item: Comparison) -> None:
+    print(f"\n=== {item.case}, {item.ours.method} ===")
+    designs = (("procdoe", item.ours.design, item.ours.log10_det), ("published", item.published, item.published_log10_det))
+    for source, design, log10_det in designs:
+        print(f"\n{source}: log10 det M = {log10_det:.5f}, {item.efficiency(log10_det):.1%} D-efficient")
+        show_table(*design_table(design))
+    print()
+    show_text([f"{item.ours.status}: {_effort(item.ours)}"])
+
+
+def show_overview(comparisons: Sequence[Comparison]) -> None:
+    print("\nlog10 det M on procdoe's models, and the D-efficiency against the continuous optimum")
+    rows = [
+        [
+            item.case,
+            item.ours.method,
+            *(f"{value:.5f} ({item.efficiency(value):.1%})" for value in (item.ours.log10_det, item.published_log10_det)),
+            f"{item.ours.iterations:,}",
+            f"{item.ours.evaluations:,}",
+            f"{item.ours.seconds['total']:.1f}",
+        ]
+        for item in comparisons
+    ]
+    show_table(["case", "method", "procdoe", "published", "iterations", "evaluations", "s"], rows)
+
+
+def _show_notes(notes: Sequence[str]) -> None:
+    if notes:
+        print()
+        show_text(notes, "Note: ")
+
+
+def _effort(result: Result) -> str:
+    calls = f" ({counted(result.model_calls, 'model call')})" if result.model_calls else ""
+    return f"{counted(result.iterations, 'iteration')}, {counted(result.evaluations, 'evaluation')}{calls}, {_split(result.seconds)}"
+
+
+def _split(seconds: Mapping[str, float]) -> str:
+    parts = ", ".join(f"{name} {value:.1f}" for name, value in seconds.items() if name != "total")
+    return f"{seconds['total']:.1f} s ({parts})"

@@ -1,0 +1,66 @@
+"""Which figures a result gets, and what each shows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from matplotlib.figure import Figure
+
+from procdoe.algorithms.result import Result
+from procdoe.core.fit import Fit
+from procdoe.models.dynamic.model import DynamicModel
+from procdoe.models.model import Model
+from procdoe.report import design_figures, dynamic_figures, statistics_figures
+
+
+@dataclass(frozen=True)
+class Exhibit:
+    name: str
+    title: str
+    caption: str
+    figure: Figure
+
+
+def gallery(result: Result | Fit, model: Model | None) -> list[Exhibit]:
+    if isinstance(result, Fit):
+        return [*_fit_exhibits(result), *_ellipses(result, "from the fit")]
+    runs = result.design.runs
+    basis = "for one run; they shrink with √runs" if runs is None else "expected after the planned runs"
+    fitted = () if result.fit is None else _fit_exhibits(result.fit)
+    return [*_design_exhibits(result, model), *_ellipses(result, basis), *fitted]
+
+
+def _design_exhibits(result: Result, model: Model | None) -> Iterator[Exhibit]:
+    design = result.design
+    if len(design_figures.varying(design.inputs)) <= 2:
+        caption = (
+            "The experiments over the variance function, at the points that were evaluated. Where it "
+            "is high, a run adds much. For optimal weights it nowhere exceeds 1."
+        )
+        yield Exhibit("design", "The design", caption, design_figures.variance_figure(result))
+    else:
+        caption = "Each column is an experiment. Dark cells are near an input's upper bound."
+        yield Exhibit("design", "The design", caption, design_figures.settings_figure(design))
+    if isinstance(model, DynamicModel):
+        if model._controls():
+            caption = "How to drive each experiment (the ten heaviest at most)."
+            yield Exhibit("controls", "Controls", caption, dynamic_figures.controls_figure(model, design))
+        figure = dynamic_figures.trajectories_figure(model, design)
+        yield Exhibit("trajectories", "Predicted trajectories", "Dots mark the sample times.", figure)
+    if result.history:
+        caption = f"How {result.method} approached the best weights."
+        yield Exhibit("convergence", "Convergence", caption, statistics_figures.convergence_figure(result))
+
+
+def _ellipses(result: Result | Fit, basis: str) -> Iterator[Exhibit]:
+    if (figure := statistics_figures.ellipses_figure(result.parameters, result.covariance)) is not None:
+        caption = f"Linearised 95 % confidence regions, {basis}."
+        if len(result.parameters) > (most := statistics_figures.MOST_ELLIPSE_PARAMETERS):
+            caption += f" Only the {most} least certain parameters are shown."
+        yield Exhibit("ellipses", "Confidence regions", caption, figure)
+
+
+def _fit_exhibits(fit: Fit) -> Iterator[Exhibit]:
+    caption = "The points of a good model scatter around the diagonal."
+    yield Exhibit("parity", "Measured against predicted", caption, statistics_figures.parity_figure(fit))
+    caption = "About 95 % should lie within the grey band, without any pattern."
+    yield Exhibit("residuals", "Residuals", caption, statistics_figures.residuals_figure(fit))

@@ -1,0 +1,70 @@
+"""The report: one HTML file that needs no network and runs no script."""
+
+import base64
+import io
+from dataclasses import dataclass
+from importlib import resources
+
+import jinja2
+from matplotlib.figure import Figure
+
+from procdoe.algorithms.result import Result, criterion_label, precision_sentence, precision_table, scenario_scores_table, summary
+from procdoe.core.design import design_table
+from procdoe.core.fit import Fit, correlation_table, estimate_table, fit_summary
+from procdoe.core.markup import in_blocks
+from procdoe.models.model import Model
+from procdoe.report.gallery import gallery
+
+_WIDEST_TABLE = 95  # Characters that fit on a printed page.
+
+
+@dataclass(frozen=True)
+class _Table:
+    title: str
+    blocks: list[tuple[list[str], list[list[str]]]]
+
+
+def render_page(result: Result | Fit, model: Model | None) -> str:
+    if isinstance(result, Fit):
+        title, answer, tables = "Parameter fit", fit_summary(result), _fit_tables(result)
+        record = {"Evaluations": f"{result.evaluations:,}"}
+    else:
+        title = "Experimental design" + (f": {result.name}" if result.name else "")
+        answer = [*summary(result), precision_sentence(result)]
+        tables = [_table("Experiments", design_table(result.design)), _table("Expected precision", precision_table(result))]
+        if result.scenarios:
+            tables.append(_table("Efficiency in each scenario", scenario_scores_table(result)))
+        if result.fit is not None:
+            answer += fit_summary(result.fit)
+            tables += _fit_tables(result.fit)
+        record = {
+            "Criterion": f"{result.criterion}, {criterion_label(result)} = {result.criterion_value:.6g}",
+            "Method": f"{result.method} ({result.status})",
+            "Effort": f"{result.evaluations:,} evaluations, {result.iterations:,} iterations, {result.seconds['total']:.1f} s",
+        }
+    record["Seed"] = str(result.seed)
+    record["Versions"] = ", ".join(f"{name} {version}" for name, version in result.versions.items())
+    source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(source)
+    exhibits = [(item, _as_address(item.figure)) for item in gallery(result, model)]
+    return template.render(title=title, answer=answer, notes=result.notes, tables=tables, exhibits=exhibits, record=record)
+
+
+def png(figure: Figure) -> bytes:
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=130)
+    return content.getvalue()
+
+
+def _as_address(figure: Figure) -> str:
+    # As an image, not as inline SVG, nothing in a figure can become part of the page.
+    return "data:image/png;base64," + base64.b64encode(png(figure)).decode()
+
+
+def _table(title: str, content: tuple[list[str], list[list[str]]]) -> _Table:
+    return _Table(title, in_blocks(*content, _WIDEST_TABLE))
+
+
+def _fit_tables(fit: Fit) -> list[_Table]:
+    tables = [_table("Estimates", estimate_table(fit))]
+    return tables + [_table("Correlations", correlation_table(fit))] * (len(fit.parameters) > 1)
