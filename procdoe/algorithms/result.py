@@ -125,7 +125,7 @@ def summary(result: Result) -> list[str]:
     else:
         robust = f" by its {result.robust} over the scenarios" if result.robust else ""
         sentences.append(
-            f"The design is at least {percent(result.efficiency_bound)} {kind}-efficient{robust} "
+            f"The design is at least {percent(min(result.efficiency_bound, 0.9999))} {kind}-efficient{robust} "
             f"({_BASES[result.bound_basis]})."
         )
     if result.rounding_efficiency is not None:

@@ -35,7 +35,7 @@ class Integration:
         self.system, self.tolerance, self._bounds = system, tolerance, bounds
         self.method = "sundials" if system.variable_count > system.differential_count else method
         self._initial = Accelerated(system.initial)
-        self._stiff = Sundials(system, tolerance / 100)
+        self._stiff = Sundials(system, tolerance / 300)
 
     def stricter(self) -> "Integration":
         """Another method, or at least a much tighter tolerance, to check this one against."""

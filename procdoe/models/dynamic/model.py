@@ -72,7 +72,7 @@ class DynamicModel(Model):
         horizon: float | None = None,
         time_unit: str = "",
         integrator: str = "auto",
-        tolerance: float = 1e-6,
+        tolerance: float = 3e-6,
         covariance: Any = None,
     ) -> None:
         self._declared = checks.items(inputs, Input, "inputs", empty=isinstance(times, SamplingTimes))

@@ -4,6 +4,7 @@ Each interval is crossed twice, with N and with 2N steps. The difference estimat
 states and of their sensitivities, and then corrects it (Richardson extrapolation).
 """
 
+import functools
 from typing import Any
 
 import casadi as ca
@@ -12,7 +13,7 @@ import numpy as np
 from procdoe.core import tracing
 from procdoe.core.checks import Array
 from procdoe.models.dynamic.system import System
-from procdoe.models.symbolic.batch import Accelerated, Batched, construction_lock
+from procdoe.models.symbolic.batch import Family
 
 TOO_STIFF = -1
 
@@ -22,11 +23,20 @@ class RungeKutta:
 
     def __init__(self, system: System, tolerance: float, highest_level: int) -> None:
         self._system, self._tolerance, self._highest = system, tolerance, highest_level
-        self._step = Accelerated(_step_function(system), with_adjoint=True)
-        self._built: dict[tuple[Any, ...], Batched] = {}
+        self._step = _step_function(system)
+        levels = range(highest_level + 1)
+        self._attempt, self._adjoint = (
+            Family(
+                functools.partial(self._build, kind),
+                {level: calls * 2**level for level in levels},
+                self._step,
+                functools.partial(self._identity, kind),
+            )
+            for kind, calls in (("attempt", 3), ("adjoint", 5))
+        )
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_built": {}}  # They may refer to a compiled library.
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RungeKutta, (self._system, self._tolerance, self._highest)
 
     def advance(
         self, carried: Array, span: Array, x: Array, q: Array, peaks: Array, levels: Array
@@ -38,11 +48,10 @@ class RungeKutta:
         while pending.any():
             level = int(levels[pending].min())
             rows = np.flatnonzero(pending & (levels == level))
-            self._step.expect(len(rows) * 3 * 2**level)
-            result[rows], errors = self._batched("attempt", level)(
-                carried[rows], span[rows], x[rows], q, peaks[rows]
+            result[rows], errors = self._attempt(
+                level, carried[rows], span[rows], x[rows], q, peaks[rows]
             )
-            excess = np.nan_to_num(errors.max(axis=1) / self._tolerance, nan=1e30, posinf=1e30)
+            excess = np.fmin(errors.max(axis=1) / self._tolerance, 1e30)  # NaN counts as huge.
             # The error falls 16-fold with each level.
             enough[rows] = level + np.log2(np.maximum(excess, 1e-4)) / 4
             refused = rows[excess > 1]
@@ -60,18 +69,14 @@ class RungeKutta:
         gradients = [np.empty(part.shape) for part in (carried, span, x)]
         for level in np.unique(levels).tolist():
             rows = np.flatnonzero(levels == level)
-            self._step.expect(len(rows) * 5 * 2**level)
-            parts = self._batched("adjoint", level)(carried[rows], span[rows], x[rows], q, seeds[rows])
+            parts = self._adjoint(level, carried[rows], span[rows], x[rows], q, seeds[rows])
             for gradient, part in zip(gradients, parts, strict=True):
                 gradient[rows] = part
         return gradients
 
-    def _batched(self, kind: str, level: int) -> Batched:
-        key = (kind, level, self._step.function is self._step.source)
-        if key not in self._built:
-            with construction_lock:
-                self._built[key] = Batched(self._build(kind, level), 4 * 2**level * self._step.work)
-        return self._built[key]
+    def _identity(self, kind: str) -> str:
+        """The lowest level holds the same pieces as all others."""
+        return f"{self._highest} {self._build(kind, 0).serialize()}"
 
     def _build(self, kind: str, level: int) -> ca.Function:
         system = self._system
@@ -82,7 +87,7 @@ class RungeKutta:
 
         def cross(steps: int) -> ca.MX:
             settings = ca.vertcat(lines, q, (span[1] - span[0]) / steps)
-            repeated = self._step.function.mapaccum("steps", steps, {"base": 32})
+            repeated = self._step.mapaccum("steps", steps, {"base": 8})
             return repeated(ca.vertcat(carried, span[0]), settings)[:-1, -1]
 
         coarse = cross(2**level)

@@ -18,6 +18,7 @@ from procdoe.models.symbolic.ipopt import quiet_ipopt
 # Both relative to the size of the unknowns. The last step is still taken, which squares its error.
 _STEP_TOLERANCE = 1e-7
 _RESIDUAL_TOLERANCE = 1e-9
+_ROUNDING = 1e-14
 _SHORTEST_CONTINUATION_STEP = 1 / 256
 _MOST_FRUITLESS_IPOPT_RUNS = 8
 
@@ -84,9 +85,10 @@ class SquareSolver:
             matrices = Matrices(self.pattern, nonzeros, scales)
             step = -matrices.solve(residuals[:, :, None])[:, :, 0]
             misfit = residuals / matrices.row_scales
-            done = (np.abs(step / scales).max(axis=1) < _STEP_TOLERANCE) & (
-                np.abs(misfit).max(axis=1) < _RESIDUAL_TOLERANCE
-            )
+            length, worst = np.abs(step / scales).max(axis=1), np.abs(misfit).max(axis=1)
+            done = (length < _STEP_TOLERANCE) & (worst < _RESIDUAL_TOLERANCE)
+            # A tiny difference of large numbers, like an absent phase's flow, is never more exact.
+            done |= (length < 1e-3) & (worst < _ROUNDING)
             roots[rows[done]] = z[done] + step[done]
             go = ~done & np.isfinite(step).all(axis=1)
             rows = rows[go]
@@ -116,7 +118,7 @@ class SquareSolver:
                 break
             trial = np.clip(z[rows] + length * step[rows], lower[rows], upper[rows])
             after = np.linalg.norm(self._residual(trial, q[rows])[0] / row_scales[rows], axis=1)
-            better = after < np.maximum((1 - 1e-4 * length) * before[rows], 1e-13)
+            better = after < np.maximum((1 - 1e-4 * length) * before[rows], _ROUNDING)
             accepted[rows[better]] = trial[better]
             rows = rows[~better]
         return accepted

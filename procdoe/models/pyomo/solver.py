@@ -12,13 +12,14 @@ import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
 from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 
+from procdoe.core.errors import InputError
 from procdoe.models.pyomo.expressions import Translator
 from procdoe.models.symbolic.ipopt import quiet_ipopt
 
+_SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
+_BREAKDOWNS = ("Restoration_Failed", "Error_In_Step_Computation", "Infeasible_Problem_Detected")
 _OUTCOMES = {
-    "Solve_Succeeded": (SolverStatus.ok, TerminationCondition.optimal),
-    "Solved_To_Acceptable_Level": (SolverStatus.ok, TerminationCondition.optimal),
-    "Feasible_Point_Found": (SolverStatus.ok, TerminationCondition.optimal),
+    **dict.fromkeys(_SOLVED, (SolverStatus.ok, TerminationCondition.optimal)),
     "Infeasible_Problem_Detected": (SolverStatus.warning, TerminationCondition.infeasible),
     "Maximum_Iterations_Exceeded": (SolverStatus.warning, TerminationCondition.maxIterations),
 }
@@ -71,22 +72,35 @@ class CasadiIpopt:
         unscaled, scaled = ca.vertcat(*symbols.values()), ca.SX.sym("scaled", len(variables))
         goal, body = ca.substitute([goal, ca.vertcat(ca.SX(0, 1), *bodies)], [unscaled], [scaled / by_variable])
         settings = _ipopt_options({**self.options, **(options or {})}) | {"print_level": 5 if tee else 0}
-        solver = quiet_ipopt({"x": scaled, "f": goal, "g": body * by_constraint}, settings)
-        try:
-            answer = solver(
-                x0=by_variable * [item.value or 0.0 for item in variables],
-                lbx=by_variable * _limits(variables, "lb"),
-                ubx=by_variable * _limits(variables, "ub"),
-                lbg=by_constraint * _limits(constraints, "lb"),
-                ubg=by_constraint * _limits(constraints, "ub"),
-            )
-        except RuntimeError as error:
-            return _results(str(error))
-        values = answer["x"].full().ravel() / by_variable
-        if load_solutions and np.isfinite(values).all():
-            for item, number in zip(variables, values.tolist(), strict=True):
+        problem = {"x": scaled, "f": goal, "g": body * by_constraint}
+        numbers = {
+            "x0": by_variable * [item.value or 0.0 for item in variables],
+            "lbx": by_variable * _limits(variables, "lb"),
+            "ubx": by_variable * _limits(variables, "ub"),
+            "lbg": by_constraint * _limits(constraints, "lb"),
+            "ubg": by_constraint * _limits(constraints, "ub"),
+        }
+        status, found = _run(problem, settings, numbers)
+        if status in _BREAKDOWNS:
+            # Exact Hessians can throw a poor start far off. Plain Newton steps often get through.
+            again = _run(problem, settings | {"hessian_approximation": "limited-memory"}, numbers)
+            status, found = again if again[0] in _SOLVED else (status, found)
+        if load_solutions and np.isfinite(found).all():
+            for item, number in zip(variables, (found / by_variable).tolist(), strict=True):
                 item.set_value(number, skip_validation=True)
-        return _results(solver.stats()["return_status"])
+        return _results(status)
+
+
+def _run(problem: Mapping[str, Any], settings: Mapping[str, Any], numbers: Mapping[str, Any]) -> tuple[str, np.ndarray]:
+    try:
+        solver = quiet_ipopt(problem, settings)
+    except RuntimeError as error:
+        raise InputError(f"IPOPT refuses one of the options {dict(settings)}: {error}") from error
+    try:
+        found = solver(**numbers)["x"].full().ravel()
+    except RuntimeError as error:  # Such as a lower bound above an upper one.
+        return str(error), np.full(1, np.nan)
+    return solver.stats()["return_status"], found
 
 
 def _limits(items: Sequence[Any], side: str) -> list[float]:

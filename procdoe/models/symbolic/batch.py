@@ -1,17 +1,19 @@
 """Calling a CasADi function on many rows at once, without copies."""
 
 import functools
+import math
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from procdoe.core.checks import Array
-from procdoe.models.symbolic.compiler import load_compiled
+from procdoe.models.symbolic.compiler import find_library, load_function
 
 _LARGEST_CHUNK = 1024
 # Work is counted in interpreted instructions, of a few nanoseconds each.
@@ -93,38 +95,62 @@ class Batched:
         return run
 
 
-class Accelerated:
-    """An SX function that is compiled once interpreting it has cost as much as compiling would."""
+class Family:
+    """Functions by key, compiled together once interpreting them has cost as much as that would.
 
-    def __init__(self, function: ca.Function, *, with_adjoint: bool = False) -> None:
-        self.source = self.function = function
-        self._with_adjoint = with_adjoint
-        self.work = self._size = function.n_instructions()
+    `build(key)` makes a function that is worth `calls(key)` calls of `core`. `identity` is text that
+    changes whenever any of the functions does.
+    """
+
+    def __init__(
+        self,
+        build: Callable[[int], ca.Function],
+        calls: Mapping[int, float],
+        core: ca.Function,
+        identity: Callable[[], str],
+    ) -> None:
+        self._build, self._calls, self._identity = build, calls, identity
+        self._size = core.n_instructions()
         self._spent = 0.0
-        self._batched = Batched(function, self.work)
-        price = _COMPILER_START + _COMPILER_PER_INSTRUCTION * self._size * (1 + 3 * with_adjoint)
+        self._library: Path | None = None
+        self._batched: dict[int, Batched] = {}
+        price = _COMPILER_START * math.sqrt(len(calls)) + _COMPILER_PER_INSTRUCTION * self._size
         # Pairs of the work after which to try, and whether to build or only look in the cache.
         self._attempts = [(_WORTH_CACHE_LOOKUP + 500 * self._size, False), (price, True)]
         if self._size > _LARGEST_COMPILED:
             self._attempts = []
 
-    def __call__(self, *arguments: Array) -> list[Array]:
-        self.expect(len(arguments[0]))
-        return self._batched(*arguments)
+    def __call__(self, key: int, *arguments: Array) -> list[Array]:
+        work = self._calls[key] * self._size
+        self._spent += len(arguments[0]) * work
+        with construction_lock:
+            while self._attempts and self._spent > self._attempts[0][0]:
+                self._try_library(build=self._attempts.pop(0)[1])
+            if key not in self._batched:
+                compiled = self._library and load_function(self._library, f"member{key}")
+                self._batched[key] = Batched(compiled, work / _COMPILED_SPEEDUP) if compiled else Batched(self._build(key), work)
+            batched = self._batched[key]
+        return batched(*arguments)
 
-    def expect(self, calls: float) -> None:
-        """Announce calls of `function`, which may then become the compiled one."""
-        self._spent += calls * self._size
-        while self._attempts and self._spent > self._attempts[0][0]:
-            with construction_lock:
-                build = self._attempts.pop(0)[1] if self._attempts else False
-                adjoint = [self.source.reverse(1)] if self._with_adjoint else []
-                compiled = load_compiled([self.source, *adjoint], build=build)
-            if compiled is not None:
-                self.function, self._attempts = compiled, []
-                self.work = self._size / _COMPILED_SPEEDUP
-                self._batched = Batched(compiled, self.work)
+    def _try_library(self, build: bool) -> None:
+        def members() -> dict[str, ca.Function]:
+            return {f"member{key}": self._build(key) for key in self._calls}
+
+        self._library = find_library(self._identity, members if build else None)
+        if self._library is not None:
+            self._attempts, self._batched = [], {}
+
+
+class Accelerated:
+    """A single SX function, evaluated in batches and compiled where that pays."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self.source = function
+        self._family = Family(lambda _: function, {0: 1}, function, function.serialize)
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        return self._family(0, *arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A library's path means nothing on another machine, so only the source travels.
-        return functools.partial(Accelerated, with_adjoint=self._with_adjoint), (self.source,)
+        return Accelerated, (self.source,)

@@ -7,11 +7,13 @@ import platform
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import casadi as ca
 import platformdirs
+
+from procdoe.core.versions import VERSION
 
 log = logging.getLogger(__name__)
 
@@ -26,23 +28,30 @@ def find_compiler() -> str | None:
     return next(filter(None, map(shutil.which, ("cc", "gcc", "clang"))), None)
 
 
-def load_compiled(functions: Sequence[ca.Function], *, build: bool) -> ca.Function | None:
-    """The first function from a library that holds all; built now only if `build`."""
+def find_library(identity: Callable[[], str], members: Callable[[], Mapping[str, ca.Function]] | None) -> Path | None:
+    """The cached library for `identity`. If there is none, it is built from `members`, if given."""
     compiler = find_compiler()
     if compiler is None:
         return None
-    identity = [ca.__version__, platform.machine(), *_FLAGS, *(f.serialize() for f in functions)]
-    digest = hashlib.sha256("\n".join(identity).encode()).hexdigest()[:32]
+    parts = [VERSION, ca.__version__, platform.machine(), *_FLAGS, identity()]
+    digest = hashlib.sha256("\n".join(parts).encode()).hexdigest()[:32]
     folder = Path(os.environ.get("PROCDOE_CACHE") or platformdirs.user_cache_dir("procdoe"))
     library = folder / f"{digest}{'.dll' if os.name == 'nt' else '.so'}"
     try:
-        if build and not _is_intact(library):
-            _build(functions, compiler, library)
-        if _is_intact(library):
-            return ca.external(functions[0].name(), str(library))
+        if members is not None and not _is_intact(library):
+            _build(members(), compiler, library)
+        return library if _is_intact(library) else None
     except (OSError, RuntimeError, subprocess.SubprocessError) as error:
-        log.debug("Interpreting %s, since compiling failed: %s", functions[0].name(), error)
-    return None
+        log.debug("Interpreting, since compiling failed: %s", error)
+        return None
+
+
+def load_function(library: Path, name: str) -> ca.Function | None:
+    try:
+        return ca.external(name, str(library))
+    except RuntimeError as error:  # Such as a cache on a disk that forbids running code.
+        log.debug("Interpreting, since loading failed: %s", error)
+        return None
 
 
 def _checksum(library: Path) -> str:
@@ -55,11 +64,12 @@ def _is_intact(library: Path) -> bool:
     return library.exists() and record.exists() and record.read_bytes() == _checksum(library).encode()
 
 
-def _build(functions: Sequence[ca.Function], compiler: str, library: Path) -> None:
+def _build(functions: Mapping[str, ca.Function], compiler: str, library: Path) -> None:
     library.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
     generator = ca.CodeGenerator("model.c")
-    for function in functions:
-        generator.add(function)
+    for name, function in functions.items():
+        arguments = function.mx_in()
+        generator.add(ca.Function(name, arguments, function.call(arguments, False, True)))
     with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
         source, built = Path(scratch, "model.c"), Path(scratch, library.name)
         source.write_text(generator.dump(), encoding="utf-8")

@@ -1,0 +1,78 @@
+"""Methanol and water for IDAES, with NRTL parameters τ = a + b/T, which IDAES itself lacks."""
+
+from typing import Any
+
+import pyomo.environ as pyo
+from idaes.core import Component, declare_process_block_class
+from idaes.models.properties.activity_coeff_models import activity_coeff_prop_pack as package
+
+from flowsheets.thermo import METHANOL, WATER, liquid_enthalpy, vapour_enthalpy
+
+_DATA = {component.name: component for component in (METHANOL, WATER)}
+_ALPHA = 0.3
+
+
+@declare_process_block_class("MethanolWaterParameterBlock")
+class MethanolWaterParameterData(package.ActivityCoeffParameterData):
+    def build(self) -> None:
+        self.methanol, self.water = Component(), Component()
+        super().build()
+        # IDAES's decorators put the block classes into this module.
+        self._state_block_class = globals()["MethanolWaterStateBlock"]
+        self.phase_equilibrium_idx = pyo.Set(initialize=[1, 2])
+        self.phase_equilibrium_list = {i: [name, ("Vap", "Liq")] for i, name in enumerate(_DATA, start=1)}
+        for name in ("a12", "a21", "b12", "b21"):
+            self.add_component(name, pyo.Var(initialize=0.0))
+
+
+@declare_process_block_class("MethanolWaterStateBlock", block_class=package._ActivityCoeffStateBlock)
+class MethanolWaterStateData(package.ActivityCoeffStateBlockData):
+    """Replaces the correlations. The balances and the initialiser are IDAES's, by their names."""
+
+    def _log_activity(self, x: Any, temperature: Any) -> dict[str, Any]:
+        p, x1, x2 = self.params, x("methanol"), x("water")
+        tau12, tau21 = p.a12 + p.b12 / temperature, p.a21 + p.b21 / temperature
+
+        def one_side(own: Any, other: Any, out: Any, back: Any) -> Any:
+            g_out, g_back = pyo.exp(-_ALPHA * out), pyo.exp(-_ALPHA * back)
+            return other**2 * (back * (g_back / (own + other * g_back)) ** 2 + out * g_out / (other + own * g_out) ** 2)
+
+        return {"methanol": one_side(x1, x2, tau12, tau21), "water": one_side(x2, x1, tau21, tau12)}
+
+    def _make_NRTL_eq(self) -> None:
+        self.activity_coeff_comp = pyo.Var(_DATA, initialize=1.0)
+
+    def _make_flash_eq(self) -> None:
+        super()._make_flash_eq()
+        logs = self._log_activity(lambda i: self.mole_frac_phase_comp["Liq", i], self._temperature_equilibrium)
+        self.eq_activity_coeff = pyo.Constraint(_DATA, rule=lambda b, i: b.activity_coeff_comp[i] == pyo.exp(logs[i]))
+
+    def _pressure_sat_comp(self) -> None:
+        self.pressure_sat_comp = pyo.Expression(_DATA, rule=lambda b, i: _saturation(i, b._temperature_equilibrium))
+
+    def _temperature_bubble(self) -> None:
+        self.temperature_bubble = t = pyo.Var(initialize=350, bounds=(250, 500))
+        z, logs = self.mole_frac_comp, self._log_activity(lambda i: self.mole_frac_comp[i], t)
+        total = sum(z[i] * pyo.exp(logs[i]) * _saturation(i, t) for i in _DATA)
+        self.eq_temperature_bubble = pyo.Constraint(expr=pyo.log(total / self.pressure) == 0)
+
+    def _temperature_dew(self) -> None:
+        self.temperature_dew = t = pyo.Var(initialize=360, bounds=(250, 500))
+        total = sum(self.mole_frac_comp[i] / (self.activity_coeff_comp[i] * _saturation(i, t)) for i in _DATA)
+        self.eq_temperature_dew = pyo.Constraint(expr=pyo.log(total * self.pressure) == 0)
+
+    def _enth_mol_comp_liq(self, j: str) -> Any:
+        return self.enth_mol_phase_comp["Liq", j] == liquid_enthalpy(_DATA[j], self.temperature)
+
+    def _enth_mol_comp_vap(self, j: str) -> Any:
+        return self.enth_mol_phase_comp["Vap", j] == vapour_enthalpy(_DATA[j], self.temperature)
+
+
+def _saturation(name: str, t: Any) -> Any:
+    curve = _DATA[name].vapour_pressure
+    return pyo.exp(curve.a + curve.b / t + curve.c * pyo.log(t) + curve.d * t**curve.e)
+
+
+def parameter_block() -> Any:
+    block = globals()["MethanolWaterParameterBlock"]
+    return block(valid_phase=("Liq", "Vap"), activity_coeff_model="NRTL")
