@@ -54,7 +54,7 @@ def ada_gpr(task: Task, settings: AdaGprOptions, regression: PhiRegression | Non
     for iteration in range(1, settings.max_iterations + 1):
         # 2. Solve for the weights, and compute φ at every candidate.
         found = task.weigh(pool, 1e-6, start, settings.weight_solver)
-        start = found.rows
+        start = found
         phi = size * (1 - found.certificate.variance(pool.sensitivities))
         yield Iterate.of(pool, found)
 

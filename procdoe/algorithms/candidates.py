@@ -44,7 +44,8 @@ def evaluate_candidates(task: Task) -> Pool:
             f"A grid method evaluates all {len(points):,} candidates, which the budget does not "
             "allow. Raise the budget, use a coarser grid, or use method='surrogate'."
         )
-    pool = task.evaluator.pool(points)
+    with task.timed("jacobians"):
+        pool = task.evaluator.pool(points)
     task.begin(pool)
     return pool
 

@@ -67,7 +67,7 @@ def refine(task: Task, settings: RefineOptions) -> Iterations:
             return "stalled"
 
         # 5. All violators are in the pool now, so new weights take them up at once.
-        found = task.weigh(pool, precision, found.rows, settings.weight_solver)
+        found = task.weigh(pool, precision, found, settings.weight_solver)
     return "iterations"
 
 
@@ -97,7 +97,7 @@ def _polished(
             break
     if not objective.is_regular:
         # At a kink or a singular optimum, it takes all known points to pin the certificate down.
-        whole = task.weigh(pool, precision, found.rows, settings.weight_solver)
+        whole = task.weigh(pool, precision, found, settings.weight_solver)
         if whole.value > found.value + task.tolerance / 4:
             with task.timed("weights"):
                 found = thinned(objective, pool.sensitivities, whole, task.tolerance / 10)

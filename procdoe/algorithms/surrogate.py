@@ -74,7 +74,7 @@ def surrogate(task: Task, settings: SurrogateOptions) -> Iterations:
         # 2. Solve for the weights of the evaluated points.
         pool = known.usable
         found = task.weigh(pool, 1e-6, start, settings.weight_solver)
-        start = found.rows
+        start = found
         yield Iterate.of(pool, found)
 
         # 3. Stop when neither the surrogate nor recent experience promises a gain.

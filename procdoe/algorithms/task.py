@@ -117,7 +117,7 @@ class Task:
         return self.objective
 
     def weigh(
-        self, pool: Pool, tolerance: float, start: Array | None = None, solver: str = "auto"
+        self, pool: Pool, tolerance: float, start: Weighting | None = None, solver: str = "auto"
     ) -> Weighting:
         with self.timed("weights"):
             return optimal_weights(self.objective, pool.sensitivities, tolerance, start, solver)

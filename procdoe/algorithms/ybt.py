@@ -30,7 +30,7 @@ def ybt(task: Task, settings: YbtOptions) -> Iterations:
     else:
         chosen = _telling_start(task, pool, settings.points_per_step)
     start, survivors = None, _Survivors(pool)
-    precision = task.tolerance / 2 if one_by_one else max(task.tolerance / 2, 1e-2)
+    precision = task.tolerance / 2 if one_by_one else max(task.tolerance / 2, 0.05)
     for iteration in range(1, settings.max_iterations + 1):
         # 2. Solve for the weights of the chosen points.
         found = task.weigh(pool[chosen], precision, start, settings.weight_solver)
@@ -55,8 +55,8 @@ def ybt(task: Task, settings: YbtOptions) -> Iterations:
             survivors.prune(variance, task.objective.size)
             chosen = survivors.among(chosen)
         chosen = np.union1d(np.union1d(chosen, found.rows), worst)
-        start = np.searchsorted(chosen, found.rows)
-        precision = max(task.tolerance / 2, min(precision / 10, (ceiling - found.value) / 100))
+        start = dataclasses.replace(found, rows=np.searchsorted(chosen, found.rows))
+        precision = max(task.tolerance / 2, min(precision / 3, (ceiling - found.value) ** 2 / 10))
     return "iterations"
 
 

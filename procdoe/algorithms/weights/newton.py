@@ -12,11 +12,11 @@ _MOST_STEPS = 80
 
 
 def newton_weights(
-    objective: Objective, sensitivities: Array, tolerance: float
+    objective: Objective, sensitivities: Array, tolerance: float, guess: Array | None = None
 ) -> tuple[Array, Certificate]:
     """Strictly positive weights whose efficiency on these points is 1 − tolerance or more."""
     whitened = objective.whiten(sensitivities)
-    weights = np.full(whitened.shape[1], 1 / whitened.shape[1])
+    weights = np.full(whitened.shape[1], 1 / whitened.shape[1]) if guess is None else guess
     # A kink is rounded off, then sharpened in stages that each start from the last one's answer.
     sharpest = 4 / max(tolerance, 1e-8)
     sharpness = 4.0 if objective.has_kinks else sharpest
@@ -42,7 +42,8 @@ def _minimise(
         gap = slope.max() - weights @ slope  # The equivalence theorem's bound on the loss.
         if slacks is None:
             slacks = max(gap, target) / (count * weights)
-        if gap <= target and weights @ slacks <= target * (1 if objective.has_kinks else 0.01):
+        # The lower the barrier ends, the clearer it is which weights are really 0.
+        if gap <= target and weights @ slacks <= target * (1 if objective.has_kinks else 0.1):
             break
         hessian.flat[:: count + 1] += slacks / weights + 1e-14 * hessian.diagonal()
         # Subtracting the mean changes no step, and keeps the digits that matter.

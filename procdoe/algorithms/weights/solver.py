@@ -32,38 +32,48 @@ def optimal_weights(
     objective: Objective,
     sensitivities: Array,
     tolerance: float,
-    start: Array | None = None,
+    start: Weighting | None = None,
     solver: str = "auto",
 ) -> Weighting:
     """Solve on a few points, add those that violate the equivalence theorem, and repeat.
 
-    `start` holds the rows of an earlier design that is not singular.
+    `start` is an earlier answer whose rows refer to the same points.
     """
     count = sensitivities.shape[1]
+    if solver == "conic" and not has_conic_form(objective):
+        raise InputError("The conic solver takes neither scenarios nor Ds. Leave it at 'auto'.")
     if count <= _SOLVED_AT_ONCE:
-        return _solve(objective, sensitivities, np.arange(count), tolerance, solver)
-    rows = spanning_rows(objective, sensitivities) if start is None else np.unique(start)
-    if start is not None and not objective.is_regular:
-        rows = np.union1d(rows, spanning_rows(objective, sensitivities))
-    precision = max(tolerance, 1e-3) if len(rows) > _SOLVED_AT_ONCE else tolerance
-    for _ in range(_MOST_ROUNDS):
-        found = _solve(objective, sensitivities, rows, precision, solver)
+        return _solve(objective, sensitivities, np.arange(count), tolerance, solver, None)
+    rows = spanning_rows(objective, sensitivities) if start is None or not objective.is_regular else start.rows
+    found = start or _solve(objective, sensitivities, rows, tolerance, solver, None)
+    precision = math.inf
+    for round_number in range(_MOST_ROUNDS):
         variance = found.certificate.variance(sensitivities)
         gap = found.certificate.ceiling(variance.max()) - found.value
         if gap <= tolerance:
             break
-        # At a kink, points without a weight still pin the certificate down, so they stay.
-        near = variance[rows] > 1 - gap / 10 if objective.is_regular else np.ones(len(rows), bool)
-        kept = np.union1d(found.rows, rows[near])
+        if objective.is_regular:
+            rows = rows[variance[rows] > 1 - gap / 10]
+        elif not round_number:  # At a kink, points without a weight still pin the certificate down.
+            rows = np.union1d(rows, np.argsort(-variance)[: _SOLVED_AT_ONCE // 2])
+        kept = np.union1d(found.rows, rows)
         variance[kept] = 0
         added = _varied_violators(objective, found.certificate, sensitivities, variance, len(kept))
-        if not len(added) and precision == tolerance:
+        if not len(added) and precision <= tolerance:
             break
         rows = np.union1d(kept, added)
-        # Early rounds on many points need not be solved to the last digit.
-        rough = len(rows) > _SOLVED_AT_ONCE and len(added) and gap > 1e-3
-        precision = max(tolerance, min(gap / 100, 1e-3)) if rough else tolerance
+        # While violators keep coming, a round need not be solved to the last digit.
+        precision = max(tolerance, min(gap, 1) ** 2 / 10) if len(added) else tolerance
+        found = _solve(objective, sensitivities, rows, precision, solver, _guess(found, rows, gap))
     return found
+
+
+def _guess(found: Weighting, rows: Array, gap: float) -> Array:
+    """The earlier weights, moved away from 0 by as much as they are likely to change."""
+    share = float(np.clip(2 * gap, 1e-3, 0.5))
+    guess = np.full(len(rows), share / len(rows))
+    guess[np.searchsorted(rows, found.rows)] += (1 - share) * found.weights
+    return guess
 
 
 def spanning_rows(objective: Objective, sensitivities: Array) -> Array:
@@ -85,7 +95,8 @@ def _varied_violators(
     objective: Objective, certificate: Certificate, sensitivities: Array, variance: Array, held: int
 ) -> Array:
     """The worst violators, leaving out those that nearly repeat a worse one."""
-    wanted = max(2 * objective.size, 12, held // 2)
+    # The cost of a solve grows with the cube of its points, so near the end few are added.
+    wanted = max(2 * objective.size, 12, int(held * min(2 * (variance.max() - 1), 0.5)))
     ranked = np.argsort(-variance)[: max(4 * wanted, 200)]
     ranked = ranked[variance[ranked] > 1]
     if not len(ranked):
@@ -102,18 +113,16 @@ def _varied_violators(
 
 
 def _solve(
-    objective: Objective, sensitivities: Array, rows: Array, tolerance: float, solver: str
+    objective: Objective, sensitivities: Array, rows: Array, tolerance: float, solver: str, guess: Array | None
 ) -> Weighting:
     part = sensitivities[:, rows]
-    if solver == "conic" and not has_conic_form(objective):
-        raise InputError("The conic solver takes neither scenarios nor Ds. Leave it at 'auto'.")
     answer = None
     if solver != "newton" and has_conic_form(objective) and (solver == "conic" or math.isinf(objective.order)):
         answer = conic_weights(objective, part)
         if answer is None or _gap(objective, part, *answer) > max(tolerance / 2, 1e-7):
             log.debug("The conic solver missed the tolerance; Newton's method takes over.")
             answer = None
-    weights, certificate = answer or newton_weights(objective, part, tolerance)
+    weights, certificate = answer or newton_weights(objective, part, tolerance, guess)
 
     # Interior-point methods leave a trace of weight on every point. Drop what can be spared.
     variance = certificate.variance(part)

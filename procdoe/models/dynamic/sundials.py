@@ -12,6 +12,8 @@ from procdoe.models.dynamic.system import System
 from procdoe.models.symbolic.batch import Batched, construction_lock
 
 _WORK = 1e6  # Enough that even two points go to two threads.
+# Gradients in the inputs only steer a search. No design depends on their last digits.
+_GRADIENT_TOLERANCE = 1e-6
 
 
 class Sundials:
@@ -31,28 +33,28 @@ class Sundials:
 
     @cached_property
     def _forward(self) -> Batched:
-        return Batched(self._flow, _WORK)
+        return Batched(self._flow(self._tolerance), _WORK)
 
     @cached_property
     def _backward(self) -> Batched:
         with construction_lock:
-            arguments = self._flow.mx_in()
-            seeds = ca.MX.sym("seeds", self._flow.numel_out(0))
+            flow = self._flow(_GRADIENT_TOLERANCE)
+            arguments = flow.mx_in()
+            seeds = ca.MX.sym("seeds", flow.numel_out(0))
             varied = ca.vertcat(*arguments[:3])
-            gradient = ca.densify(ca.jtimes(self._flow(*arguments), varied, seeds, True))
+            gradient = ca.densify(ca.jtimes(flow(*arguments), varied, seeds, True))
             cuts = np.cumsum([0, *(argument.numel() for argument in arguments[:3])]).tolist()
             inputs = [*arguments[:-1], seeds, arguments[-1]]
             return Batched(ca.Function("adjoint", inputs, ca.vertsplit(gradient, cuts)), _WORK)
 
-    @cached_property
-    def _flow(self) -> ca.Function:
+    def _flow(self, tolerance: float) -> ca.Function:
         """(carried, span, x, sizes, q) -> end values. Time and variables are scaled to about 1."""
         system = self._system
         total, count = system.rates.numel_in(0), system.variable_count
         differential = [i for i in range(total) if i % count < system.differential_count]
         algebraic = [i for i in range(total) if i % count >= system.differential_count]
         with construction_lock:
-            integrator = self._integrator(differential, algebraic)
+            integrator = self._integrator(differential, algebraic, tolerance)
             carried, span = ca.MX.sym("carried", total), ca.MX.sym("span", 2)
             x, q = (ca.MX.sym("argument", system.initial.numel_in(index)) for index in (0, 1))
             sizes = ca.MX.sym("sizes", count)
@@ -65,7 +67,7 @@ class Sundials:
             result = ca.vertcat(end["xf"], end["zf"])[order] * all_sizes
             return ca.Function("flow", [carried, span, x, sizes, q], [result])
 
-    def _integrator(self, differential: list[int], algebraic: list[int]) -> ca.Function:
+    def _integrator(self, differential: list[int], algebraic: list[int], tolerance: float) -> ca.Function:
         scaled, clock, lines, q = self._system.rates.sx_in()
         span, sizes = ca.SX.sym("span", 2), ca.SX.sym("sizes", self._system.variable_count)
         all_sizes = ca.repmat(sizes, scaled.numel() // sizes.numel(), 1)
@@ -78,8 +80,9 @@ class Sundials:
             "ode": (length * rates / all_sizes)[differential],
         }
         options = {
-            "reltol": self._tolerance,
-            "abstol": self._tolerance / 100,
+            "reltol": tolerance,
+            "abstol": tolerance / 100,
+            "steps_per_checkpoint": 1000,
             "max_num_steps": 50_000,
             "disable_internal_warnings": True,
             "show_eval_warnings": False,

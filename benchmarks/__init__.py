@@ -1,0 +1,1 @@
+"""Speed, memory and efficiency figures. Run `python -m benchmarks` from the project's folder."""
