@@ -17,6 +17,8 @@ from procdoe.core.checks import Array
 from procdoe.core.sobol import SobolSequence
 from procdoe.evaluation.pool import Pool
 
+_PRECISION = 1e-6
+
 
 @dataclass(frozen=True)
 class AdaGprOptions(options.WeighingOptions):
@@ -53,7 +55,7 @@ def ada_gpr(task: Task, settings: AdaGprOptions, regression: PhiRegression | Non
 
     for iteration in range(1, settings.max_iterations + 1):
         # 2. Solve for the weights, and compute φ at every candidate.
-        found = task.weigh(pool, 1e-6, start, settings.weight_solver)
+        found = task.weigh(pool, _PRECISION, start, settings.weight_solver)
         start = found
         phi = size * (1 - found.certificate.variance(pool.sensitivities))
         yield Iterate.of(pool, found)
@@ -83,7 +85,8 @@ def ada_gpr(task: Task, settings: AdaGprOptions, regression: PhiRegression | Non
         # 5. Evaluate there. Explore next, unless this point helps or was itself an exploration.
         sample = evaluator.sample(point)
         pool, useless = pool + sample.pool, np.vstack([useless, point[~sample.usable]])
-        helps = (found.certificate.variance(sample.pool.sensitivities) > 1).any()
+        # At a support point φ is 0, give or take the weights' tolerance, which must not count.
+        helps = (found.certificate.variance(sample.pool.sensitivities) > 1 + 10 * _PRECISION).any()
         tau = 1.0 if helps else 1.0 - tau
 
     # 7. Join neighbouring support points.

@@ -6,28 +6,21 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.spatial.distance import cdist
 
 from procdoe.core.checks import Array
 
 
 class PhiRegression:
     def __init__(self, target_scaling: str = "none", variance_weight: float = 1.0) -> None:
-        from sklearn.gaussian_process.kernels import RBF, ConstantKernel
-
         self._scaling, self._variance_weight = target_scaling, variance_weight
-        self._kernel: Any = ConstantKernel(1.0) * RBF(1.0, (1e-3, 1e3))
-        self._alpha: float | None = None
 
     def fit(self, unit: Array, phi: Array, alphas: Sequence[float] | None, folds: int) -> None:
-        """Fit the constant and the length scale, and choose α anew if `alphas` are given."""
+        """Fit the constant and the length scale. With `alphas`, first choose α among them."""
         targets = self._scaled(phi)
         if alphas is not None:
-            if self._alpha is None:
-                self._train(unit, targets, float(np.median(alphas)))
-            errors = self._validation_errors(unit, targets, alphas, folds)
-            self._alpha = alphas[int(errors.argmin())]
-        assert self._alpha is not None
-        self._train(unit, targets, self._alpha)
+            self._alpha, self._constant, self._length = _cross_validated(unit, targets, np.array(alphas), folds)
+        self._train(unit, targets)
 
     def predict(self, unit: Array) -> tuple[Array, Array]:
         """The mean and the variance."""
@@ -37,7 +30,7 @@ class PhiRegression:
     def acquisition(self, unit: Array, tau: float) -> tuple[float, Array]:
         """τ · mean − variance at one point, with its gradient."""
         process = self._process
-        constant, length = self._kernel.k1.constant_value, self._kernel.k2.length_scale
+        constant, length = self._constant, self._length
         offsets = (process.X_train_ - unit) / length
         covariances = constant * np.exp(-0.5 * np.einsum("nd,nd->n", offsets, offsets))
         half = solve_triangular(process.L_, covariances, lower=True, check_finite=False)
@@ -51,27 +44,49 @@ class PhiRegression:
             return (phi - phi.mean()) / (phi.std() or 1.0)
         return phi / (np.abs(phi).max() or 1.0) if self._scaling == "max" else phi
 
-    def _train(self, unit: Array, targets: Array, alpha: float) -> None:
+    def _train(self, unit: Array, targets: Array) -> None:
         from sklearn.exceptions import ConvergenceWarning
         from sklearn.gaussian_process import GaussianProcessRegressor
+        from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 
+        # Left free, the optimiser's first step often lands on the plateau of tiny length scales.
+        kernel = ConstantKernel(self._constant, (self._constant / 30, self._constant * 30))
+        kernel *= RBF(self._length, (self._length / 2, self._length * 2))
+        alpha = self._alpha
         while True:
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", ConvergenceWarning)
-                    self._process = GaussianProcessRegressor(self._kernel, alpha=alpha).fit(unit, targets)
+                    self._process: Any = GaussianProcessRegressor(kernel, alpha=alpha).fit(unit, targets)
                 break
             except np.linalg.LinAlgError:  # Repeated points need more than the smallest α.
                 alpha = max(10 * alpha, 1e-10)
-        self._kernel = self._process.kernel_
+        fitted = self._process.kernel_
+        self._constant, self._length = fitted.k1.constant_value, fitted.k2.length_scale
 
-    def _validation_errors(self, unit: Array, targets: Array, alphas: Sequence[float], folds: int) -> Array:
-        """The squared error of each α on held-out points, for the current kernel."""
-        covariances, errors = self._kernel(unit), np.zeros(len(alphas))
-        for fold in range(min(folds, len(unit)) if len(unit) > 1 else 0):
-            held = np.arange(len(unit)) % folds == fold
-            spectrum, vectors = np.linalg.eigh(covariances[np.ix_(~held, ~held)])
-            coefficients = (vectors.T @ targets[~held])[:, None] / (spectrum.clip(1e-300)[:, None] + alphas)
-            predicted = covariances[np.ix_(held, ~held)] @ vectors @ coefficients
-            errors += ((predicted - targets[held, None]) ** 2).sum(axis=0)
-        return errors
+
+def _cross_validated(unit: Array, targets: Array, alphas: Array, folds: int) -> tuple[float, float, float]:
+    """The α with the least error on held-out points, with its constant and its length scale.
+
+    Each α is judged with the kernel that is most likely for it, as a grid search that refits would.
+    One eigendecomposition for each length scale serves all constants and all α.
+    """
+    lengths = np.sqrt(unit.shape[1]) * np.geomspace(0.01, 3, 18)
+    constants = max(np.mean(targets**2), 1e-12) * np.geomspace(0.03, 1000, 19)
+    squares = cdist(unit, unit, "sqeuclidean")
+    spectra = [np.linalg.eigh(np.exp(-0.5 * squares / length**2)) for length in lengths]
+    losses = np.empty((len(alphas), len(lengths), len(constants)))
+    for index, (spectrum, vectors) in enumerate(spectra):
+        variances = constants[:, None] * spectrum.clip(1e-16) + alphas[:, None, None]
+        losses[:, index] = ((vectors.T @ targets) ** 2 / variances + np.log(variances)).sum(axis=2)
+
+    choices = []
+    for alpha, table in zip(alphas, losses, strict=True):
+        which, scale = np.unravel_index(table.argmin(), table.shape)
+        spectrum, vectors = spectra[which]
+        root = vectors / np.sqrt(constants[scale] * spectrum.clip(1e-16) + alpha)
+        coefficients = root @ (root.T @ targets)
+        # A fold's errors follow from its block of the inverse matrix, without a new fit.
+        errors = [np.linalg.solve(root[k::folds] @ root[k::folds].T, coefficients[k::folds]) for k in range(folds)]
+        choices.append((np.sum(np.concatenate(errors) ** 2), alpha, constants[scale], lengths[which]))
+    return min(choices)[1:]
