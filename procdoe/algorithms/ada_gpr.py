@@ -24,7 +24,7 @@ _PRECISION = 1e-6
 class AdaGprOptions(options.WeighingOptions):
     initial_points: int | None = options.count(None)
     scramble: bool = options.flag(True)
-    target_scaling: str = options.one_of("none", "max", "standard")
+    target_scale: float = options.amount(1.0)
     variance_weight: float = options.amount(1.0)
     alphas: tuple[float, ...] = options.amounts((10 ** np.arange(-10, 0.25, 0.5)).tolist())
     folds: int = options.count(5, least=2)
@@ -50,7 +50,7 @@ def ada_gpr(task: Task, settings: AdaGprOptions, regression: PhiRegression | Non
     sample = evaluator.sample(space.sample(count, sobol))
     pool, useless = sample.pool, sample.points[~sample.usable]
     size = task.begin(pool).size
-    regression = regression or PhiRegression(settings.target_scaling, settings.variance_weight)
+    regression = regression or PhiRegression(settings.target_scale, settings.variance_weight)
     tau, start, objectives, status = 1.0, None, [], "iterations"
 
     for iteration in range(1, settings.max_iterations + 1):

@@ -12,20 +12,20 @@ from procdoe.core.checks import Array
 
 
 class PhiRegression:
-    def __init__(self, target_scaling: str = "none", variance_weight: float = 1.0) -> None:
-        self._scaling, self._variance_weight = target_scaling, variance_weight
+    def __init__(self, target_scale: float, variance_weight: float) -> None:
+        self._scale, self._variance_weight = target_scale, variance_weight
 
     def fit(self, unit: Array, phi: Array, alphas: Sequence[float] | None, folds: int) -> None:
         """Fit the constant and the length scale. With `alphas`, first choose α among them."""
-        targets = self._scaled(phi)
+        targets = self._scale * phi
         if alphas is not None:
             self._alpha, self._constant, self._length = _cross_validated(unit, targets, np.array(alphas), folds)
         self._train(unit, targets)
 
     def predict(self, unit: Array) -> tuple[Array, Array]:
-        """The mean and the variance."""
+        """The mean and the variance of φ."""
         mean, deviation = self._process.predict(unit, return_std=True)
-        return mean, deviation**2
+        return mean / self._scale, (deviation / self._scale) ** 2
 
     def acquisition(self, unit: Array, tau: float) -> tuple[float, Array]:
         """τ · mean − variance at one point, with its gradient."""
@@ -38,11 +38,6 @@ class PhiRegression:
         value = tau * covariances @ process.alpha_ - self._variance_weight * (constant - half @ half)
         by_covariances = tau * process.alpha_ + 2 * self._variance_weight * solved
         return float(value), (by_covariances * covariances) @ offsets / length
-
-    def _scaled(self, phi: Array) -> Array:
-        if self._scaling == "standard":
-            return (phi - phi.mean()) / (phi.std() or 1.0)
-        return phi / (np.abs(phi).max() or 1.0) if self._scaling == "max" else phi
 
     def _train(self, unit: Array, targets: Array) -> None:
         from sklearn.exceptions import ConvergenceWarning

@@ -38,7 +38,7 @@ def toy_steps(count: int = 4) -> list[ToyStep]:
     task = Task(problem, evaluator, np.zeros((1, 0, 3)), np.ones(1), seed=0, tolerance=1e-3)
     line = evaluator.pool(np.linspace(-1, 1, 201)[:, None])
     settings = AdaGprOptions(initial_points=5)
-    regression = PhiRegression(settings.target_scaling, settings.variance_weight)
+    regression = PhiRegression(settings.target_scale, settings.variance_weight)
     iterations = ada_gpr(task, settings, regression)
     steps, before = [], next(iterations)
     for _ in range(count):

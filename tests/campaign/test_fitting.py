@@ -1,0 +1,178 @@
+import re
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+import pytest
+
+import procdoe as doe
+from examples import whole_campaign
+from tests.studies import enzyme, polynomial, rate, series, series_solution, shared, simulated_results
+
+NIST = {
+    "Misra1a": lambda x, b: b[0] * (1 - ca.exp(-b[1] * x)),
+    "Chwirut2": lambda x, b: ca.exp(-b[0] * x) / (b[1] + b[2] * x),
+    "MGH09": lambda x, b: b[0] * (x**2 + x * b[1]) / (x**2 + x * b[2] + b[3]),
+    "Thurber": lambda x, b: sum(b[i] * x**i for i in range(4)) / (1 + sum(b[3 + i] * x**i for i in (1, 2, 3))),
+}
+LEVELS = np.repeat([[0.5], [1.5], [4], [10]], 3, axis=0)
+
+
+@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("name", NIST)
+def test_nist_certified_values(name, start):
+    text = shared("nist", f"{name}.dat").read_text()
+    table = np.array([line.split() for line in re.findall(r"^\s+b\d =(.*)$", text, re.MULTILINE)], dtype=float)
+    y, x = np.loadtxt(text.splitlines()[60:]).T
+    model = doe.ExplicitModel(
+        lambda x, p: {"y": NIST[name](x["x"], list(p.values()))},
+        [doe.Input("x", x.min(), x.max())],
+        [doe.Parameter(f"b{i}", value) for i, value in enumerate(table[:, start])],
+        [doe.Output("y")],
+    )
+    fit = doe.fit(model, pd.DataFrame({"x": x, "y": y}))
+    assert fit.converged
+    np.testing.assert_allclose(list(fit.values.values()), table[:, 2], rtol=5e-7)
+    np.testing.assert_allclose(list(fit.standard_errors.values()), table[:, 3], rtol=5e-5)
+
+
+def two_lines(outputs, **more):
+    return doe.ExplicitModel(
+        lambda x, p: {"u": p["a"] + p["b"] * x["x"], "v": p["a"] - 2 * p["b"] * x["x"]},
+        [doe.Input("x", 0, 1)],
+        [doe.Parameter("a", 1), doe.Parameter("b", 1)],
+        outputs,
+        **more,
+    )
+
+
+def test_correlated_noise_with_missing_cells_is_generalised_least_squares():
+    covariance, x = np.array([[1, 0.8], [0.8, 4]]), np.linspace(0, 1, 6)
+    readings = np.random.default_rng(0).normal(size=(6, 2))
+    readings[1, 0] = readings[4, 1] = np.nan
+    fit = doe.fit(two_lines([doe.Output("u"), doe.Output("v")], covariance=covariance), {"x": x, "u": readings[:, 0], "v": readings[:, 1]})
+    kept = ~np.isnan(readings.ravel())
+    rows = np.array([[[1, value], [1, -2 * value]] for value in x]).reshape(-1, 2)[kept]
+    weights = np.linalg.inv(np.kron(np.eye(6), covariance)[np.ix_(kept, kept)])
+    expected = np.linalg.inv(rows.T @ weights @ rows)
+    np.testing.assert_allclose(fit.covariance, expected)
+    np.testing.assert_allclose(list(fit.values.values()), expected @ rows.T @ weights @ readings.ravel()[kept])
+    assert fit.degrees_of_freedom == 8
+
+
+def test_each_output_gets_its_own_estimated_sigma():
+    truth = two_lines([doe.Output("u", 0.01), doe.Output("v", 5)])
+    results = simulated_results(truth, np.linspace(0, 1, 400)[:, None], np.random.default_rng(1))
+    fit = doe.fit(two_lines([doe.Output("u"), doe.Output("v")]), results)
+    assert fit.estimated_sigmas == pytest.approx({"u": 0.01, "v": 5}, rel=0.1)
+    assert fit.standard_errors == pytest.approx(doe.fit(truth, results).standard_errors, rel=0.1)
+
+
+def test_proportional_noise_weights_by_the_prediction():
+    model = doe.ExplicitModel(
+        lambda x, p: {"y": p["a"] * x["x"]}, [doe.Input("x", 1, 100)], [doe.Parameter("a", 5)], [doe.Output("y", relative_sigma=0.1)]
+    )
+    fit = doe.fit(model, {"x": [1, 10, 100], "y": [1.1, 8, 110]})
+    assert fit.values["a"] == pytest.approx(1)  # The mean of y/x.
+    assert fit.standard_errors["a"] == pytest.approx(0.1 / np.sqrt(3))
+
+
+@pytest.mark.parametrize("sigma", [0.1, None])
+def test_intervals_cover_the_truth_over_500_campaigns(sigma):
+    rng, model, hits = np.random.default_rng(0), enzyme(sigma=sigma).with_values({"km": 3}), []
+    design = doe.optimize(enzyme(km=3), runs=10).design
+    for _ in range(500):
+        results = simulated_results(enzyme(), np.repeat(design.points, design.runs, axis=0), rng)
+        intervals = doe.fit(model, results).confidence_intervals
+        hits.append([low < truth < high for truth, (low, high) in zip([2, 1.5], intervals.values(), strict=True)])
+    assert ((np.mean(hits, axis=0) >= 0.92) & (np.mean(hits, axis=0) <= 0.98)).all()
+
+
+@pytest.mark.parametrize(("sigma", "test"), [(0.02, "chi-squared"), (None, "F")])
+def test_lack_of_fit_tells_a_wrong_model_from_the_right_one(sigma, test):
+    results = simulated_results(enzyme(sigma=0.02), LEVELS, np.random.default_rng(2))
+    right = doe.fit(enzyme(sigma=sigma), results).lack_of_fit
+    wrong = doe.fit(enzyme(lambda x, p: {"rate": p["vmax"] + p["km"] * x["s"]}, sigma=sigma), results).lack_of_fit
+    assert (right.test, wrong.test) == (test, test)
+    assert wrong.p_value < 1e-6 < 0.05 < right.p_value
+
+
+def test_a_bound_holds_and_is_reported():
+    model = doe.ExplicitModel(
+        rate, [doe.Input("s", 0, 10)], [doe.Parameter("vmax", 1), doe.Parameter("km", 0.5, upper=1)], [doe.Output("rate", 0.1)]
+    )
+    fit = doe.fit(model, simulated_results(enzyme(), LEVELS))
+    assert fit.values["km"] == pytest.approx(1)
+    assert fit.converged
+    assert "km ended on a bound" in fit.notes[0]
+
+
+def test_several_starts_escape_a_local_optimum():
+    model = doe.ExplicitModel(
+        lambda x, p: {"y": ca.sin(p["w"] * x["t"])},
+        [doe.Input("t", 0, 5)],
+        [doe.Parameter("w", 1, lower=0.5, upper=10)],
+        [doe.Output("y", 0.1)],
+    )
+    results = simulated_results(model.with_values({"w": 7}), np.linspace(0, 5, 40)[:, None])
+    assert doe.fit(model, results).lack_of_fit.p_value < 1e-6
+    assert doe.fit(model, results, starts=16).values["w"] == pytest.approx(7)
+
+
+def test_a_prior_pulls_the_estimate_by_its_precision():
+    fit = doe.fit(doe.Problem(polynomial(0), prior={"b0": 0.5}), {"x": [0], "y": [6]})
+    assert fit.values["b0"] == pytest.approx((4 * 1 + 6) / 5)
+    assert fit.standard_errors["b0"] == pytest.approx(5**-0.5)
+
+
+@pytest.mark.parametrize("own_times", [False, True])
+def test_dynamic_data_with_a_row_for_each_sample_time(own_times):
+    rng = np.random.default_rng(0)
+    a0 = rng.uniform(0.5, 2, 40) if own_times else np.repeat([1, 2], 20)
+    t = rng.uniform(0, 7, 40) if own_times else np.tile(np.linspace(0, 7, 20), 2)
+    a, b = series_solution(a0, t, 0.7, 0.2)
+    a[::3] = np.nan
+    fit = doe.fit(series(), {"A0": a0, "Time (h)": t, "A": a, "B": b})
+    assert fit.values == pytest.approx({"k1": 0.7, "k2": 0.2}, rel=1e-5)
+
+
+def test_wide_and_long_dynamic_data_give_the_same_fit():
+    wide = simulated_results(series(k1=0.7), [[1], [2]], np.random.default_rng(0))
+    times = [0.5, 1, 2, 4]
+    long = {"A0": np.tile([1, 2], 4), "t": np.repeat(times, 2)}
+    long |= {name: np.concatenate([wide[f"{name}@{t}"] for t in times]) for name in "AB"}
+    first, second = (doe.fit(series(sigma=None), table) for table in (wide, long))
+    assert first.values == pytest.approx(second.values)
+    assert first.estimated_sigmas == pytest.approx(second.estimated_sigmas)
+
+
+def test_a_black_box_can_be_fitted():
+    results = simulated_results(enzyme(km=3), LEVELS, np.random.default_rng(0))
+    fit = doe.fit(enzyme(rate, doe.BlackBoxModel), results)
+    assert fit.converged
+    assert fit.values == pytest.approx(doe.fit(enzyme(), results).values, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("results", "error", "message"),
+    [
+        ({"s": [1], "rate": [1]}, doe.IdentifiabilityError, "too few"),
+        ({"s": [2, 2, 2], "rate": [1, 1.1, 0.9]}, doe.IdentifiabilityError, "vmax, km act only in combination"),
+        ({"s": [1, 2], "rate": [None, None]}, doe.InputError, "no results yet"),
+        ({"s": [1, None, 3], "rate": [1, 2, 3]}, doe.InputError, "row 2, column 's'"),
+        ({"s": [1, -1.5, 3], "rate": [1, 2, 3]}, doe.ModelError, "row 2: the model fails"),
+    ],
+)
+def test_data_that_cannot_be_fitted(results, error, message):
+    with pytest.raises(error, match=message):
+        doe.fit(enzyme(), results)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_closed_loop_needs_clearly_fewer_runs_than_a_factorial_plan(seed):
+    designed, fit = whole_campaign.campaign(whole_campaign.designed_runs, seed)
+    factorial, _ = whole_campaign.campaign(whole_campaign.factorial_runs, seed)
+    assert designed <= 0.6 * factorial
+    for truth in whole_campaign.TRUTH.parameters:
+        assert abs(fit.values[truth.name] - truth.value) < 3.5 * fit.standard_errors[truth.name]

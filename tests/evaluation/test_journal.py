@@ -1,0 +1,156 @@
+import json
+import shutil
+import sqlite3
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import procdoe as doe
+from procdoe.evaluation.journal import Journal
+from tests.studies import FIXTURES, enzyme, rate
+
+LOGGED_STUDY = """
+import os, time
+import procdoe as doe
+
+FACTOR = 1.0
+
+def rate(x, p):
+    return {"rate": FACTOR * p["vmax"] * x["s"] / (p["km"] + x["s"] + x["i"] * p["ki"])}
+
+def jacobian(x, p):
+    with open(os.environ["CALLS"], "a") as log:
+        log.write(repr(x) + "\\n")
+    if sum(1 for _ in open(os.environ["CALLS"])) == int(os.environ["HANG_AT"]):
+        time.sleep(600)
+    total = p["km"] + x["s"] + x["i"] * p["ki"]
+    value = rate(x, p)["rate"]
+    return [[value / p["vmax"], -value / total, -value * x["i"] / total]]
+
+problem = doe.Problem(doe.BlackBoxModel(
+    rate,
+    [doe.Input("s", 0, 10), doe.Input("i", 0, 5)],
+    [doe.Parameter("vmax", 2.0), doe.Parameter("km", 1.5), doe.Parameter("ki", 2)],
+    [doe.Output("rate", 0.1)],
+    jacobian=jacobian,
+))
+"""
+
+
+def reused(model, journal):
+    notes = doe.optimize(model, "ybt", candidates=[1, 3, 10], journal=journal).notes
+    return any("came from the journal" in note for note in notes)
+
+
+def test_after_a_kill_no_finished_evaluation_is_repeated(study, tmp_path, monkeypatch, python):
+    command = ["-m", "procdoe", "design", study(LOGGED_STUDY), "--budget", "18", "--json"]
+    calls = tmp_path / "calls"
+    calls.touch()
+    monkeypatch.setenv("CALLS", str(calls))
+    monkeypatch.setenv("HANG_AT", "12")
+    with subprocess.Popen([sys.executable, *command, "--out", tmp_path / "out"]) as process:
+        while len(calls.read_text().splitlines()) < 12 and process.poll() is None:
+            time.sleep(0.05)
+        process.kill()
+    resumed = json.loads(python(*command, "--out", tmp_path / "out"))
+    lines = calls.read_text().splitlines()
+    assert lines[11] == lines[12], "only the evaluation that was cut short is done again"
+    assert len(lines) - 1 == len(set(lines)) == resumed["evaluations"]
+    assert resumed["design"] == json.loads(python(*command))["design"]
+
+
+class Scaled:
+    def __init__(self, factor):
+        self.settings = {"factor": np.array([factor])}
+
+    def __call__(self, x, p):
+        return {"rate": self.settings["factor"][0] * rate(x, p)["rate"]}
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda f: enzyme(lambda x, p: {"rate": f * rate(x, p)["rate"]}, doe.BlackBoxModel),
+        lambda f: enzyme(lambda x, p, g=f: {"rate": g * rate(x, p)["rate"]}, doe.BlackBoxModel),
+        lambda f: enzyme(Scaled(f), doe.BlackBoxModel),
+        lambda f: enzyme(rate, doe.BlackBoxModel, km=f),
+        lambda f: enzyme(rate, doe.BlackBoxModel, noise=f * 1e-10),
+    ],
+    ids=["closure", "default", "object", "parameter", "noise"],
+)
+def test_only_the_same_model_is_served(make, tmp_path):
+    assert [reused(make(f), tmp_path / "j.sqlite") for f in (1.0, 1.0, 2.0, 1.0)] == [False, True, False, True]
+
+
+@pytest.mark.parametrize("statement", ["import helper", "from helper import gain"])
+@pytest.mark.parametrize("inside", [False, True], ids=["at the top", "in the function"])
+def test_a_changed_helper_module_is_noticed(statement, inside, study, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.syspath_prepend(tmp_path)
+    source = f"""
+        from tests.studies import doe, enzyme
+        {"" if inside else statement}
+        def f(x, p):
+            {statement if inside else ""}
+            return {{"rate": {"gain" if "gain" in statement else "helper.gain"}() * p["vmax"] * x["s"] / (p["km"] + x["s"])}}
+        problem = doe.Problem(enzyme(f, doe.BlackBoxModel))
+    """
+    outcomes = []
+    for gain in (1, 1, 2):
+        study(f"GAIN = {gain}\ndef gain():\n    return GAIN\n", "helper.py")
+        outcomes.append(reused(doe.load_problem(study(source)), tmp_path / "j.sqlite"))
+        del sys.modules["helper"]
+    assert outcomes == [False, True, False]
+
+
+def test_a_changed_file_or_equation_is_noticed(tmp_path):
+    table, outcomes = tmp_path / "table.txt", []
+    for content in ("1", "1", "2"):
+        table.write_text(content)
+        outcomes.append(reused(enzyme(rate, doe.BlackBoxModel, files=[table]), tmp_path / "j.sqlite"))
+    for power in (1, 1, 2):
+        model = enzyme(lambda x, p, n=power: {"rate": rate(x, p)["rate"] ** n})
+        notes = doe.optimize(model, budget=8, journal=tmp_path / "j.sqlite").notes
+        outcomes.append(any("came from" in note for note in notes))
+    assert outcomes == [False, True, False] * 2
+
+
+def test_a_failure_everywhere_is_tried_again(tmp_path):
+    licence = tmp_path / "licence"
+    model = enzyme(lambda x, p: licence.read_text() and rate(x, p), doe.BlackBoxModel)
+    with pytest.raises(doe.ModelError):
+        reused(model, tmp_path / "j.sqlite")
+    licence.write_text("granted")
+    assert not reused(model, tmp_path / "j.sqlite")
+
+
+def test_format_1_opens(tmp_path):
+    shutil.copy(FIXTURES / "journal-1.sqlite", tmp_path / "j.sqlite")
+    journal = Journal(tmp_path / "j.sqlite", enzyme())
+    journal.model_key = "fixture"
+    solved, failed = (journal.read(np.array([s]), np.array([2, 1.5])) for s in (1.5, 9.0))
+    journal.close()
+    assert (solved.outputs.tolist(), solved.jacobians.tolist(), solved.calls) == ([[1]], [[[0.5, -1 / 3]]], 5)
+    assert failed.failures == {0: "no answer"}
+
+
+@pytest.mark.parametrize(
+    ("script", "message"),
+    [(None, "move the file"), ("CREATE TABLE mine (x)", "another program"), ("PRAGMA user_version = 2", "newer format")],
+)
+def test_a_file_that_is_no_journal_of_ours_is_left_alone(script, message, tmp_path):
+    path = tmp_path / "j.sqlite"
+    if script is None:
+        path.write_text("notes " * 100)
+    else:
+        if "version" in script:
+            shutil.copy(FIXTURES / "journal-1.sqlite", path)
+        (database := sqlite3.connect(path)).executescript(script)
+        database.close()
+    before = path.read_bytes()
+    with pytest.raises(doe.InputError, match=message):
+        reused(enzyme(rate, doe.BlackBoxModel), path)
+    assert path.read_bytes() == before

@@ -1,0 +1,135 @@
+import csv
+import dataclasses
+import json
+import os
+
+import numpy as np
+import openpyxl
+import pytest
+
+import procdoe as doe
+from procdoe.files.atomic import write_atomically
+from procdoe.files.records import record_of, to_json
+from procdoe.files.run_sheet import write_run_sheets
+from tests.studies import FIXTURES, enzyme, polynomial, simulated_results
+
+EARLIER = {"s": [1, 1, 4, 10, 10], "rate": [0.75, 0.86, np.nan, 1.7, 1.8]}
+
+
+def assert_equal(first, second):
+    assert type(first) is type(second) or isinstance(first, float | int)
+    if dataclasses.is_dataclass(first):
+        assert_equal(vars(first), vars(second))
+    elif isinstance(first, dict):
+        assert first.keys() == second.keys()
+        assert_equal(tuple(first.values()), tuple(second[key] for key in first))
+    elif isinstance(first, tuple):
+        for pair in zip(first, second, strict=True):
+            assert_equal(*pair)
+    else:
+        np.testing.assert_array_equal(first, second)
+
+
+def sheet_rows(path):
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.reader(file))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: doe.optimize(enzyme(), budget=10),
+        lambda: doe.optimize(doe.Problem(polynomial(2, doe.Input("x", levels=[-1, 0, 1])), "Ds:b1")),
+        lambda: doe.optimize(doe.Problem(enzyme(), scenarios=[{"km": 1}, {"km": 2}], cost=lambda x: 2), data=EARLIER, total_cost=9),
+    ],
+    ids=["no bound", "singular", "everything"],
+)
+def test_a_saved_result_loads_whole(make, tmp_path):
+    result = make()
+    doe.save(result, tmp_path)
+    assert_equal(result, doe.load_result(tmp_path))
+    assert result.versions["procdoe"] == doe.__version__
+
+
+def test_a_saved_fit_loads_whole(tmp_path):
+    fit = doe.fit(enzyme(sigma=None), EARLIER)
+    doe.save(fit, tmp_path)
+    assert_equal(fit, doe.load_fit(tmp_path))
+    with pytest.raises(doe.InputError, match="load_fit"):
+        doe.load_result(tmp_path / "fit.json")
+
+
+@pytest.mark.parametrize(("name", "load"), [("result-1.json", doe.load_result), ("fit-1.json", doe.load_fit)])
+def test_format_1_opens_whole(name, load):
+    stored = json.loads((FIXTURES / name).read_text())
+    again = json.loads(to_json(record_of(load(FIXTURES / name))))
+    assert {key: again[key] for key in stored} == stored
+
+
+def test_a_format_1_result_can_still_be_verified():
+    problem = doe.Problem(enzyme(), cost=lambda x: 1 + x["s"])
+    result = doe.load_result(FIXTURES / "result-1.json")
+    assert doe.verify(problem, result).efficiency_bound == pytest.approx(result.efficiency_bound, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["runs-1.csv", "runs-1.xlsx"])
+def test_the_first_releases_run_sheets_can_be_fitted(name):
+    assert doe.fit(enzyme(), FIXTURES / name).values == pytest.approx({"vmax": 2, "km": 1.5}, rel=1e-3)
+
+
+@pytest.mark.parametrize(("text", "message"), [('{"format": 2}', "newer format"), ('{"format": 1, "ki', "not a complete"), ("[]", "not a complete")])
+def test_files_that_cannot_be_loaded(text, message, tmp_path):
+    (tmp_path / "result.json").write_text(text)
+    with pytest.raises(doe.InputError, match=message):
+        doe.load_result(tmp_path)
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    write_atomically(tmp_path / "a", b"old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(doe.InputError, match="No space"):
+        write_atomically(tmp_path / "a", b"new")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def test_the_run_sheet_is_shuffled_by_the_seed_and_the_same_in_both_formats(tmp_path):
+    result, orders = doe.optimize(enzyme(), candidates=[1, 10], runs=12), []
+    for seed in (0, 0, 1):
+        text, book = write_run_sheets(dataclasses.replace(result, seed=seed), tmp_path)
+        header, *rows = sheet_rows(text)
+        orders.append([float(row[1]) for row in rows])
+    assert header == ["run", "s [mM]", "rate [mM/s]"]
+    assert orders[0] == orders[1] != orders[2]
+    assert sorted(orders[2]) == [1] * 6 + [10] * 6
+    assert list(openpyxl.load_workbook(book).active.values)[1:] == [(n + 1, s, None) for n, s in enumerate(orders[2])]
+
+
+@pytest.mark.parametrize("edit", ["result", "note", "workbook", "unreadable"])
+def test_a_sheet_that_someone_wrote_in_is_never_overwritten(edit, tmp_path):
+    result = doe.optimize(enzyme(), candidates=[1, 10], runs=2)
+    text, book = write_run_sheets(result, tmp_path)
+    if edit == "workbook":
+        (filled := openpyxl.load_workbook(book)).active["C3"] = 0
+        filled.save(book)
+    elif edit == "unreadable":
+        book.write_bytes(b"PK\x03\x04")
+    else:
+        text.write_bytes(text.read_bytes().replace(b",\r\n", b",0.8\r\n" if edit == "result" else b",,leak\r\n", 1))
+    before = text.read_bytes(), book.read_bytes()
+    assert [path.name for path in write_run_sheets(result, tmp_path)] == ["runs-2.csv", "runs-2.xlsx"]
+    assert (text.read_bytes(), book.read_bytes()) == before
+
+
+def test_names_like_formulas_stay_text_and_read_back(tmp_path):
+    model = doe.ExplicitModel(
+        lambda x, p: {"@SUM(A1)": p["k"] * x["=1+1"]}, [doe.Input("=1+1", 0, 1, "g")], [doe.Parameter("k", 1)], [doe.Output("@SUM(A1)", 1)]
+    )
+    text, book = write_run_sheets(doe.optimize(model, runs=1), tmp_path)
+    assert sheet_rows(text)[0] == ["run", "'=1+1 [g]", "'@SUM(A1)"]
+    assert {cell.data_type for cell in openpyxl.load_workbook(book).active[1]} == {"s"}
+    text.write_bytes(text.read_bytes().replace(b",\r\n", b",3\r\n"))
+    assert doe.fit(model, text).values["k"] == pytest.approx(3)
+    assert doe.fit(model, simulated_results(model, [[1]])).values["k"] == pytest.approx(1)

@@ -1,0 +1,151 @@
+import math
+import os
+import sys
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+import procdoe as doe
+from tests.studies import enzyme, enzyme_optimum, information, log10_det, rate
+
+
+def black_box(function=rate, **more):
+    return enzyme(function, doe.BlackBoxModel, **more)
+
+
+def program(tmp_path, body, **more):
+    script = tmp_path / "sim ulator; $(x).py"
+    script.write_text("import json, sys\nrequest = json.load(open('input.json'))\nx, p = request['inputs'], request['parameters']\n" + body)
+    return enzyme([sys.executable, "-S", script], doe.CommandModel, **more)
+
+
+ANSWER = "json.dump({'outputs': {'rate': p['vmax'] * x['s'] / (p['km'] + x['s'])}}, open('output.json', 'w'))\n"
+
+
+def test_difference_steps_suit_zero_tiny_and_bounded_parameters():
+    def function(x, p):
+        assert p["edge"] <= 1
+        return {"y": math.exp(p["zero"] * x["x"]) + math.sin(p["tiny"] * 1e9) + p["edge"] ** 3}
+
+    parameters = [doe.Parameter("zero", 0), doe.Parameter("tiny", 2e-9), doe.Parameter("edge", 1, upper=1)]
+    model = doe.BlackBoxModel(function, [doe.Input("x", 0, 1)], parameters, [doe.Output("y")])
+    np.testing.assert_allclose(model.jacobian([0.5])[0, 0], [0.5, 1e9 * math.cos(2), 3], rtol=1e-6)
+
+
+@pytest.mark.parametrize("form", [lambda a, b: [[a, b]], lambda a, b: {"rate": {"km": b, "vmax": a}}])
+def test_a_users_jacobian_replaces_the_differences(form):
+    def jacobian(x, p):
+        return form(x["s"] / (p["km"] + x["s"]), -p["vmax"] * x["s"] / (p["km"] + x["s"]) ** 2)
+
+    model = black_box(jacobian=jacobian)
+    np.testing.assert_allclose(model.jacobian([3]), enzyme().jacobian([3]), rtol=1e-14)
+    result = doe.optimize(model, budget=15)
+    assert result.model_calls == result.evaluations
+
+
+def test_unstated_noise_is_reported_and_stated_noise_is_handled():
+    def rounded(x, p):
+        return {"rate": round(rate(x, p)["rate"], 5)}
+
+    with pytest.warns(RuntimeWarning, match="unreliable"):
+        black_box(rounded).jacobian(np.linspace(1, 10, 10))
+    assert "unreliable" in " ".join(doe.optimize(black_box(rounded), budget=15).notes)
+    result = doe.optimize(black_box(rounded, noise=1e-5), budget=25)
+    assert "unreliable" not in " ".join(result.notes)
+    np.testing.assert_allclose(result.design.points, enzyme_optimum(), rtol=0.1)
+
+
+def test_differences_too_small_to_change_a_rounded_output_are_reported():
+    def coarse(x, p):
+        return {"rate": round(rate(x, p)["rate"], 2)}
+
+    with pytest.warns(RuntimeWarning, match="unreliable"):
+        black_box(coarse).jacobian([3])
+
+
+@pytest.mark.parametrize(
+    "misbehave",
+    [lambda: 1 / 0, lambda: {"rate": math.nan}, lambda: {"rate": [1, 2]}, lambda: {}, lambda: None, sys.exit],
+    ids=["exception", "nan", "shape", "missing", "none", "exit"],
+)
+def test_failures_in_a_region_do_not_end_the_study(misbehave):
+    result = doe.optimize(black_box(lambda x, p: misbehave() if x["s"] > 6 else rate(x, p)), budget=30)
+    assert 0 < result.failures < 12
+    assert result.design.points.max() <= 6
+    best = np.log10(np.linalg.det(information(enzyme(), enzyme_optimum(6), [0.5, 0.5])))
+    assert log10_det(enzyme(), result.design) > best + 2 * np.log10(0.97)
+
+
+def test_a_failure_everywhere_ends_early_with_the_cause():
+    calls = []
+
+    def unlicensed(x, p):
+        calls.append(x)
+        raise OSError("no licence")
+
+    with pytest.raises(doe.ModelError, match="no licence"):
+        doe.optimize(black_box(unlicensed), "ybt")
+    assert len(calls) <= 16
+
+
+def test_with_a_timeout_hangs_and_hard_crashes_cost_only_their_points():
+    def fragile(x, p):
+        print("chatter")
+        if x["s"] == 9:
+            time.sleep(600)
+        if x["s"] == 10:
+            os._exit(7)
+        return {"rate": p["vmax"] * x["s"] / (p["km"] + x["s"])}
+
+    response = black_box(fragile, timeout=3)._kernel.respond(np.array([[9.0], [10], [8]]), np.array([2, 1.5]))
+    assert "time limit" in response.failures[0]
+    assert "exit code 7" in response.failures[1]
+    np.testing.assert_allclose(response.jacobians[2], enzyme().jacobian([8])[0], rtol=1e-6)
+
+
+def test_a_program_runs_in_its_own_folder_without_a_shell(tmp_path):
+    model = program(tmp_path, ANSWER, directory=tmp_path / "runs")
+    np.testing.assert_allclose(model.jacobian([3]), enzyme().jacobian([3]), rtol=1e-5)
+    assert len(list((tmp_path / "runs").glob("*/output.json"))) == 5
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        ("print('flash did not converge'); sys.exit(3)", "(?s)exit code 3.*flash did not converge"),
+        ("print('all done')", "(?s)no output.json.*all done"),
+        ("open('output.json', 'w').write('{')", "not valid JSON"),
+        ("json.dump({'error': 'dry tray'}, open('output.json', 'w'))", "dry tray"),
+        ("json.dump({'outputs': {'rate': None}}, open('output.json', 'w'))", "real number"),
+    ],
+)
+def test_a_programs_error_shows_its_own_words(tmp_path, body, message):
+    with pytest.raises(doe.ModelError, match=message):
+        program(tmp_path, body).simulate([1])
+
+
+def test_the_time_limit_ends_the_programs_children_too(tmp_path):
+    body = (
+        "import subprocess, time\n"
+        "child = subprocess.Popen([sys.executable, '-c', 'import time; time.sleep(600)'])\n"
+        f"open({str(tmp_path / 'child')!r}, 'w').write(str(child.pid))\n"
+        "time.sleep(600)\n"
+    )
+    with pytest.raises(doe.ModelError, match="time limit"):
+        program(tmp_path, body, timeout=3).simulate([1])
+
+    def alive():
+        try:
+            return psutil.Process(int((tmp_path / "child").read_text())).status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    assert any(time.sleep(0.05) or not alive() for _ in range(100))
+
+
+@pytest.mark.parametrize(("command", "message"), [("sim --fast", "must be a list"), (["no-such-program"], "not found")])
+def test_a_bad_command_is_refused(command, message):
+    with pytest.raises(doe.InputError, match=message):
+        enzyme(command, doe.CommandModel)
