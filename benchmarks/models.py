@@ -91,7 +91,11 @@ def wide_fed_batch() -> doe.Problem:
 
     model = doe.DynamicModel(
         rates,
-        [doe.Input("A0", 0.5, 2), doe.Control("feed", 0, 0.4, pieces=10), doe.Control("T", 320, 380, pieces=10)],
+        [
+            doe.Input("A0", 0.5, 2),
+            doe.Control("feed", 0, 0.4, pieces=10),
+            doe.Control("T", 320, 380, pieces=10),
+        ],
         _parameters(k1=0.5, E1=4500, k2=0.12, E2=6500),
         [doe.Output("A", 0.02), doe.Output("P", 0.02)],
         states=[doe.State("A", "A0"), doe.State("B", 0), doe.State("P", 0)],
@@ -106,11 +110,17 @@ def full_quadratic(factors: int, levels: int) -> doe.Problem:
     terms = [(), *((i,) for i in each), *itertools.combinations_with_replacement(each, 2)]
 
     def response(x: Any, p: Any) -> dict[str, Any]:
-        return {"y": sum(p[f"b{j}"] * math.prod(x[f"x{i}"] for i in term) for j, term in enumerate(terms))}
+        return {
+            "y": sum(
+                p[f"b{j}"] * math.prod(x[f"x{i}"] for i in term) for j, term in enumerate(terms)
+            )
+        }
 
     inputs = [doe.Input(f"x{i}", -1, 1) for i in each]
     parameters = [doe.Parameter(f"b{j}", 1) for j in range(len(terms))]
-    return doe.Problem(doe.ExplicitModel(response, inputs, parameters, [doe.Output("y", 1)]), grid=levels)
+    return doe.Problem(
+        doe.ExplicitModel(response, inputs, parameters, [doe.Output("y", 1)]), grid=levels
+    )
 
 
 def as_black_box(problem: doe.Problem) -> doe.Problem:

@@ -14,4 +14,6 @@ if __name__ == "__main__":
     result = doe.optimize(problem, runs=8)
     print(result.design.to_frame())
     print("Standard errors:", result.standard_errors)
-    print("Eight even steps instead:", doe.evaluate(problem, {"s": [1.25 * n for n in range(1, 9)]}))
+    print(
+        "Eight even steps instead:", doe.evaluate(problem, {"s": [1.25 * n for n in range(1, 9)]})
+    )

@@ -9,11 +9,20 @@ import procdoe as doe
 # Put in your own component. This one boils at 351.4 K, and has 7.9 kPa at 298.15 K.
 b = math.log(101_325 / 7_900) / (1 / 351.4 - 1 / 298.15)
 solvent = flowsheets.Component(
-    "solvent", flowsheets.VapourPressure(a=math.log(101_325) - b / 351.4, b=b), liquid_heat_capacity=112
+    "solvent",
+    flowsheets.VapourPressure(a=math.log(101_325) - b / 351.4, b=b),
+    liquid_heat_capacity=112,
 )
 
 model = flowsheets.flash_model(
-    solvent, flowsheets.WATER, a12=-0.8, a21=3.5, b12=250, b21=-590, pressures=(0.3, 3.0), sigma_y=0.005
+    solvent,
+    flowsheets.WATER,
+    a12=-0.8,
+    a21=3.5,
+    b12=250,
+    b21=-590,
+    pressures=(0.3, 3.0),
+    sigma_y=0.005,
 )
 problem = doe.Problem(model, constraints=[doe.Constraint("T", upper=110)])  # The bath's limit.
 

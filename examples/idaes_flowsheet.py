@@ -16,7 +16,9 @@ doe.register_ipopt()  # IDAES's initialisers then run without an ipopt executabl
 
 m = pyo.ConcreteModel()
 m.fs = FlowsheetBlock(dynamic=False)
-m.fs.properties = properties = BTXParameterBlock(valid_phase=("Liq", "Vap"), activity_coeff_model="NRTL")
+m.fs.properties = properties = BTXParameterBlock(
+    valid_phase=("Liq", "Vap"), activity_coeff_model="NRTL"
+)
 properties.alpha.fix(0.3)
 properties.tau.fix(0)
 properties.tau["benzene", "toluene"].fix(0.169)

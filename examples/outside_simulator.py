@@ -22,4 +22,8 @@ problem = doe.Problem(model)
 if __name__ == "__main__":
     result = doe.optimize(problem, budget=25)
     print(result.design.to_frame())
-    print(f"{result.evaluations} Jacobians from {result.model_calls} runs of the program.", *result.notes, sep="\n")
+    print(
+        f"{result.evaluations} Jacobians from {result.model_calls} runs of the program.",
+        *result.notes,
+        sep="\n",
+    )

@@ -16,7 +16,10 @@ def reactor_experiment(nfe=10):
         "T_bounds": [300, 700],
         "t_range": [0, 1],
         "control_points": {index / 8: value for index, value in enumerate(NOMINAL[1:])},
-        **{"A1": 84.79, "A2": 371.72, "E1": 7.78, "E2": 15.05},
+        "A1": 84.79,
+        "A2": 371.72,
+        "E1": 7.78,
+        "E2": 15.05,
     }
     return ReactorExperiment(data, nfe=nfe, ncp=3)
 
@@ -26,6 +29,9 @@ def problem():
 
 
 if __name__ == "__main__":
-    score = doe.evaluate(problem(), {item.name: [value] for item, value in zip(problem().model.inputs, NOMINAL, strict=True)})
+    score = doe.evaluate(
+        problem(),
+        {item.name: [value] for item, value in zip(problem().model.inputs, NOMINAL, strict=True)},
+    )
     print(score.optimum.design.to_frame().round(2).T)
     print("The nominal experiment:", score)

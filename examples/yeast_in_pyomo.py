@@ -33,18 +33,25 @@ def yeast_in_pyomo():
 
     @m.Constraint(m.t)
     def substrate(m, t):
-        return m.dy2[t] == -growth(t) * m.y1[t] / m.theta[3] + m.u1[piece(t)] * (m.u2[piece(t)] - m.y2[t])
+        return m.dy2[t] == -growth(t) * m.y1[t] / m.theta[3] + m.u1[piece(t)] * (
+            m.u2[piece(t)] - m.y2[t]
+        )
 
     pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=len(m.t) - 1, ncp=4)
     return doe.PyomoModel(
         m,
         inputs=[(doe.Input("y1_0", 1, 10), m.y1[0]), m.u1, m.u2],
         parameters=[m.theta],
-        outputs=[(doe.Output(f"{y.name}@{t}", sigma=1), y[t]) for y in (m.y1, m.y2) for t in SAMPLES],
+        outputs=[
+            (doe.Output(f"{y.name}@{t}", sigma=1), y[t]) for y in (m.y1, m.y2) for t in SAMPLES
+        ],
     )
 
 
 if __name__ == "__main__":
     point = [[10, 0.2, 0.05, 0.05, 0.05, 0.05, 35, 35, 35, 35, 5]]
-    ours, built_in = yeast_in_pyomo().jacobian(point), doe.load_problem("yeast").model.jacobian(point)
+    ours, built_in = (
+        yeast_in_pyomo().jacobian(point),
+        doe.load_problem("yeast").model.jacobian(point),
+    )
     print(f"Largest relative difference: {abs(ours - built_in).max() / abs(built_in).max():.1e}")

@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+from typing import Any
 
 import procdoe as doe
 from flowsheets.fed_batch import yeast_model
@@ -9,20 +10,25 @@ from flowsheets.flash import flash_model
 from flowsheets.thermo import ACETONE, METHANOL, WATER
 
 # Nominal values for planning, not fits to measured data.
-METHANOL_WATER = {"a12": -3.8, "a21": 6.6, "b12": 1337.558, "b21": -1900.0}
-METHANOL_ACETONE = {"a12": 4.1052, "a21": -4.4461, "b12": -1264.515, "b21": 1582.698}
+METHANOL_WATER: dict[str, Any] = {"a12": -3.8, "a21": 6.6, "b12": 1337.558, "b21": -1900.0}
+METHANOL_ACETONE: dict[str, Any] = {
+    "a12": 4.1052,
+    "a21": -4.4461,
+    "b12": -1264.515,
+    "b21": 1582.698,
+}
 FLASH_GRID = {"x_m": 101, "P": 91}
 
 
 def flash_methanol_water() -> doe.Problem:
     """Four NRTL parameters of methanol and water, from a flash's vapour and temperature."""
-    model = flash_model(METHANOL, WATER, sigma_temperature=10, label="m", **METHANOL_WATER)  # type: ignore[arg-type]
+    model = flash_model(METHANOL, WATER, sigma_temperature=10, label="m", **METHANOL_WATER)
     return doe.Problem(model, grid=FLASH_GRID)
 
 
 def flash_methanol_acetone() -> doe.Problem:
     """The same flash with methanol and acetone."""
-    model = flash_model(METHANOL, ACETONE, sigma_temperature=0.05, label="m", **METHANOL_ACETONE)  # type: ignore[arg-type]
+    model = flash_model(METHANOL, ACETONE, sigma_temperature=0.05, label="m", **METHANOL_ACETONE)
     return doe.Problem(model, grid=FLASH_GRID)
 
 

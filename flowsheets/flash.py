@@ -94,7 +94,9 @@ def flash_model(
 def _ideal_bubble_point(components: Sequence[Component], x: Sequence[Any], pressure: Any) -> Any:
     """A few Newton steps in 1/T, in which ln P° is nearly straight."""
     inverse = ca.SX.sym("inverse")
-    total = sum(share * c.vapour_pressure(1 / inverse) for share, c in zip(x, components, strict=True))
+    total = sum(
+        share * c.vapour_pressure(1 / inverse) for share, c in zip(x, components, strict=True)
+    )
     excess = ca.log(total / pressure)
     improved = inverse - excess / ca.gradient(excess, inverse)
     estimate = ca.SX(1 / 350)

@@ -10,9 +10,16 @@ from procdoe.campaign.diagnosis import Diagnosis
 from procdoe.campaign.scoring import Score
 from procdoe.core.constraints import Constraint
 from procdoe.core.design import Design
-from procdoe.core.errors import IdentifiabilityError, InfeasibleError, InputError, ModelError, ProcdoeError
+from procdoe.core.errors import (
+    IdentifiabilityError,
+    InfeasibleError,
+    InputError,
+    ModelError,
+    ProcdoeError,
+)
 from procdoe.core.fit import Fit, LackOfFit
 from procdoe.core.variables import Input, Output, Parameter, Unknown
+from procdoe.core.versions import VERSION
 from procdoe.criteria.c import CCriterion
 from procdoe.criteria.ds import DsCriterion
 from procdoe.criteria.i import ICriterion
@@ -28,7 +35,6 @@ from procdoe.models.pyomo.registration import register_ipopt
 from procdoe.problem.loading import load_problem
 from procdoe.problem.problem import Problem
 from procdoe.problem.scenarios import Scenarios
-from procdoe.core.versions import VERSION
 
 __version__ = VERSION
 

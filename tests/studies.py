@@ -118,7 +118,9 @@ def differenced_jacobian(model, points, step=1e-5):
     columns = []
     for item in model.parameters:
         h = step * (abs(item.value) or 1)
-        up, down = (model.with_values({item.name: item.value + s}).simulate(points) for s in (h, -h))
+        up, down = (
+            model.with_values({item.name: item.value + s}).simulate(points) for s in (h, -h)
+        )
         columns.append((up - down) / (2 * h))
     return np.stack(columns, axis=-1)
 
@@ -138,6 +140,8 @@ def simulated_results(model, points, rng=None):
     points = np.asarray(points, dtype=float)
     readings = model.simulate(points)
     if rng is not None:
-        readings = readings + rng.normal(size=readings.shape) * [o.sigma or 0.05 for o in model.outputs]
+        readings = readings + rng.normal(size=readings.shape) * [
+            o.sigma or 0.05 for o in model.outputs
+        ]
     names = [item.name for item in (*model.inputs, *model.outputs)]
     return dict(zip(names, np.hstack([points, readings]).T, strict=True))

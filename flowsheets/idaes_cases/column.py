@@ -13,7 +13,9 @@ _TAU = {("benzene", "toluene"): 0.169, ("toluene", "benzene"): -0.1559}
 
 
 def benzene_toluene(flowsheet: Any) -> Any:
-    flowsheet.properties = properties = BTXParameterBlock(valid_phase=("Liq", "Vap"), activity_coeff_model="NRTL")
+    flowsheet.properties = properties = BTXParameterBlock(
+        valid_phase=("Liq", "Vap"), activity_coeff_model="NRTL"
+    )
     properties.alpha.fix(0.3)
     properties.tau.fix(0)
     for pair, value in _TAU.items():
@@ -55,12 +57,22 @@ def build_problem() -> doe.Problem:
             (doe.Input("boilup_ratio", 0.8, 4), column.reboiler.boilup_ratio),
         ],
         parameters=[
-            (doe.Parameter(f"tau_{first[0]}{second[0]}", value), tau[first, second]) for (first, second), value in _TAU.items()
+            (doe.Parameter(f"tau_{first[0]}{second[0]}", value), tau[first, second])
+            for (first, second), value in _TAU.items()
         ],
         outputs=[
-            (doe.Output("x_distillate", 0.005, "mol/mol"), column.condenser.distillate.mole_frac_comp[0, "benzene"]),
-            (doe.Output("x_bottoms", 0.005, "mol/mol"), column.reboiler.bottoms.mole_frac_comp[0, "benzene"]),
-            *((doe.Output(f"T_tray{n}", 0.1, "K"), tray.properties_out[0].temperature) for n, tray in trays.items()),
+            (
+                doe.Output("x_distillate", 0.005, "mol/mol"),
+                column.condenser.distillate.mole_frac_comp[0, "benzene"],
+            ),
+            (
+                doe.Output("x_bottoms", 0.005, "mol/mol"),
+                column.reboiler.bottoms.mole_frac_comp[0, "benzene"],
+            ),
+            *(
+                (doe.Output(f"T_tray{n}", 0.1, "K"), tray.properties_out[0].temperature)
+                for n, tray in trays.items()
+            ),
         ],
     )
     return doe.Problem(model, grid=7)

@@ -40,9 +40,15 @@ def build_problem() -> doe.Problem:
     model = doe.PyomoModel(
         m,
         # IDAES's phase split is singular for a pure component.
-        inputs=[(doe.Input("x_m", 0.01, 0.99, "mol/mol"), m.fraction), (doe.Input("P", 0.5, 5, "bar"), m.bar)],
+        inputs=[
+            (doe.Input("x_m", 0.01, 0.99, "mol/mol"), m.fraction),
+            (doe.Input("P", 0.5, 5, "bar"), m.bar),
+        ],
         parameters=[
-            (doe.Parameter(name, value, unit="K" * name.startswith("b")), properties.component(name))
+            (
+                doe.Parameter(name, value, unit="K" * name.startswith("b")),
+                properties.component(name),
+            )
             for name, value in METHANOL_WATER.items()
         ],
         outputs=[

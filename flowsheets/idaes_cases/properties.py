@@ -20,12 +20,16 @@ class MethanolWaterParameterData(package.ActivityCoeffParameterData):
         # IDAES's decorators put the block classes into this module.
         self._state_block_class = globals()["MethanolWaterStateBlock"]
         self.phase_equilibrium_idx = pyo.Set(initialize=[1, 2])
-        self.phase_equilibrium_list = {i: [name, ("Vap", "Liq")] for i, name in enumerate(_DATA, start=1)}
+        self.phase_equilibrium_list = {
+            i: [name, ("Vap", "Liq")] for i, name in enumerate(_DATA, start=1)
+        }
         for name in ("a12", "a21", "b12", "b21"):
             self.add_component(name, pyo.Var(initialize=0.0))
 
 
-@declare_process_block_class("MethanolWaterStateBlock", block_class=package._ActivityCoeffStateBlock)
+@declare_process_block_class(
+    "MethanolWaterStateBlock", block_class=package._ActivityCoeffStateBlock
+)
 class MethanolWaterStateData(package.ActivityCoeffStateBlockData):
     """Replaces the correlations. The balances and the initialiser are IDAES's, by their names."""
 
@@ -35,7 +39,10 @@ class MethanolWaterStateData(package.ActivityCoeffStateBlockData):
 
         def one_side(own: Any, other: Any, out: Any, back: Any) -> Any:
             g_out, g_back = pyo.exp(-_ALPHA * out), pyo.exp(-_ALPHA * back)
-            return other**2 * (back * (g_back / (own + other * g_back)) ** 2 + out * g_out / (other + own * g_out) ** 2)
+            return other**2 * (
+                back * (g_back / (own + other * g_back)) ** 2
+                + out * g_out / (other + own * g_out) ** 2
+            )
 
         return {"methanol": one_side(x1, x2, tau12, tau21), "water": one_side(x2, x1, tau21, tau12)}
 
@@ -44,11 +51,17 @@ class MethanolWaterStateData(package.ActivityCoeffStateBlockData):
 
     def _make_flash_eq(self) -> None:
         super()._make_flash_eq()
-        logs = self._log_activity(lambda i: self.mole_frac_phase_comp["Liq", i], self._temperature_equilibrium)
-        self.eq_activity_coeff = pyo.Constraint(_DATA, rule=lambda b, i: b.activity_coeff_comp[i] == pyo.exp(logs[i]))
+        logs = self._log_activity(
+            lambda i: self.mole_frac_phase_comp["Liq", i], self._temperature_equilibrium
+        )
+        self.eq_activity_coeff = pyo.Constraint(
+            _DATA, rule=lambda b, i: b.activity_coeff_comp[i] == pyo.exp(logs[i])
+        )
 
     def _pressure_sat_comp(self) -> None:
-        self.pressure_sat_comp = pyo.Expression(_DATA, rule=lambda b, i: _saturation(i, b._temperature_equilibrium))
+        self.pressure_sat_comp = pyo.Expression(
+            _DATA, rule=lambda b, i: _saturation(i, b._temperature_equilibrium)
+        )
 
     def _temperature_bubble(self) -> None:
         self.temperature_bubble = t = pyo.Var(initialize=350, bounds=(250, 500))
@@ -58,7 +71,10 @@ class MethanolWaterStateData(package.ActivityCoeffStateBlockData):
 
     def _temperature_dew(self) -> None:
         self.temperature_dew = t = pyo.Var(initialize=360, bounds=(250, 500))
-        total = sum(self.mole_frac_comp[i] / (self.activity_coeff_comp[i] * _saturation(i, t)) for i in _DATA)
+        total = sum(
+            self.mole_frac_comp[i] / (self.activity_coeff_comp[i] * _saturation(i, t))
+            for i in _DATA
+        )
         self.eq_temperature_dew = pyo.Constraint(expr=pyo.log(total * self.pressure) == 0)
 
     def _enth_mol_comp_liq(self, j: str) -> Any:

@@ -4,7 +4,9 @@ from typing import Any
 
 import pyomo.environ as pyo
 from idaes.core.util.initialization import propagate_state
-from idaes.models.properties.examples.saponification_reactions import SaponificationReactionParameterBlock
+from idaes.models.properties.examples.saponification_reactions import (
+    SaponificationReactionParameterBlock,
+)
 from idaes.models.properties.examples.saponification_thermo import SaponificationParameterBlock
 from idaes.models.unit_models import PFR, Mixer, MomentumMixingType, Separator
 from pyomo.network import Arc
@@ -12,7 +14,13 @@ from pyomo.network import Arc
 import procdoe as doe
 from flowsheets.idaes_cases.common import QUIET, new_flowsheet
 
-_FEED = {"H2O": 55388.0, "NaOH": 20.0, "EthylAcetate": 20.0, "SodiumAcetate": 0.0, "Ethanol": 0.0}  # mol/m³
+_FEED = {
+    "H2O": 55388.0,
+    "NaOH": 20.0,
+    "EthylAcetate": 20.0,
+    "SodiumAcetate": 0.0,
+    "Ethanol": 0.0,
+}  # mol/m³
 
 
 def build_flowsheet() -> Any:
@@ -20,7 +28,11 @@ def build_flowsheet() -> Any:
     fs = m.fs
     fs.properties = SaponificationParameterBlock()
     fs.reactions = SaponificationReactionParameterBlock(property_package=fs.properties)
-    fs.mixer = Mixer(property_package=fs.properties, inlet_list=["feed", "recycle"], momentum_mixing_type=MomentumMixingType.none)
+    fs.mixer = Mixer(
+        property_package=fs.properties,
+        inlet_list=["feed", "recycle"],
+        momentum_mixing_type=MomentumMixingType.none,
+    )
     fs.reactor = PFR(
         property_package=fs.properties,
         reaction_package=fs.reactions,
@@ -37,7 +49,11 @@ def build_flowsheet() -> Any:
     pyo.TransformationFactory("network.expand_arcs").apply_to(m)
 
     for port in (fs.mixer.feed, fs.mixer.recycle):  # The recycle's values are only a first guess.
-        port.flow_vol[0].value, port.temperature[0].value, port.pressure[0].value = 1e-3, 305, 101325
+        port.flow_vol[0].value, port.temperature[0].value, port.pressure[0].value = (
+            1e-3,
+            305,
+            101325,
+        )
         for name, concentration in _FEED.items():
             port.conc_mol_comp[0, name].value = concentration
     fs.mixer.feed.fix()
@@ -66,8 +82,14 @@ def build_problem() -> doe.Problem:
             (doe.Input("recycled", 0.1, 0.8), m.fs.splitter.split_fraction[0, "recycle"]),
         ],
         parameters=[
-            (doe.Parameter("A", reactions.arrhenius.value, unit="m³/(mol s)", lower=0), reactions.arrhenius),
-            (doe.Parameter("E", reactions.energy_activation.value, unit="J/mol", lower=0), reactions.energy_activation),
+            (
+                doe.Parameter("A", reactions.arrhenius.value, unit="m³/(mol s)", lower=0),
+                reactions.arrhenius,
+            ),
+            (
+                doe.Parameter("E", reactions.energy_activation.value, unit="J/mol", lower=0),
+                reactions.energy_activation,
+            ),
         ],
         outputs=[(doe.Output("NaOH", 0.1, "mol/m³"), product.conc_mol_comp[0, "NaOH"])],
     )

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from procdoe.algorithms import options
+from procdoe.algorithms.clustering import centre, clusters
 from procdoe.algorithms.phi_regression import PhiRegression
 from procdoe.algorithms.task import Iterate, Iterations, Task
 from procdoe.algorithms.weights.solver import Weighting
@@ -24,9 +25,10 @@ _PRECISION = 1e-6
 class AdaGprOptions(options.WeighingOptions):
     initial_points: int | None = options.count(None)
     scramble: bool = options.flag(True)
-    target_scale: float = options.amount(1.0)
+    # The paper leaves both open, and they decide its success: docs/paper.md has the study.
+    target_scale: float = options.amount(0.05)
+    alphas: tuple[float, ...] = options.amounts((10 ** np.arange(-10, -6.75, 0.5)).tolist())
     variance_weight: float = options.amount(1.0)
-    alphas: tuple[float, ...] = options.amounts((10 ** np.arange(-10, 0.25, 0.5)).tolist())
     folds: int = options.count(5, least=2)
     alpha_first_iterations: int = options.count(10, least=0)
     alpha_interval: int = options.count(10)
@@ -39,7 +41,9 @@ class AdaGprOptions(options.WeighingOptions):
     smallest_weight: float = options.amount(1e-3)
 
 
-def ada_gpr(task: Task, settings: AdaGprOptions, regression: PhiRegression | None = None) -> Iterations:
+def ada_gpr(
+    task: Task, settings: AdaGprOptions, regression: PhiRegression | None = None
+) -> Iterations:
     space, evaluator = task.space, task.evaluator
     sobol = SobolSequence(space.dimension, task.seed if settings.scramble else None)
 
@@ -62,13 +66,16 @@ def ada_gpr(task: Task, settings: AdaGprOptions, regression: PhiRegression | Non
 
         # 6. Stop when the objective, in the units of log₁₀ det M, has stopped rising.
         objectives.append(size * found.value / math.log(10))
-        since = max(int((1 - settings.progress_share) * iteration), iteration - settings.progress_window, 1)
+        since = max(
+            int((1 - settings.progress_share) * iteration), iteration - settings.progress_window, 1
+        )
         gain = objectives[-1] - objectives[since - 1]
         if iteration > settings.min_iterations and gain < settings.least_progress:
             status = "settled"
             break
         # Each cluster's centre will need an evaluation.
-        if evaluator.affordable() <= sum(len(members) > 1 for members in _clusters(task, pool, found, settings)):
+        groups = clusters(space, pool.points[found.rows], settings.cluster_distance)
+        if evaluator.affordable() <= sum(len(members) > 1 for members in groups):
             status = "budget"
             break
 
@@ -76,8 +83,13 @@ def ada_gpr(task: Task, settings: AdaGprOptions, regression: PhiRegression | Non
         with task.timed("surrogate"):
             known = space.to_unit(np.vstack([pool.points, useless]))
             targets = np.append(phi, np.full(len(useless), size))
-            due = iteration <= settings.alpha_first_iterations or iteration % settings.alpha_interval == 0
-            regression.fit(known, targets, settings.alphas if due or iteration == 1 else None, settings.folds)
+            due = (
+                iteration <= settings.alpha_first_iterations
+                or iteration % settings.alpha_interval == 0
+            )
+            regression.fit(
+                known, targets, settings.alphas if due or iteration == 1 else None, settings.folds
+            )
 
         # 4. Minimise τ · mean − variance from the next Sobol points.
         point = _acquire(task, regression, tau, sobol.take(settings.starts))
@@ -106,36 +118,25 @@ def _acquire(task: Task, regression: PhiRegression, tau: float, starts: Array) -
     points = points[space.contains(points)]
     if not len(points):
         return space.sample(1, task.sobol)
-    return points[[np.argmin([regression.acquisition(unit, tau)[0] for unit in space.to_unit(points)])]]
-
-
-def _clusters(task: Task, pool: Pool, found: Weighting, settings: AdaGprOptions) -> list[Array]:
-    """Positions within the support, grouped by single linkage."""
-    from scipy.cluster.hierarchy import fclusterdata
-
-    unit = task.space.to_unit(pool.points[found.rows])
-    if len(unit) == 1:
-        return [np.arange(1)]
-    labels = fclusterdata(unit, settings.cluster_distance, "distance", method="single")
-    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    return points[
+        [np.argmin([regression.acquisition(unit, tau)[0] for unit in space.to_unit(points)])]
+    ]
 
 
 def _clustered(task: Task, pool: Pool, found: Weighting, settings: AdaGprOptions) -> Iterate:
-    space, support = task.space, pool[found.rows]
+    support = pool[found.rows]
     centres, weights = support[:0], []
-    for members in _clusters(task, pool, found, settings):
-        if found.weights[members].sum() <= min(settings.smallest_weight, found.weights.max() / 2):
-            continue
-        centre = support[members[[found.weights[members].argmax()]]]
-        mean = space.repair(support.points[members].mean(axis=0, keepdims=True))
-        if len(members) > 1 and space.contains(mean)[0] and task.evaluator.affordable() >= 1:
-            centre = (task.evaluator.pool(mean) + centre)[:1]
-        centres += centre
-        weights.append(found.weights[members].sum())
+    for members in clusters(task.space, support.points, settings.cluster_distance):
+        own = found.weights[members]
+        if own.sum() > min(settings.smallest_weight, found.weights.max() / 2):
+            centres += centre(task.evaluator, support[members], np.ones(len(members)), own.argmax())
+            weights.append(own.sum())
     shares = np.array(weights) / sum(weights)
     value = task.objective.value(centres.sensitivities, shares)
     if value < found.value - 0.05:
-        task.notes.append("Joining neighbouring points would lose over 5 %, so they are listed apart.")
+        task.notes.append(
+            "Joining neighbouring points would lose over 5 %, so they are listed apart."
+        )
         return Iterate.of(pool, found)
     certificate = task.objective.certificate(centres.sensitivities, shares)
     return Iterate(centres, shares, value, certificate, pool + centres)

@@ -20,7 +20,9 @@ def allowed_candidates(task: Task) -> Array:
     if points is None:
         axes = task.space.grid_axes(task.problem.grid)
         _require_memory(task, math.prod(map(len, axes)))
-        points = np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1).reshape(-1, len(axes))
+        points = np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1).reshape(
+            -1, len(axes)
+        )
     else:
         _require_memory(task, len(points))
     allowed = task.space.contains(points)
@@ -56,7 +58,9 @@ def random_start(task: Task, pool: Pool, count: int | None) -> Array:
     count = min(count or objective.size + 1, len(pool))
     for _ in range(_MOST_DRAWS):
         rows = task.rng.choice(len(pool), count, replace=False)
-        information = objective.information(objective.whiten(pool[rows].sensitivities), np.ones(count))
+        information = objective.information(
+            objective.whiten(pool[rows].sensitivities), np.ones(count)
+        )
         if np.linalg.eigvalsh(information).min() > 1e-8:
             return rows
     # The parameters can be identified, but only by rare points that chance may never find.

@@ -9,6 +9,7 @@ from procdoe.algorithms.search.terrain import InputLimits
 from procdoe.core.checks import Array
 from procdoe.core.space import DesignSpace
 from procdoe.criteria.certificate import Certificate
+from procdoe.criteria.whitening import triangular_root
 
 # A new point must lie this many times as far from the nearest failure as from the nearest success.
 _CLEARANCE = 1.5
@@ -33,7 +34,7 @@ class Emulator:
         self._solved, self._failed = space.to_unit(solved), space.to_unit(failed)
         features = certificate.features(sensitivities)
         if features.shape[1] > len(features):  # Only lengths matter, so a rotation loses nothing.
-            features = np.linalg.qr(features.T, mode="r").T
+            features = triangular_root(features.T).T
         self._process = GaussianProcess(shapes[0], self._solved, features)
         self._spread = np.sqrt(self._process.variances.sum())
         self._limits = GaussianProcess(shapes[1], self._solved, slacks) if slacks.shape[1] else None
@@ -54,7 +55,9 @@ class Emulator:
 
             def slopes(rows: Array) -> tuple[Array, Array]:
                 directions = prediction.means[rows] / lengths[rows, None]
-                gradients = prediction.gradient(rows, directions, np.full(len(rows), optimism * self._spread))
+                gradients = prediction.gradient(
+                    rows, directions, np.full(len(rows), optimism * self._spread)
+                )
                 return gradients, np.hstack([limits.normals[rows], normals[rows]])
 
             return Probe(
@@ -77,9 +80,13 @@ class Emulator:
             slacks.append(prediction.means - prediction.doubt[:, None] * margins)
             for axis, margin in zip(np.eye(len(margins)), margins, strict=True):
                 seeds = np.tile(axis, (len(unit), 1))
-                normals.append(prediction.gradient(rows, seeds, np.full(len(unit), -margin))[:, None])
+                normals.append(
+                    prediction.gradient(rows, seeds, np.full(len(unit), -margin))[:, None]
+                )
         if len(self._failed):
-            (bad, away), (good, outward) = (_nearest(unit, known) for known in (self._failed, self._solved))
+            (bad, away), (good, outward) = (
+                _nearest(unit, known) for known in (self._failed, self._solved)
+            )
             slacks.append((bad - _CLEARANCE * good)[:, None])
             normals.append((away - _CLEARANCE * outward)[:, None])
         return np.hstack(slacks), np.hstack(normals)

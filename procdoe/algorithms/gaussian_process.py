@@ -23,12 +23,16 @@ class Shape:
     """The kernel's hyperparameters."""
 
     log_lengths: Array
-    bends: Array  # 0 leaves an input as it is; above 0 stretches its lower end, below its upper end.
+    bends: (
+        Array  # 0 leaves an input as it is; above 0 stretches its lower end, below its upper end.
+    )
     log_nugget: float
 
     @classmethod
     def usual(cls, dimension: int) -> "Shape":
-        return cls(np.full(dimension, 0.5 * np.log(dimension) - 0.5), np.full(dimension, 1e-3), -12.0)
+        return cls(
+            np.full(dimension, 0.5 * np.log(dimension) - 0.5), np.full(dimension, 1e-3), -12.0
+        )
 
     @classmethod
     def unpack(cls, vector: Array) -> "Shape":
@@ -72,7 +76,14 @@ def fit_shape(unit: Array, targets: Array, start: Shape | None) -> Shape:
         return evidence * value + surprise @ surprise / 2, evidence * gradient + surprise / spreads
 
     bounds = [_LOG_LENGTH] * dimension + [_BEND] * dimension + [_LOG_NUGGET]
-    found = minimize(loss, (start or usual).pack(), method="L-BFGS-B", jac=True, bounds=bounds, options={"maxiter": 40, "ftol": 1e-6})
+    found = minimize(
+        loss,
+        (start or usual).pack(),
+        method="L-BFGS-B",
+        jac=True,
+        bounds=bounds,
+        options={"maxiter": 40, "ftol": 1e-6},
+    )
     return Shape.unpack(found.x)
 
 
@@ -86,7 +97,9 @@ class GaussianProcess:
         self._inverse_root = solve_triangular(factor[0], np.eye(len(unit)), lower=True)
         self._levels, self._coefficients = _regress(factor, targets)
         # Each output's prior variance, by maximum likelihood.
-        self.variances = np.einsum("nk,nk->k", targets - self._levels, self._coefficients).clip(0) / len(unit)
+        self.variances = np.einsum("nk,nk->k", targets - self._levels, self._coefficients).clip(
+            0
+        ) / len(unit)
 
     def predict(self, unit: Array) -> "Prediction":
         coordinates = self._shape.coordinates(unit)
@@ -111,9 +124,13 @@ class Prediction:
         """Of mean_seeds · means + doubt_seeds · doubt, at some rows, by the unit-cube inputs."""
         process = self.process
         seeds = mean_seeds @ process._coefficients.T
-        seeds -= (doubt_seeds / self.doubt[rows])[:, None] * (self.half[rows] @ process._inverse_root)
+        seeds -= (doubt_seeds / self.doubt[rows])[:, None] * (
+            self.half[rows] @ process._inverse_root
+        )
         seeds *= self.decay[rows]
-        by_coordinates = seeds @ process._known - seeds.sum(axis=1)[:, None] * self.coordinates[rows]
+        by_coordinates = (
+            seeds @ process._known - seeds.sum(axis=1)[:, None] * self.coordinates[rows]
+        )
         return by_coordinates * process._shape.stretch(self.unit[rows])
 
 
@@ -125,7 +142,9 @@ def _matern(distances: Array) -> tuple[Array, Array]:
 
 
 def _factorised(correlations: Array, shape: Shape) -> tuple[Array, bool]:
-    return cho_factor(correlations + np.exp(shape.log_nugget) * np.eye(len(correlations)), lower=True)
+    return cho_factor(
+        correlations + np.exp(shape.log_nugget) * np.eye(len(correlations)), lower=True
+    )
 
 
 def _regress(factor: tuple[Array, bool], targets: Array) -> tuple[Array, Array]:
@@ -144,10 +163,14 @@ def _negative_log_likelihood(shape: Shape, unit: Array, targets: Array) -> tuple
     levels, coefficients = _regress(factor, targets)
     misfit = np.sum((targets - levels) * coefficients)
     value = count / 2 * np.log(misfit) + np.log(factor[0].diagonal()).sum()
-    by_matrix = (cho_solve(factor, np.eye(count)) - count / misfit * coefficients @ coefficients.T) / 2
+    by_matrix = (
+        cho_solve(factor, np.eye(count)) - count / misfit * coefficients @ coefficients.T
+    ) / 2
     pull = 2 * by_matrix * decay
     by_coordinates = pull @ coordinates - pull.sum(axis=1)[:, None] * coordinates
-    warped = np.exp(shape.bends) * unit / (1 + np.expm1(shape.bends) * unit) / np.exp(shape.log_lengths)
+    warped = (
+        np.exp(shape.bends) * unit / (1 + np.expm1(shape.bends) * unit) / np.exp(shape.log_lengths)
+    )
     return value, np.concatenate(
         [
             -(by_coordinates * coordinates).sum(axis=0),

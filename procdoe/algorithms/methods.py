@@ -36,7 +36,9 @@ METHODS = {
     "vdm": Method(vdm, VdmOptions, lambda size: 1e-3 / size),  # The paper's ε.
     "ybt": Method(ybt, YbtOptions, lambda _: 1e-6),
     "ada-gpr": Method(ada_gpr, AdaGprOptions, lambda _: 1e-3, frugal=True, takes_candidates=False),
-    "refine": Method(refine, RefineOptions, lambda _: 1e-4, takes_candidates=False, moves_points=True),
+    "refine": Method(
+        refine, RefineOptions, lambda _: 1e-4, takes_candidates=False, moves_points=True
+    ),
     "surrogate": Method(surrogate, SurrogateOptions, lambda _: 1e-2, frugal=True),
 }
 

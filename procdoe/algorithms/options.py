@@ -45,7 +45,9 @@ def flag(default: bool) -> Any:
 
 def one_of(*choices: str) -> Any:
     """The first choice is the default."""
-    return _option(choices[0], lambda value, what: checks.choice(value, f"value of {what.lower()}:", choices))
+    return _option(
+        choices[0], lambda value, what: checks.choice(value, f"value of {what.lower()}:", choices)
+    )
 
 
 def _option(default: Any, check: Any) -> Any:

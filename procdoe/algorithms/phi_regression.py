@@ -19,7 +19,9 @@ class PhiRegression:
         """Fit the constant and the length scale. With `alphas`, first choose α among them."""
         targets = self._scale * phi
         if alphas is not None:
-            self._alpha, self._constant, self._length = _cross_validated(unit, targets, np.array(alphas), folds)
+            self._alpha, self._constant, self._length = _cross_validated(
+                unit, targets, np.array(alphas), folds
+            )
         self._train(unit, targets)
 
     def predict(self, unit: Array) -> tuple[Array, Array]:
@@ -35,7 +37,9 @@ class PhiRegression:
         covariances = constant * np.exp(-0.5 * np.einsum("nd,nd->n", offsets, offsets))
         half = solve_triangular(process.L_, covariances, lower=True, check_finite=False)
         solved = solve_triangular(process.L_, half, lower=True, trans="T", check_finite=False)
-        value = tau * covariances @ process.alpha_ - self._variance_weight * (constant - half @ half)
+        value = tau * covariances @ process.alpha_ - self._variance_weight * (
+            constant - half @ half
+        )
         by_covariances = tau * process.alpha_ + 2 * self._variance_weight * solved
         return float(value), (by_covariances * covariances) @ offsets / length
 
@@ -52,7 +56,9 @@ class PhiRegression:
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", ConvergenceWarning)
-                    self._process: Any = GaussianProcessRegressor(kernel, alpha=alpha).fit(unit, targets)
+                    self._process: Any = GaussianProcessRegressor(kernel, alpha=alpha).fit(
+                        unit, targets
+                    )
                 break
             except np.linalg.LinAlgError:  # Repeated points need more than the smallest α.
                 alpha = max(10 * alpha, 1e-10)
@@ -60,7 +66,9 @@ class PhiRegression:
         self._constant, self._length = fitted.k1.constant_value, fitted.k2.length_scale
 
 
-def _cross_validated(unit: Array, targets: Array, alphas: Array, folds: int) -> tuple[float, float, float]:
+def _cross_validated(
+    unit: Array, targets: Array, alphas: Array, folds: int
+) -> tuple[float, float, float]:
     """The α with the least error on held-out points, with its constant and its length scale.
 
     Each α is judged with the kernel that is most likely for it, as a grid search that refits would.
@@ -82,6 +90,11 @@ def _cross_validated(unit: Array, targets: Array, alphas: Array, folds: int) -> 
         root = vectors / np.sqrt(constants[scale] * spectrum.clip(1e-16) + alpha)
         coefficients = root @ (root.T @ targets)
         # A fold's errors follow from its block of the inverse matrix, without a new fit.
-        errors = [np.linalg.solve(root[k::folds] @ root[k::folds].T, coefficients[k::folds]) for k in range(folds)]
-        choices.append((np.sum(np.concatenate(errors) ** 2), alpha, constants[scale], lengths[which]))
+        errors = [
+            np.linalg.solve(root[k::folds] @ root[k::folds].T, coefficients[k::folds])
+            for k in range(folds)
+        ]
+        choices.append(
+            (np.mean(np.concatenate(errors) ** 2), alpha, constants[scale], lengths[which])
+        )
     return min(choices)[1:]

@@ -7,15 +7,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from procdoe.algorithms import options
-from procdoe.algorithms.search.peaks import find_peaks, promising_rows, screening_points, usable_pool
+from procdoe.algorithms.clustering import centre, clusters
+from procdoe.algorithms.search.peaks import (
+    find_peaks,
+    promising_rows,
+    screening_points,
+    usable_pool,
+)
 from procdoe.algorithms.search.polish import polish
 from procdoe.algorithms.task import Iterate, Iterations, Task
 from procdoe.algorithms.weights.solver import Weighting
 from procdoe.algorithms.weights.thinning import thinned
+from procdoe.core.checks import Array
 from procdoe.core.space import unique_rows
 from procdoe.evaluation.pool import Pool
 
 _ROUNDS_WITHOUT_PROGRESS = 8
+_CLOSE = 0.01
 
 
 @dataclass(frozen=True)
@@ -35,7 +43,9 @@ def refine(task: Task, settings: RefineOptions) -> Iterations:
     precision = min(task.tolerance / 10, 1e-6)
 
     # 1. Screen the space, and weight the best of those points.
-    first = screening_points(space, int(max(min(screened, evaluator.affordable() / 3), 1)), task.sobol, task.rng)
+    first = screening_points(
+        space, int(max(min(screened, evaluator.affordable() / 3), 1)), task.sobol, task.rng
+    )
     pool = usable_pool(evaluator, first, 2 * evaluator.shape[2] + 8)
     task.begin(pool)
     found = task.weigh(pool, precision, None, settings.weight_solver)
@@ -52,7 +62,9 @@ def refine(task: Task, settings: RefineOptions) -> Iterations:
         # 4. Before believing a bound, search again: wider, and from new points.
         assert iterate.ceiling is not None
         gap = iterate.ceiling - iterate.value
-        smallest_gap, stagnant = (gap, 0) if gap < 0.9 * smallest_gap else (smallest_gap, stagnant + 1)
+        smallest_gap, stagnant = (
+            (gap, 0) if gap < 0.9 * smallest_gap else (smallest_gap, stagnant + 1)
+        )
         stalled = stagnant >= _ROUNDS_WITHOUT_PROGRESS
         if task.reached(iterate) or stalled or iteration == settings.max_iterations:
             yield iterate
@@ -74,46 +86,74 @@ def refine(task: Task, settings: RefineOptions) -> Iterations:
 def _polished(
     task: Task, settings: RefineOptions, pool: Pool, found: Weighting, precision: float
 ) -> tuple[Pool, Weighting]:
-    objective = task.objective
-    steps = 2 * settings.search_steps
+    objective, spare = task.objective, task.tolerance / 10
+
+    def best_of(*choices: Array, loss: float) -> Weighting:
+        """The weights of the first choice of rows that loses at most `loss`; else the old ones."""
+        for rows in choices:
+            part = pool[rows]
+            if (
+                objective.value(part.sensitivities, np.full(len(rows), 1 / len(rows)))
+                > found.value - 10
+            ):
+                weighted = task.weigh(part, precision, None, settings.weight_solver)
+                if weighted.value >= found.value - loss:
+                    return dataclasses.replace(weighted, rows=rows[weighted.rows])
+        return found
+
     for _ in range(3):
+        before = len(found.rows)
         moved = polish(
-            task.evaluator, objective, pool[found.rows], found.weights, steps=steps, tolerance=precision**2 * 1e2
+            task.evaluator,
+            objective,
+            pool[found.rows],
+            found.weights,
+            steps=2 * settings.search_steps,
+            tolerance=100 * precision**2,
         )
         rows = len(pool) + np.arange(len(moved))
         pool += moved
-        before = len(found.rows)
         # Rounding to levels, or a rounded-off kink, can make the moved points the worse ones.
-        for candidates in (rows, np.append(rows, found.rows)):
-            if objective.value(pool[candidates].sensitivities, np.full(len(candidates), 1 / len(candidates))) < found.value - 10:
-                continue
-            weighted = task.weigh(pool[candidates], precision, None, settings.weight_solver)
-            if weighted.value >= found.value - precision:
-                found = dataclasses.replace(weighted, rows=candidates[weighted.rows])
-                break
+        found = best_of(rows, np.append(rows, found.rows), loss=precision)
         with task.timed("weights"):
-            found = thinned(objective, pool.sensitivities, found, task.tolerance / 10)
+            found = thinned(objective, pool.sensitivities, found, spare, keep_bound=True)
         if len(found.rows) >= before or not objective.is_regular:
             break
-    if not objective.is_regular:
-        # At a kink or a singular optimum, it takes all known points to pin the certificate down.
-        whole = task.weigh(pool, precision, found, settings.weight_solver)
-        if whole.value > found.value + task.tolerance / 4:
-            with task.timed("weights"):
-                found = thinned(objective, pool.sensitivities, whole, task.tolerance / 10)
-        found = dataclasses.replace(found, certificate=whole.certificate)
-    return pool, found
+    if objective.is_regular:
+        return pool, found
+
+    # At a kink or a singular optimum, it takes all known points to pin the certificate down.
+    whole = task.weigh(pool, precision, found, settings.weight_solver)
+    if whole.value > found.value + task.tolerance / 4:
+        with task.timed("weights"):
+            found = thinned(objective, pool.sensitivities, whole, spare, keep_bound=True)
+    # There, two close points may also stand in for one between them.
+    groups = clusters(task.space, pool.points[found.rows], _CLOSE)
+    if len(groups) < len(found.rows):
+        for members in groups:
+            pool += centre(task.evaluator, pool[found.rows[members]], found.weights[members], 0)
+        found = best_of(np.arange(len(pool) - len(groups), len(pool)), loss=spare)
+    return pool, dataclasses.replace(found, certificate=whole.certificate)
 
 
-def _searched(task: Task, settings: RefineOptions, pool: Pool, found: Weighting, count: int) -> tuple[Pool, Iterate]:
+def _searched(
+    task: Task, settings: RefineOptions, pool: Pool, found: Weighting, count: int
+) -> tuple[Pool, Iterate]:
     space, certificate = task.space, found.certificate
     variance = certificate.variance(pool.sensitivities)
     rows = promising_rows(space.to_unit(pool.points), variance, count)
     # The highest points may all lie on slopes of known peaks, so some starts ignore their height.
     blind = task.rng.choice(len(pool), count // 4)
-    starts = [pool.points[np.concatenate([found.rows, rows, blind])], space.corners(count // 4, task.rng)]
+    starts = [
+        pool.points[np.concatenate([found.rows, rows, blind])],
+        space.corners(count // 4, task.rng),
+    ]
     peaks = find_peaks(
-        task.evaluator, certificate, unique_rows(np.vstack(starts)), settings.search_steps, task.tolerance / 100
+        task.evaluator,
+        certificate,
+        unique_rows(np.vstack(starts)),
+        settings.search_steps,
+        task.tolerance / 100,
     )
     highest = certificate.variance(peaks.sensitivities).max(initial=variance.max())
     distinct = np.unique(space.to_unit(peaks.points).round(7), axis=0, return_index=True)[1]

@@ -123,10 +123,10 @@ def summary(result: Result) -> list[str]:
     if result.efficiency_bound is None or result.bound_basis is None:
         sentences.append("There is no bound on how close to optimal this design is.")
     else:
-        robust = f" by its {result.robust} over the scenarios" if result.robust else ""
+        robust = f" among {result.robust} designs" if result.robust else ""
+        bound = percent(min(result.efficiency_bound, 0.9999))
         sentences.append(
-            f"The design is at least {percent(min(result.efficiency_bound, 0.9999))} {kind}-efficient{robust} "
-            f"({_BASES[result.bound_basis]})."
+            f"The design is at least {bound} {kind}-efficient{robust} ({_BASES[result.bound_basis]})."
         )
     if result.rounding_efficiency is not None:
         sentences.append(
@@ -135,7 +135,8 @@ def summary(result: Result) -> list[str]:
         )
     if result.scenarios:
         worst = min(score.efficiency for score in result.scenarios)
-        sentences.append(f"In the worst of {counted(len(result.scenarios), 'scenario')} it is {percent(worst)} efficient.")
+        scenarios = counted(len(result.scenarios), "scenario")
+        sentences.append(f"In the worst of {scenarios} it is {percent(worst)} efficient.")
     if result.status in _UNFINISHED:
         sentences.append(_UNFINISHED[result.status])
     return sentences
@@ -143,11 +144,16 @@ def summary(result: Result) -> list[str]:
 
 def precision_sentence(result: Result) -> str:
     errors = zip(result.parameters, result.standard_errors.values(), strict=True)
-    shares = [100 * error / abs(item.value) for item, error in errors if item.value and math.isfinite(error)]
+    shares = [
+        100 * error / abs(item.value)
+        for item, error in errors
+        if item.value and math.isfinite(error)
+    ]
     if not shares:
         return "The table below gives the expected standard errors."
     low, high = f"{min(shares):.3g} %", f"{max(shares):.3g} %"
-    sizes = f"Expect standard errors of {low if low == high else f'{low} to {high}'} of the parameters' values"
+    span = low if low == high else f"{low} to {high}"
+    sizes = f"Expect standard errors of {span} of the parameters' values"
     return sizes + ("." if result.design.runs is not None else ", divided by √runs.")
 
 
@@ -159,18 +165,31 @@ def criterion_label(result: Result) -> str:
 
 def precision_table(result: Result) -> tuple[list[str], list[list[str]]]:
     runs = result.design.runs
-    after = "for one run (divide by √runs)" if runs is None else f"after {counted(runs.sum(), 'run')}"
+    after = (
+        "for one run (divide by √runs)" if runs is None else f"after {counted(runs.sum(), 'run')}"
+    )
     rows = []
     for item, error in zip(result.parameters, result.standard_errors.values(), strict=True):
         known = math.isfinite(error)
         relative = f"{100 * error / abs(item.value):.3g} %" if known and item.value else ""
-        rows.append([heading(item), f"{item.value:.6g}", f"{error:.3g}" if known else "not determined", relative])
+        rows.append(
+            [
+                heading(item),
+                f"{item.value:.6g}",
+                f"{error:.3g}" if known else "not determined",
+                relative,
+            ]
+        )
     return ["parameter", "value", f"standard error {after}", "relative"], rows
 
 
 def scenario_scores_table(result: Result) -> tuple[list[str], list[list[str]]]:
     return ["scenario", *map(heading, result.parameters), "efficiency"], [
-        [str(number), *(f"{value:.4g}" for value in score.values.values()), percent(score.efficiency)]
+        [
+            str(number),
+            *(f"{value:.4g}" for value in score.values.values()),
+            percent(score.efficiency),
+        ]
         for number, score in enumerate(result.scenarios, start=1)
     ]
 

@@ -4,7 +4,6 @@
 full, and the belief about φ follows from the belief about S.
 """
 
-import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -94,7 +93,8 @@ def surrogate(task: Task, settings: SurrogateOptions) -> Iterations:
                 shapes, fitted_at = _fit_shapes(task, known, found, shapes), len(known.solved)
 
         # 5. Propose a batch. Each point's prediction stands in for it while the next is chosen.
-        believed, weighting, points = known, found, []
+        believed, weighting = known, found
+        points: list[Array] = []
         for position in range(int(min(batch, evaluator.affordable()))):
             if position:
                 believed = _believing(task, believed, shapes, points[-1])
@@ -117,9 +117,9 @@ def surrogate(task: Task, settings: SurrogateOptions) -> Iterations:
 
     # 7. Keep few points.
     with task.timed("weights"):
-        few = thinned(task.objective, pool.sensitivities, found, settings.thinning_loss)
-    if not task.objective.is_regular:
-        few = dataclasses.replace(few, certificate=found.certificate)
+        few = thinned(
+            task.objective, pool.sensitivities, found, settings.thinning_loss, keep_bound=False
+        )
     yield Iterate.of(pool, few)
     return status
 
@@ -129,9 +129,13 @@ def _start(task: Task, settings: SurrogateOptions, candidates: Array | None) -> 
     space, evaluator = task.space, task.evaluator
     scenarios, outputs, parameters = evaluator.shape
     needed = math.ceil(parameters / outputs) + 1
-    count = settings.initial_points or max(min(space.dimension + 6, evaluator.affordable() // 3), needed)
+    count = settings.initial_points or max(
+        min(space.dimension + 6, evaluator.affordable() // 3), needed
+    )
     nothing = np.zeros((0, space.dimension))
-    known = _Knowledge(Pool(nothing, np.zeros((scenarios, 0, outputs, parameters))), np.zeros((0, 0)), nothing)
+    known = _Knowledge(
+        Pool(nothing, np.zeros((scenarios, 0, outputs, parameters))), np.zeros((0, 0)), nothing
+    )
     for attempt in range(8):
         size = int(min(count, evaluator.affordable()))
         if candidates is None:
@@ -153,15 +157,23 @@ def _start(task: Task, settings: SurrogateOptions, candidates: Array | None) -> 
     return known
 
 
-def _fit_shapes(task: Task, known: _Knowledge, found: Weighting, earlier: tuple[Shape, Shape] | None) -> tuple[Shape, Shape]:
+def _fit_shapes(
+    task: Task, known: _Knowledge, found: Weighting, earlier: tuple[Shape, Shape] | None
+) -> tuple[Shape, Shape]:
     unit = task.space.to_unit(known.solved.points)
-    first = fit_shape(unit, found.certificate.features(known.solved.sensitivities), earlier and earlier[0])
+    first = fit_shape(
+        unit, found.certificate.features(known.solved.sensitivities), earlier and earlier[0]
+    )
     if not known.slacks.shape[1]:
         return first, first
-    return first, fit_shape(unit, known.slacks / (known.slacks.std(axis=0) + 1e-300), earlier and earlier[1])
+    return first, fit_shape(
+        unit, known.slacks / (known.slacks.std(axis=0) + 1e-300), earlier and earlier[1]
+    )
 
 
-def _believing(task: Task, known: _Knowledge, shapes: tuple[Shape, Shape], point: Array) -> _Knowledge:
+def _believing(
+    task: Task, known: _Knowledge, shapes: tuple[Shape, Shape], point: Array
+) -> _Knowledge:
     """`known`, as if the model had given the predicted answer at `point`."""
     unit, where = task.space.to_unit(known.solved.points), task.space.to_unit(point[None])
     table = known.solved.sensitivities.transpose(1, 0, 2, 3)
@@ -174,21 +186,34 @@ def _believing(task: Task, known: _Knowledge, shapes: tuple[Shape, Shape], point
 def _is_new(task: Task, points: Array, tried: Array) -> Array:
     if not len(tried):
         return np.ones(len(points), dtype=bool)
-    return cdist(task.space.to_unit(points), task.space.to_unit(tried), "chebyshev").min(axis=1) > 1e-7
+    return (
+        cdist(task.space.to_unit(points), task.space.to_unit(tried), "chebyshev").min(axis=1) > 1e-7
+    )
 
 
 class _Scout:
     """Searches the surrogate, from the support points and from screened random points."""
 
     def __init__(
-        self, task: Task, known: _Knowledge, found: Weighting, shapes: tuple[Shape, Shape], candidates: Array | None
+        self,
+        task: Task,
+        known: _Knowledge,
+        found: Weighting,
+        shapes: tuple[Shape, Shape],
+        candidates: Array | None,
     ) -> None:
         self._task, self._tried, self._finite = task, known.tried, candidates is not None
         self._support = known.usable.points[found.rows]
         with task.timed("surrogate"):
             solved = known.solved
             self._emulator = Emulator(
-                task.space, shapes, solved.points, solved.sensitivities, known.slacks, known.failed, found.certificate
+                task.space,
+                shapes,
+                solved.points,
+                solved.sensitivities,
+                known.slacks,
+                known.failed,
+                found.certificate,
             )
         if candidates is None:
             self._screen = self._random_points(shapes[0])
@@ -209,7 +234,9 @@ class _Scout:
                 if self._emulator.variance(values[best]) > 1 + self._task.tolerance / 3:
                     return fallback
         if fallback is None:
-            fallback = next(iter(self._screen[_is_new(self._task, self._screen, self._tried)]), None)
+            fallback = next(
+                iter(self._screen[_is_new(self._task, self._screen, self._tried)]), None
+            )
         return fallback
 
     def _peaks(self, optimism: float) -> tuple[Array, Array]:
@@ -224,7 +251,9 @@ class _Scout:
         """Throughout the space, on its faces, and support points with a few inputs changed."""
         space, rng = self._task.space, self._task.rng
         unit = shape.unwarp(rng.random((3, 200, space.dimension)))
-        unit[1:] = np.where(rng.random(unit[1:].shape) < 0.6, rng.integers(0, 2, unit[1:].shape), unit[1:])
+        unit[1:] = np.where(
+            rng.random(unit[1:].shape) < 0.6, rng.integers(0, 2, unit[1:].shape), unit[1:]
+        )
         kept = rng.random(unit[2].shape) > 2 / (space.dimension + 2)
         unit[2] = np.where(kept, space.to_unit(rng.choice(self._support, len(kept))), unit[2])
         return np.vstack([space.place(unit.reshape(-1, space.dimension)), self._support])

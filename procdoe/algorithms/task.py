@@ -102,7 +102,9 @@ class Task:
 
             return Setting(known, self.evaluator.thetas[index], scales, sensitivities)
 
-        self.targets = np.array([criterion._targets(setting(k)) for k in range(len(self.probabilities))])
+        self.targets = np.array(
+            [criterion._targets(setting(k)) for k in range(len(self.probabilities))]
+        )
         objective = build_objective(
             pool.sensitivities,
             self.targets,
@@ -132,7 +134,9 @@ class Task:
         count = 4096
         if self.evaluator.runner.frugal or self.evaluator.affordable() < 4 * count:
             count = int(np.clip(self.evaluator.affordable() / 4, 1, 64))
-            self.notes.append(f"The I criterion averages over only {count} points, to save evaluations.")
+            self.notes.append(
+                f"The I criterion averages over only {count} points, to save evaluations."
+            )
         region = self.evaluator.pool(self.space.uniform_sample(count))
         return region if len(region) else pool
 

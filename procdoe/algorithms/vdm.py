@@ -11,6 +11,8 @@ from procdoe.algorithms.task import Iterate, Iterations, Task
 from procdoe.core.checks import Array
 from procdoe.evaluation.pool import Pool
 
+_DUAL_INTERVAL = 200
+
 
 @dataclass(frozen=True)
 class VdmOptions(options.Options):
@@ -24,10 +26,22 @@ def vdm(task: Task, settings: VdmOptions) -> Iterations:
     visits = dict.fromkeys(random_start(task, pool, settings.initial_points).tolist(), 1)
     lowest_ceiling = math.inf
     for iteration in range(1, settings.max_iterations + 1):
-        rows, weights = np.array(list(visits)), np.array(list(visits.values())) / sum(visits.values())
+        rows, weights = (
+            np.array(list(visits)),
+            np.array(list(visits.values())) / sum(visits.values()),
+        )
+
+        if not task.objective.is_regular and iteration % _DUAL_INTERVAL == 0:
+            # Where φ is not unique, the dual of the weight problem gives the tightest bound.
+            dual = task.weigh(pool[rows], task.tolerance / 10, None, "newton").certificate
+            lowest_ceiling = min(
+                lowest_ceiling, dual.ceiling(dual.variance(pool.sensitivities).max())
+            )
 
         # 2. Find the minimiser of φ. Near a repeated eigenvalue, φ mixes the eigenvectors.
-        iterate, worst = _assess(task, pool, rows, weights, math.sqrt(sum(visits.values())), lowest_ceiling)
+        iterate, worst = _assess(
+            task, pool, rows, weights, math.sqrt(sum(visits.values())), lowest_ceiling
+        )
         assert iterate.ceiling is not None
         lowest_ceiling = iterate.ceiling
 
@@ -56,4 +70,6 @@ def _assess(
     ceiling = certificate.ceiling(variance.max())
     if not objective.is_regular:  # At a kink, an earlier iteration's mixture may prove more.
         ceiling = min(ceiling, earlier_ceiling)
-    return Iterate(support, weights, value, certificate, pool, ceiling, "grid"), int(variance.argmax())
+    return Iterate(support, weights, value, certificate, pool, ceiling, "grid"), int(
+        variance.argmax()
+    )

@@ -28,14 +28,22 @@ def verification_cost(problem: Problem, evaluator: Evaluator, support: int) -> i
     black_box = problem.model._kernel.is_black_box
     screened, starts, steps = _effort(evaluator.space, black_box)
     per_step = 1 + black_box * int(evaluator.space.sliding.sum())
-    return len(evaluator.thetas) * (screened * 5 // 4 + support + (starts + support) * ((steps + 1) * per_step + 1))
+    return len(evaluator.thetas) * (
+        screened * 5 // 4 + support + (starts + support) * ((steps + 1) * per_step + 1)
+    )
 
 
-def search_for_bound(problem: Problem, evaluator: Evaluator, certificate: Certificate, support: Array, seed: int) -> Pool:
+def search_for_bound(
+    problem: Problem, evaluator: Evaluator, certificate: Certificate, support: Array, seed: int
+) -> Pool:
     """Points of the true model among which the highest variance should be."""
     space, rng = evaluator.space, np.random.default_rng([seed, 1])
     screened, starts, steps = _effort(space, problem.model._kernel.is_black_box)
     points = screening_points(space, screened, SobolSequence(space.dimension, seed + 1), rng)
     pool = evaluator.pool(np.vstack([support, points]))
-    rows = promising_rows(space.to_unit(pool.points), certificate.variance(pool.sensitivities), starts)
-    return pool + find_peaks(evaluator, certificate, unique_rows(np.vstack([support, pool.points[rows]])), steps, 1e-6)
+    rows = promising_rows(
+        space.to_unit(pool.points), certificate.variance(pool.sensitivities), starts
+    )
+    return pool + find_peaks(
+        evaluator, certificate, unique_rows(np.vstack([support, pool.points[rows]])), steps, 1e-6
+    )

@@ -10,7 +10,7 @@ from procdoe.algorithms import options
 from procdoe.algorithms.candidates import evaluate_candidates, random_start
 from procdoe.algorithms.task import Iterate, Iterations, Task
 from procdoe.algorithms.weights.solver import Weighting
-from procdoe.algorithms.weights.thinning import without_redundancy
+from procdoe.algorithms.weights.thinning import thinned
 from procdoe.core.checks import Array
 from procdoe.evaluation.pool import Pool
 
@@ -88,7 +88,9 @@ def _telling_start(task: Task, pool: Pool, count: int) -> Array:
     if len(pool) <= count:
         return np.arange(len(pool))
     spread = np.union1d(task.rng.choice(len(pool), min(count, 500)), random_start(task, pool, None))
-    certificate = task.objective.certificate(pool[spread].sensitivities, np.full(len(spread), 1 / len(spread)))
+    certificate = task.objective.certificate(
+        pool[spread].sensitivities, np.full(len(spread), 1 / len(spread))
+    )
     return np.union1d(spread, _block_maxima(certificate.variance(pool.sensitivities), count))
 
 
@@ -103,10 +105,18 @@ def _block_maxima(variance: Array, count: int) -> Array:
 
 
 def _final(task: Task, pool: Pool, found: Weighting, iterate: Iterate, pruned: bool) -> Iterate:
-    """The design on as few points as give its information, with a bound over all candidates."""
+    """The design without needless points, and with a bound over all candidates."""
     with task.timed("weights"):
-        found = without_redundancy(task.objective, pool.sensitivities, found)
+        few = thinned(
+            task.objective,
+            pool.sensitivities,
+            found,
+            task.tolerance / 4,
+            keep_bound=True,
+            heaviest=1e-2 if task.objective.is_regular else 1,
+        )
     ceiling = iterate.ceiling
-    if pruned:
-        ceiling = found.certificate.ceiling(found.certificate.variance(pool.sensitivities).max())
-    return Iterate.of(pool, found, ceiling=ceiling, basis="grid")
+    if pruned or few.certificate is not found.certificate:
+        ceiling = few.certificate.ceiling(few.certificate.variance(pool.sensitivities).max())
+    tidy = Iterate.of(pool, few, ceiling=ceiling, basis="grid")
+    return tidy if task.reached(tidy) or few.certificate is found.certificate else iterate

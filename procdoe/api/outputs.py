@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def save(result: Result | Fit, folder: str | os.PathLike[str], problem: Problem | None = None) -> list[Path]:
+def save(
+    result: Result | Fit, folder: str | os.PathLike[str], problem: Problem | None = None
+) -> list[Path]:
     """Write `result.json` or `fit.json`, the run sheets if runs were planned, and `report.html`.
 
     With `problem`, the report also shows a dynamic model's controls and trajectories. A run sheet
@@ -49,7 +51,9 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     """From a `fit.json`, or from the folder that holds one."""
     loaded = _load(Path(path), "fit.json")
     if not isinstance(loaded, Fit):
-        raise InputError(f"{path} holds a design. Use procdoe.load_result, whose result has a `fit`.")
+        raise InputError(
+            f"{path} holds a design. Use procdoe.load_result, whose result has a `fit`."
+        )
     return loaded
 
 

@@ -11,7 +11,16 @@ from procdoe.files.records import RESULT_FORMAT, design_rows, record_of, to_json
 
 
 def comparisons_record(comparisons: Sequence[Comparison]) -> dict[str, Any]:
-    keys = ("method", "log10_det", "efficiency_bound", "status", "iterations", "evaluations", "seconds", "design")
+    keys = (
+        "method",
+        "log10_det",
+        "efficiency_bound",
+        "status",
+        "iterations",
+        "evaluations",
+        "seconds",
+        "design",
+    )
     rows = [
         {
             "case": item.case,
@@ -37,5 +46,12 @@ def save_comparisons(comparisons: Sequence[Comparison], folder: Path) -> list[Pa
         for case in dict.fromkeys(item.case for item in comparisons)
     }
     figures["ada-gpr-steps"] = toy_figure(toy_steps())
-    paths = [write_atomically(folder / f"{name}.png", png(figure)) for name, figure in figures.items()]
-    return [*paths, write_atomically(folder / "reproduction.json", to_json(comparisons_record(comparisons)).encode())]
+    paths = [
+        write_atomically(folder / f"{name}.png", png(figure)) for name, figure in figures.items()
+    ]
+    return [
+        *paths,
+        write_atomically(
+            folder / "reproduction.json", to_json(comparisons_record(comparisons)).encode()
+        ),
+    ]

@@ -56,14 +56,20 @@ def optimize(
     problem = _as_problem(problem)
     if candidates is not None:
         problem = dataclasses.replace(problem, candidates=candidates)
-    request = Request(method, seed, tolerance, budget, runs, total_cost, options or {}, workers, journal, progress)
+    request = Request(
+        method, seed, tolerance, budget, runs, total_cost, options or {}, workers, journal, progress
+    )
     observations = None if data is None else _observations(problem.model, data)
     with single_threaded():
         return design(problem, request, observations)
 
 
 def verify(
-    problem: Problem, result: Result, *, workers: Any = None, journal: str | os.PathLike[str] | None = None
+    problem: Problem,
+    result: Result,
+    *,
+    workers: Any = None,
+    journal: str | os.PathLike[str] | None = None,
 ) -> Result:
     """The same design with a bound from a search of the true model. Its notes state the cost."""
     if not isinstance(result, Result):
@@ -113,7 +119,9 @@ def evaluate(
         run, unless there is a column `runs` or `weight`.
     """
     problem = _as_problem(problem)
-    request = Request(method, seed, budget=budget, workers=workers, journal=journal, progress=progress)
+    request = Request(
+        method, seed, budget=budget, workers=workers, journal=journal, progress=progress
+    )
     request.require_method_for(problem)
     if isinstance(plan, str | os.PathLike) and Path(plan).suffix == ".json":
         plan = getattr(read_record(Path(plan)), "design", None)
@@ -139,7 +147,9 @@ def check(
 
 def _as_problem(subject: Problem | Model) -> Problem:
     if isinstance(subject, str):
-        raise InputError(f"Expected a Problem, but got text. Use procdoe.load_problem({subject!r}).")
+        raise InputError(
+            f"Expected a Problem, but got text. Use procdoe.load_problem({subject!r})."
+        )
     return subject if isinstance(subject, Problem) else Problem(require_model(subject))
 
 

@@ -57,7 +57,9 @@ def design(problem: Problem, request: Request, observations: Observations | None
     )
 
 
-def _refitted(problem: Problem, estimator: Estimator, seed: int) -> tuple[Problem, Fit | None, list[str]]:
+def _refitted(
+    problem: Problem, estimator: Estimator, seed: int
+) -> tuple[Problem, Fit | None, list[str]]:
     """The problem at the fitted values. A robust one without scenarios draws them from the fit."""
     try:
         fit = estimator.fit(seed=seed)
@@ -81,8 +83,13 @@ def assemble(planner: Planner, outcome: Outcome) -> Result:
         with task.timed("weights"):
             plan = whole_runs(task, iterate, request.effort, move)
         rounding = math.exp(min(plan.value - iterate.value, 0))
-        runs, weights = plan.runs, plan.runs * task.evaluator.costs(plan.support.points) / request.effort
-        iterate = dataclasses.replace(iterate, support=plan.support, weights=weights, value=plan.value)
+        runs, weights = (
+            plan.runs,
+            plan.runs * task.evaluator.costs(plan.support.points) / request.effort,
+        )
+        iterate = dataclasses.replace(
+            iterate, support=plan.support, weights=weights, value=plan.value
+        )
     order = reading_order(iterate.support.points)
     support, weights = iterate.support[order], iterate.weights[order]
     with task.timed("jacobians"):
@@ -90,8 +97,15 @@ def assemble(planner: Planner, outcome: Outcome) -> Result:
             problem.model._kernel.audit(support.points, theta)
     # The method's weights are shares of the effort, and users want shares of the runs.
     shares = weights / task.evaluator.costs(support.points)
-    chosen = Design(problem.model.inputs, support.points, shares / shares.sum(), None if runs is None else runs[order])
-    precision = predicted_precision(planner, support, chosen.weights if chosen.runs is None else chosen.runs)
+    chosen = Design(
+        problem.model.inputs,
+        support.points,
+        shares / shares.sum(),
+        None if runs is None else runs[order],
+    )
+    precision = predicted_precision(
+        planner, support, chosen.weights if chosen.runs is None else chosen.runs
+    )
     spent = None
     if problem._cost is not None and chosen.runs is not None:
         spent = float(chosen.runs @ problem._cost(chosen.points))
@@ -143,19 +157,32 @@ def _scenario_scores(planner: Planner, support: Pool, weights: Array) -> tuple[S
     if planner.optima is None:
         return ()
     objective, known = planner.task.objective, names(planner.problem.model.parameters)
-    values = objective.scenario_values(objective.information(objective.whiten(support.sensitivities), weights))
+    values = objective.scenario_values(
+        objective.information(objective.whiten(support.sensitivities), weights)
+    )
     efficiencies = np.exp(np.minimum(values - planner.optima, 0))
     return tuple(
-        ScenarioScore(dict(zip(known, theta.tolist(), strict=True)), float(share), float(efficiency))
-        for theta, share, efficiency in zip(planner.evaluator.thetas, objective.probabilities, efficiencies, strict=True)
+        ScenarioScore(
+            dict(zip(known, theta.tolist(), strict=True)), float(share), float(efficiency)
+        )
+        for theta, share, efficiency in zip(
+            planner.evaluator.thetas, objective.probabilities, efficiencies, strict=True
+        )
     )
 
 
 def _options(planner: Planner) -> dict[str, object]:
     request = planner.request
-    settings = {k: list(v) if isinstance(v, tuple) else v for k, v in vars(planner.settings).items()}
+    settings = {
+        k: list(v) if isinstance(v, tuple) else v for k, v in vars(planner.settings).items()
+    }
     asked = {name: getattr(request, name) for name in ("method", "budget", "runs", "total_cost")}
-    return {**asked, "tolerance": planner.tolerance, "workers": planner.runner.worker_count, **settings}
+    return {
+        **asked,
+        "tolerance": planner.tolerance,
+        "workers": planner.runner.worker_count,
+        **settings,
+    }
 
 
 def _evidence(planner: Planner, iterate: Iterate, support: Pool) -> Evidence:
@@ -163,6 +190,14 @@ def _evidence(planner: Planner, iterate: Iterate, support: Pool) -> Evidence:
     shown, explored = support, iterate.explored
     if (planner.task.space.upper > planner.task.space.lower).sum() <= 2:
         count = min(len(explored), _MOST_EVIDENCE)
-        shown += explored[np.sort(np.random.default_rng(0).choice(len(explored), count, replace=False))]
+        shown += explored[
+            np.sort(np.random.default_rng(0).choice(len(explored), count, replace=False))
+        ]
     variance = iterate.certificate.variance(shown.sensitivities)
-    return Evidence(iterate.certificate, iterate.value, planner.evaluator.cost is not None, shown.points, variance)
+    return Evidence(
+        iterate.certificate,
+        iterate.value,
+        planner.evaluator.cost is not None,
+        shown.points,
+        variance,
+    )

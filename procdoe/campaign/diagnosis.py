@@ -53,7 +53,9 @@ class Diagnosis:
 
 def findings(diagnosis: Diagnosis) -> list[str]:
     solved = diagnosis.points - diagnosis.failures
-    limited = f", and {diagnosis.infeasible:,} of those break a limit" if diagnosis.infeasible else ""
+    limited = (
+        f", and {diagnosis.infeasible:,} of those break a limit" if diagnosis.infeasible else ""
+    )
     return [
         f"The model solves at {solved:,} of {diagnosis.points:,} points{limited}.",
         f"Its derivatives differ from central differences by {diagnosis.derivative_error:.1e}.",
@@ -72,7 +74,13 @@ def ranking_table(diagnosis: Diagnosis) -> tuple[list[str], list[list[str]]]:
     ]
 
 
-def diagnose(problem: Problem, count: int | None, seed: int, workers: Any, journal: str | os.PathLike[str] | None) -> Diagnosis:
+def diagnose(
+    problem: Problem,
+    count: int | None,
+    seed: int,
+    workers: Any,
+    journal: str | os.PathLike[str] | None,
+) -> Diagnosis:
     model, kernel = problem.model, problem.model._kernel
     theta, known = values_of(model.parameters), names(model.parameters)
     usual = max(20, 2 * len(theta)) if kernel.is_black_box else max(256, 4 * len(theta))
@@ -97,7 +105,9 @@ def diagnose(problem: Problem, count: int | None, seed: int, workers: Any, journ
 
     stacked = sample.sensitivities[0, rows].reshape(-1, len(theta)) / np.sqrt(len(rows))
     spectrum = Spectrum.of(stacked, kernel.precision)
-    problems += [f"Not identifiable: {fault}." for fault in spectrum.faults(known, evaluator.scales)]
+    problems += [
+        f"Not identifiable: {fault}." for fault in spectrum.faults(known, evaluator.scales)
+    ]
     errors = np.sqrt(spectrum.covariance().diagonal())
     with np.errstate(divide="ignore"):
         alone = 1 / np.linalg.norm(stacked, axis=0)
@@ -127,14 +137,20 @@ def _derivative_error(problem: Problem, sample: Sample, rows: Array, scales: Arr
     """The worst over some points. No one step suits every model, so each takes the best of three."""
     model, response = problem.model, sample.responses[0]
     theta, points = values_of(model.parameters), sample.points[rows]
-    weights = scales / np.maximum(model._noise.deviations(response.outputs[rows]), 1e-300)[:, :, None]
+    weights = (
+        scales / np.maximum(model._noise.deviations(response.outputs[rows]), 1e-300)[:, :, None]
+    )
     exact = response.jacobians[rows]
     errors = []
     # These are not the steps that a black box takes by default, so it is not compared with itself.
     for noise in (2e-7, 2e-11, 2e-15):
         estimate, _ = Differences(model.parameters, noise).jacobian(
-            lambda values: model._kernel.simulate(points, values).outputs.ravel(), theta, response.outputs[rows].ravel()
+            lambda values: model._kernel.simulate(points, values).outputs.ravel(),
+            theta,
+            response.outputs[rows].ravel(),
         )
         errors.append((np.abs(estimate.reshape(exact.shape) - exact) * weights).max(axis=1))
     best = np.fmin.reduce(errors)
-    return float(np.nan_to_num(best, nan=np.inf).max() / max((np.abs(exact) * weights).max(), 1e-300))
+    return float(
+        np.nan_to_num(best, nan=np.inf).max() / max((np.abs(exact) * weights).max(), 1e-300)
+    )

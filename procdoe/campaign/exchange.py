@@ -33,7 +33,7 @@ class Exchange:
         self._rows = objective.whiten(sensitivities) * np.sqrt(shares)[:, None, None]
         self._base = objective.base + _RIDGE * np.eye(objective.size)
         # How many additions are scored exactly, so that one such step takes about the same time.
-        self._shortlist = int(np.clip(40_000 / (len(self._rows) * objective.size**2), 12, 200))
+        self._shortlist = int(np.clip(40_000 / (len(self._rows) * objective.size**2), 12, 60))
         self.steps = 0
 
     def value(self, counts: Array) -> float:
@@ -59,8 +59,10 @@ class Exchange:
                 options = self._additions(trial)
                 if options is not None and options[1].max() > value + _GAIN:
                     trial[options[0][options[1].argmax()]] += 1
-                    counts = self.filled(trial)
-                    value, changed = self.value(counts), True
+                    trial = self.filled(trial)
+                    # Singular plans are scored with rounding noise, so only this test ends the loop.
+                    if (reached := self.value(trial)) > value + _GAIN:
+                        counts, value, changed = trial, reached, True
         return counts
 
     def shaken(self, counts: Array, rng: np.random.Generator) -> Array:
@@ -114,6 +116,8 @@ class Exchange:
             assert tangent is not None
             variance = Certificate(tangent.whitened_factor(), 0, 0).variance(self._rows)[rows]
             best = np.argpartition(-variance, self._shortlist)[: self._shortlist]
-            thrifty = np.argpartition(-variance / self._shares[rows], self._shortlist)[: self._shortlist // 2]
+            thrifty = np.argpartition(-variance / self._shares[rows], self._shortlist)[
+                : self._shortlist // 2
+            ]
             rows = rows[np.union1d(np.union1d(best, thrifty), np.flatnonzero(counts[rows]))]
         return rows, self._values_with(counts, rows)

@@ -38,7 +38,13 @@ class _Linearised:
 class Estimator:
     """Fits one set of observations. Use it in a `with` block."""
 
-    def __init__(self, observations: Observations, prior: Any, workers: Any, journal: str | os.PathLike[str] | None) -> None:
+    def __init__(
+        self,
+        observations: Observations,
+        prior: Any,
+        workers: Any,
+        journal: str | os.PathLike[str] | None,
+    ) -> None:
         self._observations, self._parameters = observations, observations.model.parameters
         self._start, self._scales = values_of(self._parameters), scales_of(self._parameters)
         self._lower, self._upper = bounds_of(self._parameters)
@@ -57,9 +63,14 @@ class Estimator:
 
     def fit(self, starts: int = 1, seed: int = 0, confidence: float = 0.95) -> Fit:
         observations = self._observations
-        starts, seed = checks.whole(starts, "The number of starts", most=10_000), checks.whole(seed, "The seed", 0)
+        starts, seed = (
+            checks.whole(starts, "The number of starts", most=10_000),
+            checks.whole(seed, "The seed", 0),
+        )
         if not 0 < checks.number(confidence, "The confidence") < 1:
-            raise InputError(f"The confidence is a share between 0 and 1, like 0.95, not {confidence}.")
+            raise InputError(
+                f"The confidence is a share between 0 and 1, like 0.95, not {confidence}."
+            )
         unstated = observations.noise.unstated & self._present.any(axis=0)
         freedom = int(self._present.sum()) + len(self._prior) - len(self._start)
         if freedom < int(unstated.any()):
@@ -73,10 +84,19 @@ class Estimator:
         settled, pooled = not (unstated.any() or observations.noise.relative.any()), False
         for _ in range(0 if settled else _MOST_REWEIGHTINGS):
             pooled = self._estimate_sigmas(state, unstated)
-            earlier, weighting = weighting, weighting_at(observations, state.predicted, self._sigmas)
+            earlier, weighting = (
+                weighting,
+                weighting_at(observations, state.predicted, self._sigmas),
+            )
             ratios = (weighting.deviations / earlier.deviations)[self._present]
-            settled = np.ptp(ratios) < 1e-6 * ratios.mean() and (not len(self._prior) or abs(ratios[0] - 1) < 1e-6)
-            state = self._linearised(state.theta, weighting) if settled else self._solve(state.theta, weighting)
+            settled = np.ptp(ratios) < 1e-6 * ratios.mean() and (
+                not len(self._prior) or abs(ratios[0] - 1) < 1e-6
+            )
+            state = (
+                self._linearised(state.theta, weighting)
+                if settled
+                else self._solve(state.theta, weighting)
+            )
             if settled:
                 break
 
@@ -90,13 +110,17 @@ class Estimator:
         covariance = spectrum.covariance() * np.outer(self._scales, self._scales)
         converged = bool(settled) and self._is_stationary(state)
         share = (1 + confidence) / 2
-        reach = (stdtrit(freedom, share) if unstated.any() else ndtri(share)) * np.sqrt(covariance.diagonal())
+        reach = (stdtrit(freedom, share) if unstated.any() else ndtri(share)) * np.sqrt(
+            covariance.diagonal()
+        )
         values = dict(zip(names(self._parameters), state.theta.tolist(), strict=True))
         return Fit(
             parameters=observations.model.with_values(values).parameters,
             covariance=covariance,
             confidence=float(confidence),
-            confidence_intervals={n: (v - r, v + r) for (n, v), r in zip(values.items(), reach.tolist(), strict=True)},
+            confidence_intervals={
+                n: (v - r, v + r) for (n, v), r in zip(values.items(), reach.tolist(), strict=True)
+            },
             outputs=tuple(observations.outputs),
             measured=observations.measured,
             predicted=state.predicted,
@@ -106,7 +130,11 @@ class Estimator:
             lack_of_fit=lack_of_fit(weighting, state.predicted, freedom, not unstated.any()),
             converged=converged,
             evaluations=self.runner.evaluations,
-            notes=(*observations.notes, *self._remarks(state, converged, rivals, pooled), *self.runner.doubts()),
+            notes=(
+                *observations.notes,
+                *self._remarks(state, converged, rivals, pooled),
+                *self.runner.doubts(),
+            ),
             seed=seed,
             options={"starts": starts, "prior": bool(len(self._prior))},
             versions=current_versions(),
@@ -121,7 +149,9 @@ class Estimator:
     def _predict(self, theta: Array, required: bool = False) -> tuple[Array, Array]:
         observations = self._observations
         if self._latest is None or self._latest[0] != theta.tobytes():
-            batches = np.array_split(observations.points, -(-len(observations.points) // _POINTS_PER_BATCH))
+            batches = np.array_split(
+                observations.points, -(-len(observations.points) // _POINTS_PER_BATCH)
+            )
             parts = [self.runner.run(batch, theta[None])[0] for batch in batches]
             self._latest = theta.tobytes(), Response.joined(parts)
         response = self._latest[1]
@@ -129,7 +159,9 @@ class Estimator:
             point, cause = next(iter(response.failures.items()))
             self.runner.forget_failures()
             row = observations.rows[np.flatnonzero(observations.point_of == point)[0]]
-            values = listing(f"{n} = {v:g}" for n, v in zip(names(self._parameters), theta, strict=True))
+            values = listing(
+                f"{n} = {v:g}" for n, v in zip(names(self._parameters), theta, strict=True)
+            )
             raise ModelError(
                 f"{observations.table.place(row)}: the model fails there with {values}: {cause}. "
                 "Check that row, or start from other parameter values."
@@ -149,7 +181,9 @@ class Estimator:
 
     def _solve(self, start: Array, weighting: Weighting) -> _Linearised:
         def at(scaled: Array) -> _Linearised:
-            return self._linearised(np.clip(scaled * self._scales, self._lower, self._upper), weighting)
+            return self._linearised(
+                np.clip(scaled * self._scales, self._lower, self._upper), weighting
+            )
 
         found = []
         # Scaling by the Jacobian is usually faster. Where it strays, the parameters' sizes do better.
@@ -167,13 +201,20 @@ class Estimator:
                     max_nfev=100 if self.runner.frugal else 1000,
                 )
             found.append(at(answer.x))
-            if self._is_stationary(found[-1]) and Spectrum.of(found[-1].jacobian, self._precision).visible.all():
+            if (
+                self._is_stationary(found[-1])
+                and Spectrum.of(found[-1].jacobian, self._precision).visible.all()
+            ):
                 break
         return min(found, key=lambda state: state.residuals @ state.residuals)
 
     def _best_of(self, starts: Array, weighting: Weighting) -> tuple[_Linearised, int]:
         """The best solution, and how many starts ended elsewhere."""
-        solutions = [self._solve(start, weighting) for start in starts if np.isfinite(self._predict(start)[0]).all()]
+        solutions = [
+            self._solve(start, weighting)
+            for start in starts
+            if np.isfinite(self._predict(start)[0]).all()
+        ]
         if not solutions:
             self._predict(starts[0], required=True)
         sums = np.array([state.residuals @ state.residuals for state in solutions])
@@ -184,10 +225,16 @@ class Estimator:
         if count == 1:
             return self._start[None]
         unit = SobolSequence(len(self._start), seed).take(count - 1)
-        around = np.where(self._start != 0, self._start * 10 ** (2 * unit - 1), self._scales * (2 * unit - 1))
+        around = np.where(
+            self._start != 0, self._start * 10 ** (2 * unit - 1), self._scales * (2 * unit - 1)
+        )
         bounded = np.isfinite(self._upper - self._lower)
-        between = np.where(bounded, self._lower, 0) + unit * np.where(bounded, self._upper - self._lower, 0)
-        return np.vstack([self._start, np.where(bounded, between, around.clip(self._lower, self._upper))])
+        between = np.where(bounded, self._lower, 0) + unit * np.where(
+            bounded, self._upper - self._lower, 0
+        )
+        return np.vstack(
+            [self._start, np.where(bounded, between, around.clip(self._lower, self._upper))]
+        )
 
     def _estimate_sigmas(self, state: _Linearised, unstated: Array) -> bool:
         """Each group's sigma from its residuals, less what the fit absorbed. True if they are pooled."""
@@ -197,13 +244,19 @@ class Estimator:
         squares = (observations.measured - state.predicted)[self._present] ** 2
         column_of = np.nonzero(self._present)[1]
         groups = np.array(observations.groups)
-        members = {name: (groups == name)[column_of] for name in dict.fromkeys(groups[unstated].tolist())}
+        members = {
+            name: (groups == name)[column_of] for name in dict.fromkeys(groups[unstated].tolist())
+        }
         # With few readings the fit could match one output exactly, and its sigma would collapse.
-        pooled = len(members) > 1 and min(mask.sum() for mask in members.values()) < len(self._start) + 2
+        pooled = (
+            len(members) > 1 and min(mask.sum() for mask in members.values()) < len(self._start) + 2
+        )
         for name, mask in members.items():
             mask = unstated[column_of] if pooled else mask
             floor = 1e-15 * np.abs(observations.measured[self._present][mask]).max() or 1e-150
-            self._sigmas[name] = max(float(np.sqrt(squares[mask].sum() / max(free[mask].sum(), 1e-9))), float(floor))
+            self._sigmas[name] = max(
+                float(np.sqrt(squares[mask].sum() / max(free[mask].sum(), 1e-9))), float(floor)
+            )
         return pooled
 
     def _on_bounds(self, state: _Linearised) -> Array:
@@ -225,7 +278,9 @@ class Estimator:
     def _remarks(self, state: _Linearised, converged: bool, rivals: int, pooled: bool) -> list[str]:
         notes = []
         if not converged:
-            notes.append("The fit did NOT converge. Try several starts, bounds or better starting values.")
+            notes.append(
+                "The fit did NOT converge. Try several starts, bounds or better starting values."
+            )
         if (bound := self._on_bounds(state)).any():
             notes.append(
                 f"{listing(np.array(names(self._parameters))[bound])} ended on a bound, where standard "
@@ -234,5 +289,7 @@ class Estimator:
         if rivals:
             notes.append(f"{rivals} of the starts ended at a worse local optimum.")
         if pooled:
-            notes.append("There are too few readings for a sigma of each output, so they share one.")
+            notes.append(
+                "There are too few readings for a sigma of each output, so they share one."
+            )
         return notes

@@ -8,15 +8,23 @@ from procdoe.core.checks import Array
 from procdoe.core.fit import LackOfFit
 
 
-def lack_of_fit(weighting: Weighting, predicted: Array, freedom: int, noise_is_stated: bool) -> LackOfFit | None:
+def lack_of_fit(
+    weighting: Weighting, predicted: Array, freedom: int, noise_is_stated: bool
+) -> LackOfFit | None:
     """χ² against stated noise. Otherwise F against the scatter of replicates, if there are any."""
     observations = weighting.observations
     residuals = weighting.whiten((observations.measured - predicted)[:, :, None])[:, 0]
     total = float(residuals @ residuals)
     if noise_is_stated:
-        return LackOfFit("chi-squared", total, float(chdtrc(freedom, total))) if freedom > 0 else None
-    conditions = observations.point_of[:, None] * len(observations.model.outputs) + observations.cells
-    _, group, sizes = np.unique(conditions[~np.isnan(observations.measured)], return_inverse=True, return_counts=True)
+        return (
+            LackOfFit("chi-squared", total, float(chdtrc(freedom, total))) if freedom > 0 else None
+        )
+    conditions = (
+        observations.point_of[:, None] * len(observations.model.outputs) + observations.cells
+    )
+    _, group, sizes = np.unique(
+        conditions[~np.isnan(observations.measured)], return_inverse=True, return_counts=True
+    )
     scatter = residuals - (np.bincount(group, residuals) / sizes)[group]
     pure_error, repeats = float(scatter @ scatter), len(residuals) - len(sizes)
     if not 0 < repeats < freedom or pure_error <= 1e-20 * total or not total:

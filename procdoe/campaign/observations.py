@@ -58,11 +58,15 @@ def observations_from(model: Model, table: Columns, layout: int) -> Observations
     measured = np.column_stack([table.values.get(item.name, absent) for item in outputs])
     rows = np.flatnonzero(~np.isnan(measured).all(axis=1))
     if not len(rows):
-        raise InputError(f"{table.source} holds no results yet. Fill in {listing(names(outputs), 6)}.")
+        raise InputError(
+            f"{table.source} holds no results yet. Fill in {listing(names(outputs), 6)}."
+        )
     points, measured = input_points(table, inputs, rows), measured[rows]
     notes = list(table.notes)
     if lacking := [name for name in names(outputs) if name not in table.values]:
-        notes.append(f"{table.source} has no column for {listing(lacking, 6)}: taken as not measured.")
+        notes.append(
+            f"{table.source} has no column for {listing(lacking, 6)}: taken as not measured."
+        )
     lower, upper = bounds_of(inputs)
     margin = 0.01 * (upper - lower)
     for row, column in np.argwhere((points < lower - margin) | (points > upper + margin))[:1]:
@@ -80,7 +84,9 @@ def observations_from(model: Model, table: Columns, layout: int) -> Observations
         noise = Noise(outputs, _covariance_at_one_time(model))
         model, points, cells = _resampled(model, points)
     points, point_of = np.unique(points, axis=0, return_inverse=True)
-    return Observations(model, points, point_of.ravel(), cells, measured, outputs, groups, noise, table, rows, notes)
+    return Observations(
+        model, points, point_of.ravel(), cells, measured, outputs, groups, noise, table, rows, notes
+    )
 
 
 def _resampled(model: DynamicModel, points: Array) -> tuple[DynamicModel, Array, Array]:
@@ -90,7 +96,11 @@ def _resampled(model: DynamicModel, points: Array) -> tuple[DynamicModel, Array,
     runs = len(np.unique(points[:, :-1], axis=0)) if points.shape[1] > 1 else np.inf
     if len(times) <= _MOST_SHARED_TIMES and runs * len(times) <= 10 * len(points):
         # Runs that share their times take one integration each.
-        return model._sampled_at(times.tolist()), points[:, :-1], signals * len(times) + time_of[:, None]
+        return (
+            model._sampled_at(times.tolist()),
+            points[:, :-1],
+            signals * len(times) + time_of[:, None],
+        )
     single = model._sampled_at(SamplingTimes(1, 0, max(times[-1], model._time.upper)))
     return single, points, np.broadcast_to(signals, (len(points), len(signals)))
 

@@ -25,7 +25,13 @@ EarlierData = Callable[[Array], Array]
 class Planner:
     """Owns one run's evaluations and history. Use its `runner` in a `with` block."""
 
-    def __init__(self, problem: Problem, request: Request, effort: float | None, earlier: EarlierData | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        request: Request,
+        effort: float | None,
+        earlier: EarlierData | None = None,
+    ) -> None:
         """What is known already is spread over `effort`, the runs or the money to be spent."""
         self._effort = effort or 1
         self.problem, self.request = problem, request
@@ -78,7 +84,9 @@ class Planner:
 
     def _task(self, evaluator: Evaluator, roots: Array, probabilities: Array) -> Task:
         per_effort = roots / math.sqrt(self._effort)
-        return Task(self.problem, evaluator, per_effort, probabilities, self.request.seed, self.tolerance)
+        return Task(
+            self.problem, evaluator, per_effort, probabilities, self.request.seed, self.tolerance
+        )
 
     def _scenario_optima(self) -> Array:
         """The best value of each scenario alone. These runs share half of the budget."""
@@ -96,7 +104,9 @@ class Planner:
             )
         for index in range(len(thetas)):
             runner.budget = runner.evaluations + share
-            alone = Evaluator(self.problem, runner, thetas[[index]], self.evaluator.cost is not None)
+            alone = Evaluator(
+                self.problem, runner, thetas[[index]], self.evaluator.cost is not None
+            )
             task = self._task(alone, self.known_roots[[index]], np.ones(1))
             outcome = drive(task, method.run(task, settings), lambda _: None)
             if outcome.status == "interrupted":
@@ -113,7 +123,9 @@ class Planner:
 
     def _record(self, iterate: Iterate) -> None:
         value = self.reported(iterate.value)
-        self.history.append(Step(len(self.history) + 1, self.runner.evaluations, value, iterate.bound))
+        self.history.append(
+            Step(len(self.history) + 1, self.runner.evaluations, value, iterate.bound)
+        )
         self._report_progress()
 
     def _report_progress(self) -> None:

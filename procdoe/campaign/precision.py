@@ -32,4 +32,6 @@ def predicted_precision(planner: Planner, support: Pool, runs: Array) -> Precisi
     shares = planner.task.probabilities
     covariance = sum(share * s.covariance() for share, s in zip(shares, spectra, strict=True))
     log10_det = shares @ [s.log10_det() for s in spectra] - size * math.log10(runs.sum())
-    return Precision(float(log10_det), covariance * np.outer(evaluator.scales, evaluator.scales), spectra)
+    return Precision(
+        float(log10_det), covariance * np.outer(evaluator.scales, evaluator.scales), spectra
+    )

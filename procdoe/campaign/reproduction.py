@@ -43,7 +43,9 @@ def published_cases() -> list[str]:
     return sorted(point.name for point in entry_points(group="procdoe.published"))
 
 
-def comparisons(case: str, methods: list[str], seed: int, progress: Callable[[Step], None]) -> Iterator[Comparison]:
+def comparisons(
+    case: str, methods: list[str], seed: int, progress: Callable[[Step], None]
+) -> Iterator[Comparison]:
     checks.choice(case, "case of the paper:", published_cases())
     for method in methods:
         checks.choice(method, "method of the paper:", PAPER_METHODS)
@@ -54,7 +56,9 @@ def comparisons(case: str, methods: list[str], seed: int, progress: Callable[[St
         tolerance = _EPSILON / len(problem.model.parameters)
         options = {"points_per_step": 1} if method == "ybt" else {}
         with single_threaded():
-            ours = design(problem, Request(method, seed, tolerance, options=options, progress=progress), None)
+            ours = design(
+                problem, Request(method, seed, tolerance, options=options, progress=progress), None
+            )
         table = np.array(tables[method], dtype=float)
         table = table[reading_order(table[:, :-1])]
         published = Design(problem.model.inputs, table[:, :-1], table[:, -1])

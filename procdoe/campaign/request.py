@@ -33,7 +33,9 @@ class Request:
         if self.tolerance is not None:
             checks.assign(self, tolerance=checks.positive(self.tolerance, "The tolerance"))
             if self.tolerance >= 1:
-                raise InputError("The tolerance is on efficiency, so it must lie below 1, like 1e-4.")
+                raise InputError(
+                    "The tolerance is on efficiency, so it must lie below 1, like 1e-4."
+                )
         if self.budget is not None:
             checks.assign(self, budget=checks.whole(self.budget, "The budget of evaluations"))
         if self.runs is not None:
@@ -57,7 +59,9 @@ class Request:
     def require_fit_for(self, problem: Problem, has_data: bool) -> None:
         """Refuse combinations that make no sense, before any work is done."""
         if self.total_cost is not None and problem.cost is None:
-            raise InputError("A total cost needs the cost of an experiment: Problem(model, cost=...).")
+            raise InputError(
+                "A total cost needs the cost of an experiment: Problem(model, cost=...)."
+            )
         if self.effort is None and (has_data or problem.prior is not None):
             raise InputError(
                 "What to add to earlier knowledge depends on how much is added. Give the number "

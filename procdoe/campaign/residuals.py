@@ -32,10 +32,15 @@ class Weighting:
         return whitened[present]
 
 
-def weighting_at(observations: Observations, readings: Array, sigmas: dict[str, float]) -> Weighting:
+def weighting_at(
+    observations: Observations, readings: Array, sigmas: dict[str, float]
+) -> Weighting:
     """`readings` decide proportional noise, and `sigmas` stand in where a group states none."""
     deviations = observations.noise.deviations(readings)
     deviations = deviations * [sigmas.get(group, 1.0) for group in observations.groups]
     # A reading of exactly 0 would otherwise count as free of noise.
     floor = 1e-9 * np.nanmax(deviations, axis=0, initial=0)
-    return Weighting(observations, np.where(deviations > floor, deviations, np.where(floor > 0, 1e6 * floor, 1.0)))
+    return Weighting(
+        observations,
+        np.where(deviations > floor, deviations, np.where(floor > 0, 1e6 * floor, 1.0)),
+    )

@@ -48,8 +48,14 @@ class Score:
 
 def verdict(score: Score) -> str:
     if not score.efficiency:
-        return "The plan cannot determine what the criterion asks for, however often it is repeated."
-    effort = "spend {:.3g} times as much" if score.optimum._evidence.per_cost else "do {:.3g} times as many runs"
+        return (
+            "The plan cannot determine what the criterion asks for, however often it is repeated."
+        )
+    effort = (
+        "spend {:.2f} times as much"
+        if score.optimum._evidence.per_cost
+        else "do {:.2f} times as many runs"
+    )
     kind = score.optimum.criterion.partition(":")[0]
     return (
         f"The plan is {100 * score.efficiency:.1f} % {kind}-efficient: you would need to "
@@ -62,7 +68,9 @@ def design_from(problem: Problem, table: Columns) -> Design:
     inputs, space = problem.model.inputs, problem._space
     points = input_points(table, inputs, np.arange(len(table.row_numbers)))
     margin = 1e-6 * space.width
-    for row, column in np.argwhere((points < space.lower - margin) | (points > space.upper + margin))[:1]:
+    for row, column in np.argwhere(
+        (points < space.lower - margin) | (points > space.upper + margin)
+    )[:1]:
         item = inputs[column]
         raise InputError(
             f"{table.place(row, item.name)}: {points[row, column]:g} lies outside the bounds "
@@ -85,7 +93,9 @@ def score(problem: Problem, plan: Design, request: Request) -> Score:
     points, runs = plan.points[runs > 0], runs[runs > 0]
     efforts = runs * (1 if problem._cost is None else problem._cost(points))
     if problem.prior is not None and plan.runs is None:
-        raise InputError("With a prior, a plan's worth depends on its size. Give runs, not weights.")
+        raise InputError(
+            "With a prior, a plan's worth depends on its size. Give runs, not weights."
+        )
     # The optimum gets the same effort, but need not be made of whole runs.
     planner = Planner(problem, request, efforts.sum())
     with planner.runner:
@@ -101,23 +111,41 @@ def score(problem: Problem, plan: Design, request: Request) -> Score:
     value = objective.value(sample.sensitivities, efforts / efforts.sum())
     precision = predicted_precision(planner, Pool(points, sample.sensitivities), runs)
     notes = []
-    singular = [s for s, k in zip(precision.spectra, planner.task.targets, strict=True) if not s.determines(k).all()]
+    singular = [
+        s
+        for s, k in zip(precision.spectra, planner.task.targets, strict=True)
+        if not s.determines(k).all()
+    ]
     if singular:
         faults = singular[0].faults(names(problem.model.parameters), planner.evaluator.scales)
         notes.append(f"In this plan, {'; '.join(faults)}.")
-    if (broken := ~(problem._space.contains(points, 1e-6) & (sample.slacks > -1e-6).all(axis=1))).any():
+    if (
+        broken := ~(problem._space.contains(points, 1e-6) & (sample.slacks > -1e-6).all(axis=1))
+    ).any():
         first = describe_point(plan.inputs, points[broken.argmax()])
-        notes.append(f"{broken.sum()} of the plan's experiments break a constraint or a level, first {first}.")
+        notes.append(
+            f"{broken.sum()} of the plan's experiments break a constraint or a level, first {first}."
+        )
     if optimum.efficiency_bound is None:
-        notes.append("The best design found has no bound, so the plan may be further from the optimum.")
+        notes.append(
+            "The best design found has no bound, so the plan may be further from the optimum."
+        )
     efficiency = 0.0 if singular else math.exp(value - outcome.iterate.value)
     return Score(
         design=plan,
         efficiency=efficiency,
-        efficiency_bound=None if optimum.efficiency_bound is None else min(efficiency * optimum.efficiency_bound, 1),
+        efficiency_bound=None
+        if optimum.efficiency_bound is None
+        else min(efficiency * optimum.efficiency_bound, 1),
         criterion_value=None if singular else planner.reported(value),
         log10_det=precision.log10_det,
-        standard_errors=dict(zip(optimum.standard_errors, np.sqrt(precision.covariance.diagonal()).tolist(), strict=True)),
+        standard_errors=dict(
+            zip(
+                optimum.standard_errors,
+                np.sqrt(precision.covariance.diagonal()).tolist(),
+                strict=True,
+            )
+        ),
         optimum=optimum,
         notes=(*notes, *optimum.notes),
     )

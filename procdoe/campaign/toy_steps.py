@@ -44,9 +44,15 @@ def toy_steps(count: int = 4) -> list[ToyStep]:
     for _ in range(count):
         # On the way to the next design, the regression is fitted to this one and picks a point.
         after = next(iterations)
-        phi, known = (3 * (1 - before.certificate.variance(p.sensitivities)) for p in (line, before.explored))
+        phi, known = (
+            3 * (1 - before.certificate.variance(p.sensitivities)) for p in (line, before.explored)
+        )
         mean, variance = regression.predict(task.space.to_unit(line.points))
         chosen = after.explored.points[-1, 0]
-        steps.append(ToyStep(line.points[:, 0], phi, mean, variance, before.explored.points[:, 0], known, chosen))
+        steps.append(
+            ToyStep(
+                line.points[:, 0], phi, mean, variance, before.explored.points[:, 0], known, chosen
+            )
+        )
         before = after
     return steps

@@ -66,7 +66,10 @@ def _plans(task: Task, iterate: Iterate, effort: float, move_points: bool) -> It
     yield _plan(task, pool, counts, effort)
 
     # 2. Exchange runs, from the rounded plan and from shaken copies of the best.
-    plans = [_plan(task, pool, found, effort) for found in _local_optima(task, exchange, counts, iterate.value)]
+    plans = [
+        _plan(task, pool, found, effort)
+        for found in _local_optima(task, exchange, counts, iterate.value)
+    ]
     yield plans[0]
     if not move_points:
         return
@@ -75,11 +78,15 @@ def _plans(task: Task, iterate: Iterate, effort: float, move_points: bool) -> It
     few = plans[0].runs.sum() <= task.objective.size
     polished = [_moved(task, plan, effort) for plan in plans[: 4 if few else 1]]
     pool = sum((plan.support for plan in polished), pool).distinct()
-    exchange = Exchange(task.objective, pool.sensitivities, task.evaluator.costs(pool.points) / effort)
+    exchange = Exchange(
+        task.objective, pool.sensitivities, task.evaluator.costs(pool.points) / effort
+    )
     best = max([plans[0], *polished], key=lambda plan: plan.value)
     counts = np.zeros(len(pool), dtype=int)
     np.add.at(counts, _rows_of(best.support, pool), best.runs)
-    yield _plan(task, pool, exchange.merged(exchange.improved(exchange.filled(counts)), 1e-5), effort)
+    yield _plan(
+        task, pool, exchange.merged(exchange.improved(exchange.filled(counts)), 1e-5), effort
+    )
 
 
 def _useful(task: Task, iterate: Iterate) -> Pool:
@@ -87,7 +94,9 @@ def _useful(task: Task, iterate: Iterate) -> Pool:
     explored = iterate.explored
     if len(explored) <= _LARGEST_POOL:
         return explored
-    highest = np.argsort(-iterate.certificate.variance(explored.sensitivities))[: _LARGEST_POOL * 2 // 3]
+    highest = np.argsort(-iterate.certificate.variance(explored.sensitivities))[
+        : _LARGEST_POOL * 2 // 3
+    ]
     return explored[np.union1d(highest, task.rng.choice(len(explored), _LARGEST_POOL // 3))]
 
 
@@ -106,7 +115,15 @@ def _local_optima(task: Task, exchange: Exchange, counts: Array, ideal: float) -
 def _moved(task: Task, plan: Plan, effort: float) -> Plan:
     def moved(support: Pool, runs: Array) -> Plan:
         with task.timed("search"):
-            points = polish(task.evaluator, task.objective, support, runs, steps=100, tolerance=1e-9, effort=effort)
+            points = polish(
+                task.evaluator,
+                task.objective,
+                support,
+                runs,
+                steps=100,
+                tolerance=1e-9,
+                effort=effort,
+            )
         affordable = runs @ task.evaluator.costs(points.points) <= effort
         return _plan(task, points, runs, effort) if affordable else plan
 
@@ -136,7 +153,9 @@ def _rows_of(support: Pool, pool: Pool) -> Array:
 
 def _require_enough(task: Task, plan: Plan) -> None:
     objective, runs = task.objective, int(plan.runs.sum())
-    information = objective.information(objective.whiten(plan.support.sensitivities), plan.runs / runs)
+    information = objective.information(
+        objective.whiten(plan.support.sensitivities), plan.runs / runs
+    )
     richer = objective.values(information + 1e-8 * np.eye(objective.size))
     # If a trace of information everywhere makes a real difference, the plan itself is singular.
     if richer > objective.values(information) + 0.2:

@@ -93,7 +93,15 @@ def fit(
     pool, journal = flags.workers_from(workers), _journal(out)
     with chatter_to_stderr():
         problem = adjusted(load_problem(study), prior=prior)
-        found = studies.fit(problem, data_file, starts=starts, seed=seed, confidence=confidence, workers=pool, journal=journal)
+        found = studies.fit(
+            problem,
+            data_file,
+            starts=starts,
+            seed=seed,
+            confidence=confidence,
+            workers=pool,
+            journal=journal,
+        )
     if json:
         print(to_json(record_of(found)), end="")
     else:
@@ -119,8 +127,24 @@ def evaluate(
 ) -> None:
     """Score a plan that you already have against the best design."""
     with chatter_to_stderr(), progress(study, budget) as report:
-        problem = adjusted(load_problem(study), criterion=criterion, prior=prior, robust=robust, scenarios=scenarios, spread=spread, seed=seed)
-        score = studies.evaluate(problem, design_file, method, seed=seed, budget=budget, workers=flags.workers_from(workers), progress=report)
+        problem = adjusted(
+            load_problem(study),
+            criterion=criterion,
+            prior=prior,
+            robust=robust,
+            scenarios=scenarios,
+            spread=spread,
+            seed=seed,
+        )
+        score = studies.evaluate(
+            problem,
+            design_file,
+            method,
+            seed=seed,
+            budget=budget,
+            workers=flags.workers_from(workers),
+            progress=report,
+        )
     if json:
         print(to_json(score_record(score)), end="")
     else:
@@ -136,7 +160,9 @@ def check(
 ) -> None:
     """Does the model solve, and can its parameters be identified?"""
     with chatter_to_stderr():
-        diagnosis = studies.check(load_problem(study), points=points, seed=seed, workers=flags.workers_from(workers))
+        diagnosis = studies.check(
+            load_problem(study), points=points, seed=seed, workers=flags.workers_from(workers)
+        )
     if json:
         print(to_json(diagnosis_record(diagnosis)), end="")
     else:
@@ -146,7 +172,10 @@ def check(
 
 def cases() -> None:
     """List the built-in studies."""
-    rows = [[name, (point.load().__doc__ or "").partition("\n")[0]] for name, point in sorted(registered_cases().items())]
+    rows = [
+        [name, (point.load().__doc__ or "").partition("\n")[0]]
+        for name, point in sorted(registered_cases().items())
+    ]
     show_table(["case", "what it is"], rows, align="left")
 
 

@@ -9,34 +9,75 @@ from typer import Argument, Option
 from procdoe.core.errors import InputError
 
 Study = Annotated[str, Argument(help="A built-in case, FILE.py or FILE.py:NAME.")]
-DataFile = Annotated[Path, Argument(help="A filled run sheet, or any CSV, TSV or xlsx table of results.")]
-DesignFile = Annotated[Path, Argument(help="A table with a column for each input, or a result.json.")]
+DataFile = Annotated[
+    Path, Argument(help="A filled run sheet, or any CSV, TSV or xlsx table of results.")
+]
+DesignFile = Annotated[
+    Path, Argument(help="A table with a column for each input, or a result.json.")
+]
 Case = Annotated[str | None, Argument(help="One of the paper's cases. By default all.")]
 
-Method = Annotated[str, Option(metavar="NAME", help="auto, refine, surrogate, ybt, vdm or ada-gpr.")]
-Methods = Annotated[list[str] | None, Option("--method", metavar="NAME", help="Only this method: vdm, ybt or ada-gpr. Repeatable.")]
-Criterion = Annotated[str | None, Option(metavar="NAME", help="D, A, E, I, Ds:NAME,NAME or c:FORMULA.")]
+Method = Annotated[
+    str, Option(metavar="NAME", help="auto, refine, surrogate, ybt, vdm or ada-gpr.")
+]
+Methods = Annotated[
+    list[str] | None,
+    Option("--method", metavar="NAME", help="Only this method: vdm, ybt or ada-gpr. Repeatable."),
+]
+Criterion = Annotated[
+    str | None, Option(metavar="NAME", help="D, A, E, I, Ds:NAME,NAME or c:FORMULA.")
+]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
 Budget = Annotated[int | None, Option(metavar="N", help="The most Jacobians to evaluate.")]
-Tolerance = Annotated[float | None, Option(metavar="X", help="Stop at an efficiency bound of 1 - X.")]
-Options = Annotated[list[str] | None, Option("--option", metavar="NAME=VALUE", help="An option of the method. Repeatable.")]
-Verify = Annotated[bool, Option("--verify", help="If the method gives no bound, search the true model for one.")]
+Tolerance = Annotated[
+    float | None, Option(metavar="X", help="Stop at an efficiency bound of 1 - X.")
+]
+Options = Annotated[
+    list[str] | None,
+    Option("--option", metavar="NAME=VALUE", help="An option of the method. Repeatable."),
+]
+Verify = Annotated[
+    bool, Option("--verify", help="If the method gives no bound, search the true model for one.")
+]
 
 Runs = Annotated[int | None, Option(metavar="N", help="Plan N whole runs.")]
-TotalCost = Annotated[float | None, Option(metavar="X", help="Plan whole runs that cost at most X.")]
-Data = Annotated[Path | None, Option(metavar="FILE", help="Fit these earlier results, and add to them.")]
-Candidates = Annotated[Path | None, Option(metavar="FILE", help="Choose only among these experiments.")]
-Prior = Annotated[Path | None, Option(metavar="FILE", help="The parameters' prior standard deviations or covariance.")]
-Robust = Annotated[str | None, Option(metavar="FORM", help="average or worst-case. With --data alone, over draws from the fit.")]
-ScenarioFile = Annotated[Path | None, Option(metavar="FILE", help="Parameter values, one scenario in each row.")]
-Spread = Annotated[float | None, Option(metavar="X", help="Draw 16 scenarios; 0.5 means within 50 % of each value.")]
+TotalCost = Annotated[
+    float | None, Option(metavar="X", help="Plan whole runs that cost at most X.")
+]
+Data = Annotated[
+    Path | None, Option(metavar="FILE", help="Fit these earlier results, and add to them.")
+]
+Candidates = Annotated[
+    Path | None, Option(metavar="FILE", help="Choose only among these experiments.")
+]
+Prior = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="The parameters' prior standard deviations or covariance."),
+]
+Robust = Annotated[
+    str | None,
+    Option(
+        metavar="FORM", help="average or worst-case. With --data alone, over draws from the fit."
+    ),
+]
+ScenarioFile = Annotated[
+    Path | None, Option(metavar="FILE", help="Parameter values, one scenario in each row.")
+]
+Spread = Annotated[
+    float | None,
+    Option(metavar="X", help="Draw 16 scenarios; 0.5 means within 50 % of each value."),
+]
 
 Starts = Annotated[int, Option(metavar="N", help="Fit from N starting values.")]
 Confidence = Annotated[float, Option(metavar="X", help="The level of the confidence intervals.")]
 Points = Annotated[int | None, Option(metavar="N", help="How many experiments to try.")]
 
-Workers = Annotated[str | None, Option(metavar="N", help="N local processes, or a Dask scheduler's address.")]
-Out = Annotated[Path | None, Option(metavar="DIR", help="Write the results here. Running again resumes.")]
+Workers = Annotated[
+    str | None, Option(metavar="N", help="N local processes, or a Dask scheduler's address.")
+]
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="Write the results here. Running again resumes.")
+]
 Json = Annotated[bool, Option("--json", help="Print JSON instead of tables.")]
 
 
@@ -46,7 +87,9 @@ def workers_from(text: str | None) -> int | str | None:
     try:
         return int(text)
     except ValueError:
-        raise InputError(f"--workers takes a number, or an address like tcp://host:8786, not {text!r}.") from None
+        raise InputError(
+            f"--workers takes a number, or an address like tcp://host:8786, not {text!r}."
+        ) from None
 
 
 def options_from(pairs: list[str] | None) -> dict[str, Any]:

@@ -18,7 +18,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (commands.design, commands.fit, commands.evaluate, commands.check, commands.cases, commands.reproduce):
+for command in (
+    commands.design,
+    commands.fit,
+    commands.evaluate,
+    commands.check,
+    commands.cases,
+    commands.reproduce,
+):
     app.command()(command)
 
 
@@ -30,8 +37,13 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _options(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False,
-    traceback: Annotated[bool, typer.Option("--traceback", help="Show where an error arose.")] = False,
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+    traceback: Annotated[
+        bool, typer.Option("--traceback", help="Show where an error arose.")
+    ] = False,
 ) -> None:
     """`main` takes --traceback from anywhere in the line; it is declared here for the help."""
 

@@ -3,7 +3,14 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from procdoe.algorithms.result import Result, counted, criterion_label, precision_table, scenario_scores_table, summary
+from procdoe.algorithms.result import (
+    Result,
+    counted,
+    criterion_label,
+    precision_table,
+    scenario_scores_table,
+    summary,
+)
 from procdoe.campaign.diagnosis import Diagnosis, findings, ranking_table
 from procdoe.campaign.reproduction import Comparison
 from procdoe.campaign.scoring import Score, verdict
@@ -23,7 +30,12 @@ def show_result(result: Result) -> None:
     if result.scenarios:
         show_table(*scenario_scores_table(result))
     print()
-    show_text([f"{criterion_label(result)} = {result.criterion_value:.6f}", f"{result.method}: {_effort(result)}"])
+    show_text(
+        [
+            f"{criterion_label(result)} = {result.criterion_value:.6f}",
+            f"{result.method}: {_effort(result)}",
+        ]
+    )
     show_text(result.notes, "Note: ")
 
 
@@ -42,7 +54,12 @@ def show_score(score: Score) -> None:
     rows = [[criterion_label(optimum), value, f"{optimum.criterion_value:.6g}"]]
     for name, error in score.standard_errors.items():
         best = optimum.standard_errors[name] / math.sqrt(runs)
-        rows.append([f"standard error of {name}", *(f"{e:.3g}" if math.isfinite(e) else "not determined" for e in (error, best))])
+        rows.append(
+            [
+                f"standard error of {name}",
+                *(f"{e:.3g}" if math.isfinite(e) else "not determined" for e in (error, best)),
+            ]
+        )
     show_table([f"for {counted(runs, 'run')}", "your plan", "best design"], rows)
     _show_notes(score.notes)
 
@@ -55,9 +72,14 @@ def show_diagnosis(diagnosis: Diagnosis) -> None:
 
 def show_comparison(item: Comparison) -> None:
     print(f"\n=== {item.case}, {item.ours.method} ===")
-    designs = (("procdoe", item.ours.design, item.ours.log10_det), ("published", item.published, item.published_log10_det))
+    designs = (
+        ("procdoe", item.ours.design, item.ours.log10_det),
+        ("published", item.published, item.published_log10_det),
+    )
     for source, design, log10_det in designs:
-        print(f"\n{source}: log10 det M = {log10_det:.5f}, {item.efficiency(log10_det):.1%} D-efficient")
+        print(
+            f"\n{source}: log10 det M = {log10_det:.5f}, {item.efficiency(log10_det):.1%} D-efficient"
+        )
         show_table(*design_table(design))
     print()
     show_text([f"{item.ours.status}: {_effort(item.ours)}"])
@@ -69,7 +91,10 @@ def show_overview(comparisons: Sequence[Comparison]) -> None:
         [
             item.case,
             item.ours.method,
-            *(f"{value:.5f} ({item.efficiency(value):.1%})" for value in (item.ours.log10_det, item.published_log10_det)),
+            *(
+                f"{value:.5f} ({item.efficiency(value):.1%})"
+                for value in (item.ours.log10_det, item.published_log10_det)
+            ),
             f"{item.ours.iterations:,}",
             f"{item.ours.evaluations:,}",
             f"{item.ours.seconds['total']:.1f}",
@@ -87,7 +112,8 @@ def _show_notes(notes: Sequence[str]) -> None:
 
 def _effort(result: Result) -> str:
     calls = f" ({counted(result.model_calls, 'model call')})" if result.model_calls else ""
-    return f"{counted(result.iterations, 'iteration')}, {counted(result.evaluations, 'evaluation')}{calls}, {_split(result.seconds)}"
+    evaluations = counted(result.evaluations, "evaluation") + calls
+    return f"{counted(result.iterations, 'iteration')}, {evaluations}, {_split(result.seconds)}"
 
 
 def _split(seconds: Mapping[str, float]) -> str:

@@ -27,10 +27,16 @@ class ModelError(ProcdoeError):
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one as a suggestion."""
     names = list(known)
-    by_lower_case = {candidate.lower(): candidate for candidate in names}
+    return InputError(
+        f"Unknown {kind} {name!r}.{suggestion(name, names)} Choose from: {listing(names) or 'none'}."
+    )
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest of `known`, if any is near."""
+    by_lower_case = {candidate.lower(): candidate for candidate in known}
     nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
-    hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
-    return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {listing(names) or 'none'}.")
+    return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

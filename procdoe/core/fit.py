@@ -57,11 +57,15 @@ class Fit:
 
     def __repr__(self) -> str:
         errors = self.standard_errors
-        estimates = (f"{name} = {value:.6g} ± {errors[name]:.2g}" for name, value in self.values.items())
+        estimates = (
+            f"{name} = {value:.6g} ± {errors[name]:.2g}" for name, value in self.values.items()
+        )
         return f"<Fit {', '.join(estimates)}>"
 
     def _repr_html_(self) -> str:
-        return html_table(*estimate_table(self)) + html_paragraphs([*fit_summary(self), *self.notes])
+        return html_table(*estimate_table(self)) + html_paragraphs(
+            [*fit_summary(self), *self.notes]
+        )
 
 
 def estimate_table(fit: Fit) -> tuple[list[str], list[list[str]]]:
@@ -96,7 +100,9 @@ def fit_summary(fit: Fit) -> list[str]:
     if (lack := fit.lack_of_fit) is None:
         sentences.append("Lack of fit cannot be tested without replicates or a stated sigma.")
     else:
-        verdict = "does NOT explain the data" if lack.p_value < 0.01 else "shows no clear lack of fit"
+        verdict = (
+            "does NOT explain the data" if lack.p_value < 0.01 else "shows no clear lack of fit"
+        )
         sentences.append(
             f"The model {verdict} ({lack.test} = {lack.statistic:.4g}, p = {lack.p_value:.2g})."
         )

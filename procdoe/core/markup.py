@@ -16,12 +16,19 @@ def html_paragraphs(sentences: Iterable[str]) -> str:
     return "".join(f"<p>{escape(sentence)}</p>" for sentence in sentences)
 
 
-def in_blocks(header: list[str], rows: list[list[str]], width: int) -> list[tuple[list[str], list[list[str]]]]:
+def in_blocks(
+    header: list[str], rows: list[list[str]], width: int
+) -> list[tuple[list[str], list[list[str]]]]:
     """Pieces of a table that are each at most `width` characters wide, and repeat its first column."""
     sizes = [max(map(len, column)) + 2 for column in zip(header, *rows, strict=True)]
     blocks = [[0]]
     for index in range(1, len(header)):
-        if len(blocks[-1]) > 1 and sum(sizes[column] for column in blocks[-1]) + sizes[index] > width:
+        if (
+            len(blocks[-1]) > 1
+            and sum(sizes[column] for column in blocks[-1]) + sizes[index] > width
+        ):
             blocks.append([0])
         blocks[-1].append(index)
-    return [([header[i] for i in block], [[row[i] for i in block] for row in rows]) for block in blocks]
+    return [
+        ([header[i] for i in block], [[row[i] for i in block] for row in rows]) for block in blocks
+    ]

@@ -40,8 +40,13 @@ class SobolSequence:
 def _directions(dimension: int) -> Array:
     """Shape (dimension, bits)."""
     try:
-        with np.load(Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz") as table:
-            polynomials, starts = table["poly"][:dimension].tolist(), table["vinit"][:dimension].tolist()
+        with np.load(
+            Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz"
+        ) as table:
+            polynomials, starts = (
+                table["poly"][:dimension].tolist(),
+                table["vinit"][:dimension].tolist(),
+            )
     except (OSError, KeyError):
         return _directions_from_generator(dimension)
     rows = [[1] * _BITS]
@@ -49,7 +54,11 @@ def _directions(dimension: int) -> Array:
         degree = polynomial.bit_length() - 1
         row = start[:degree]
         while len(row) < _BITS:
-            terms = (row[-back] << back for back in range(1, degree + 1) if polynomial >> (degree - back) & 1)
+            terms = (
+                row[-back] << back
+                for back in range(1, degree + 1)
+                if polynomial >> (degree - back) & 1
+            )
             row.append(functools.reduce(int.__xor__, terms, row[-degree]))
         rows.append(row)
     return np.array(rows, dtype=np.int64) << np.arange(_BITS - 1, -1, -1)
@@ -59,7 +68,10 @@ def _directions_from_generator(dimension: int) -> Array:
     """Point 2^(k+1) − 1 of the plain sequence is direction k. Twenty give a million points."""
     from scipy.stats import qmc
 
-    engine, directions = qmc.Sobol(dimension, scramble=False), np.zeros((dimension, _BITS), dtype=np.int64)
+    engine, directions = (
+        qmc.Sobol(dimension, scramble=False),
+        np.zeros((dimension, _BITS), dtype=np.int64),
+    )
     for bit in range(20):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The balance properties")
@@ -71,6 +83,8 @@ def _directions_from_generator(dimension: int) -> Array:
 def _scrambled(directions: Array, rng: np.random.Generator) -> Array:
     """Matoušek's linear scramble: each binary digit is mixed with the more significant ones."""
     places = np.arange(_BITS - 1, -1, -1)
-    mixing = np.tril(rng.integers(0, 2, (len(directions), _BITS, _BITS)), -1) + np.eye(_BITS, dtype=np.int64)
+    mixing = np.tril(rng.integers(0, 2, (len(directions), _BITS, _BITS)), -1) + np.eye(
+        _BITS, dtype=np.int64
+    )
     digits = (directions[:, :, None] >> places) & 1
     return (((digits @ mixing.mT) & 1) << places).sum(axis=2)

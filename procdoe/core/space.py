@@ -53,8 +53,12 @@ class DesignSpace:
     def contains(self, points: Array, tolerance: float = FEASIBILITY) -> Array:
         allowed = np.ones(len(points), dtype=bool)
         if not (self.constrained or self.stepped.any()):  # Twice as fast on a million points.
-            for column, low, high, width in zip(points.T, self.lower, self.upper, self.width, strict=True):
-                allowed &= (column >= low - tolerance * width) & (column <= high + tolerance * width)
+            for column, low, high, width in zip(
+                points.T, self.lower, self.upper, self.width, strict=True
+            ):
+                allowed &= (column >= low - tolerance * width) & (
+                    column <= high + tolerance * width
+                )
             return allowed
         for start in range(0, len(points), 20_000):
             part = points[start : start + 20_000]
@@ -138,7 +142,9 @@ class DesignSpace:
         candidates = self.snap(np.reshape(moved, (-1, self.dimension)))
         if self.constrained:
             candidates = self.project(candidates, self.sliding & ~self.stepped)
-        return unique_rows(candidates[self.contains(candidates) & (candidates != point).any(axis=1)])
+        return unique_rows(
+            candidates[self.contains(candidates) & (candidates != point).any(axis=1)]
+        )
 
     def count(self) -> float:
         """How many points the box holds; infinite if any input is continuous."""
@@ -254,7 +260,11 @@ def _axis(item: Input, wanted: Any, usual: int) -> Array:
     else:
         values = checks.array(wanted, what).ravel()
         margin = FEASIBILITY * (item.upper - item.lower)
-        if not len(values) or min(values) < item.lower - margin or max(values) > item.upper + margin:
+        if (
+            not len(values)
+            or min(values) < item.lower - margin
+            or max(values) > item.upper + margin
+        ):
             raise InputError(f"{what} needs values between {item.lower:g} and {item.upper:g}.")
     if item.levels is not None or item.resolution is not None:
         values = _nearest_allowed(item, values)

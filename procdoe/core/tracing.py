@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from procdoe.core.errors import InputError, ProcdoeError, listing, unknown_name
+from procdoe.core.errors import InputError, ProcdoeError, listing, suggestion, unknown_name
 
 
 class Named(dict[str, Any]):
@@ -80,8 +80,8 @@ def pick(returned: Any, names: Sequence[str], what: str, kind: str) -> list[Any]
     for name in names:
         if name not in returned:
             raise InputError(
-                f"{what} returned nothing for the {kind} {name!r}. "
-                f"{unknown_name('entry', name, map(str, returned))}"
+                f"{what} returned nothing for the {kind} {name!r}, only for "
+                f"{listing(returned) or 'no name'}.{suggestion(name, map(str, returned))}"
             )
     return [returned[name] for name in names]
 

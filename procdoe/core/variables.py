@@ -160,7 +160,9 @@ def scales_of(parameters: Iterable[Parameter]) -> checks.Array:
     return np.array([item.scale or abs(item.value) or 1.0 for item in parameters])
 
 
-def bounds_of(variables: Sequence[Input | Parameter | Unknown]) -> tuple[checks.Array, checks.Array]:
+def bounds_of(
+    variables: Sequence[Input | Parameter | Unknown],
+) -> tuple[checks.Array, checks.Array]:
     return np.array([v.lower for v in variables]), np.array([v.upper for v in variables])
 
 

@@ -37,7 +37,9 @@ def evaluate_formula(text: str, symbols: Named) -> ca.SX:
                 return _OPERATORS[type(op)](value(left), value(right))
             case ast.UnaryOp(op=sign, operand=operand) if type(sign) in _OPERATORS:
                 return _OPERATORS[type(sign)](value(operand))
-            case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in _FUNCTIONS:
+            case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if (
+                name in _FUNCTIONS
+            ):
                 return _FUNCTIONS[name](value(argument))
         raise refusal
 

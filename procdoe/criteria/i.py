@@ -10,6 +10,7 @@ import numpy as np
 from procdoe.core import checks
 from procdoe.core.checks import Array
 from procdoe.criteria.criterion import Criterion, Setting
+from procdoe.criteria.whitening import triangular_root
 
 
 class ICriterion(Criterion):
@@ -26,4 +27,4 @@ class ICriterion(Criterion):
     def _targets(self, setting: Setting) -> Array:
         sensitivities = setting.sensitivities(self._points)
         rows = sensitivities.reshape(-1, len(setting.names)) / np.sqrt(len(sensitivities))
-        return np.linalg.qr(rows, mode="r").T
+        return triangular_root(rows).T

@@ -65,7 +65,7 @@ class Objective:
         if self.order == 1:
             return -np.log((root**2).sum(axis=(-2, -1)))
         if self.order == 0:
-            diagonal = np.linalg.qr(root, mode="r").diagonal(axis1=-2, axis2=-1)
+            diagonal = np.diagonal(np.linalg.qr(root, mode="r"), axis1=-2, axis2=-1)
             return -2 * np.log(np.maximum(np.abs(diagonal), 1e-150)).mean(axis=-1)
         return -2 * np.log(np.linalg.norm(root, 2, axis=(-2, -1)))
 
@@ -77,7 +77,9 @@ class Objective:
             return None
         return Tangent(self, inverse_root, sharpness) if np.isfinite(inverse_root).all() else None
 
-    def certificate(self, sensitivities: Array, weights: Array, sharpness: float = 1e4) -> Certificate:
+    def certificate(
+        self, sensitivities: Array, weights: Array, sharpness: float = 1e4
+    ) -> Certificate:
         """From a design's own gradient. A singular design gets that of a slightly richer one."""
         information = self.information(self.whiten(sensitivities), weights)
         tangent = self.tangent(information, sharpness)
@@ -136,7 +138,7 @@ class Tangent:
             loss, blend = _log_mean(-levels, self._outer, objective.probabilities)
         else:  # Likewise, the worst efficiency is at most any weighted mean of them.
             loss = np.log(blend @ np.exp(objective.optima - levels))
-        return objective.certified(self._factor(blend), -loss)
+        return objective.certified(self._factor(blend), -float(loss))
 
     def gradient(self) -> Certificate:
         """Its variance function, less the offset, is exactly −∂loss/∂weight."""
@@ -154,7 +156,7 @@ class Tangent:
         slopes = ((rotated[..., :quantities] ** 2).sum(axis=2) @ self._shares[:, :, None])[..., 0]
         slope = self._blend @ slopes
         hessian = np.zeros((count, count))
-        for scenario in np.flatnonzero(self._blend > 1e-14):
+        for scenario in np.flatnonzero(self._blend > 1e-14).tolist():
             rows = rotated[scenario]
             if self._order == 0 and quantities == size and outputs == 1:
                 part = rows[:, 0] @ rows[:, 0].T
@@ -172,7 +174,10 @@ class Tangent:
         return slope, hessian
 
     def _factor(self, blend: Array) -> Array:
-        return self._basis[:, :, : self._logs.shape[1]] * np.sqrt(blend[:, None] * self._shares)[:, None]
+        return (
+            self._basis[:, :, : self._logs.shape[1]]
+            * np.sqrt(blend[:, None] * self._shares)[:, None]
+        )
 
     def _curvature(self, scenario: int) -> Array:
         """Divided differences (πᵢcᵢ − πⱼcⱼ)/(cᵢ − cⱼ), with c = 0 beyond the quantities."""

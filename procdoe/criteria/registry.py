@@ -1,5 +1,7 @@
 """Criteria by name."""
 
+from collections.abc import Callable
+
 from procdoe.core.errors import InputError, unknown_name
 from procdoe.criteria.a import ACriterion
 from procdoe.criteria.c import CCriterion
@@ -9,7 +11,12 @@ from procdoe.criteria.ds import DsCriterion
 from procdoe.criteria.e import ECriterion
 from procdoe.criteria.i import ICriterion
 
-_PLAIN = {"d": DCriterion, "a": ACriterion, "e": ECriterion, "i": ICriterion}
+_PLAIN: dict[str, Callable[[], Criterion]] = {
+    "d": DCriterion,
+    "a": ACriterion,
+    "e": ECriterion,
+    "i": ICriterion,
+}
 # What `criterion_value` holds, by the part of a criterion's name before the colon.
 _MEANINGS = {
     "D": "log10 det M",

@@ -30,11 +30,17 @@ class Spectrum:
         # Equalising makes units irrelevant, but must not blow rounding errors up into a signal.
         empty = sizes <= 1e-15 * sizes.max()
         sizes = np.where(empty, 1.0, sizes)
-        _, strengths, vectors = np.linalg.svd(np.vstack([root * ~empty / sizes, np.zeros((size, size))]))
-        return cls(vectors.T / sizes[:, None], strengths, strengths > precision * strengths[0], sizes)
+        _, strengths, vectors = np.linalg.svd(
+            np.vstack([root * ~empty / sizes, np.zeros((size, size))])
+        )
+        return cls(
+            vectors.T / sizes[:, None], strengths, strengths > precision * strengths[0], sizes
+        )
 
     def whitening(self) -> Array:
-        return self.directions * np.where(self.visible, 1 / np.where(self.visible, self.strengths, 1), 0)
+        return self.directions * np.where(
+            self.visible, 1 / np.where(self.visible, self.strengths, 1), 0
+        )
 
     def covariance(self) -> Array:
         """(rowsᵀ rows)⁻¹, with infinite variances for parameters that the rows leave open."""
@@ -61,7 +67,7 @@ class Spectrum:
         null = (self.directions * self.column_sizes[:, None])[:, ~self.visible].T
         sentences = []
         for vector in _echelon(null):
-            involved = np.flatnonzero(np.abs(vector) > 1e-4)
+            involved = np.flatnonzero(np.abs(vector) > 1e-4).tolist()
             if len(involved) == 1:
                 sentences.append(f"{names[involved[0]]} has no effect on the outputs")
                 continue
@@ -79,7 +85,7 @@ def triangular_root(rows: Array) -> Array:
     """R with RᵀR = rowsᵀ rows, found in chunks."""
     root = np.zeros((0, rows.shape[1]))
     for start in range(0, len(rows), 20_000):
-        root = np.linalg.qr(np.vstack([root, rows[start : start + 20_000]]), mode="r")
+        root = np.asarray(np.linalg.qr(np.vstack([root, rows[start : start + 20_000]]), mode="r"))
     return root
 
 

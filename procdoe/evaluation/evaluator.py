@@ -77,7 +77,9 @@ class Evaluator:
             slacks = self._slacks(points, responses)
         self.is_limited |= bool(slacks.shape[1])
         sensitivities[:, ~solved] = 0
-        return Sample(points, sensitivities, slacks, solved & ~np.isnan(slacks).any(axis=1), responses)
+        return Sample(
+            points, sensitivities, slacks, solved & ~np.isnan(slacks).any(axis=1), responses
+        )
 
     def pool(self, points: Array) -> Pool:
         """The usable ones of any number of points, without holding more than one copy."""

@@ -55,7 +55,9 @@ class Journal:
             if row is None:
                 return None
             stored = json.loads(row[1])
-            outputs, jacobians, slacks, memory = (np.array([stored[n]], dtype=float) for n in _ARRAYS)
+            outputs, jacobians, slacks, memory = (
+                np.array([stored[n]], dtype=float) for n in _ARRAYS
+            )
             failures = {} if row[0] is None else {0: row[0]}
             doubts = {0: stored["doubt"]} if stored["doubt"] else {}
             return Response(outputs, jacobians, slacks, memory, failures, doubts, stored["calls"])
@@ -105,4 +107,6 @@ class Journal:
         if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
             raise InputError(f"{self._path} is another program's database. Choose another path.")
         if (found := database.execute("PRAGMA user_version").fetchone()[0]) > JOURNAL_FORMAT:
-            raise InputError(f"The journal {self._path} has the newer format {found}. Upgrade procdoe.")
+            raise InputError(
+                f"The journal {self._path} has the newer format {found}. Upgrade procdoe."
+            )

@@ -74,7 +74,9 @@ class Runner:
             self._require(len(points) * len(thetas))
             responses = []
             for index, theta in enumerate(thetas):
-                responses.append(self._batch(points, theta, None if nearby is None else nearby[:, index]))
+                responses.append(
+                    self._batch(points, theta, None if nearby is None else nearby[:, index])
+                )
                 self._count(points, responses[-1])
             return responses
 
@@ -122,7 +124,9 @@ class Runner:
         if self._reused:
             notes.append(f"{self._reused:,} evaluations came from the journal.")
         if self._stale_journal:
-            notes.append("The journal's earlier entries are for a different model and were not used.")
+            notes.append(
+                "The journal's earlier entries are for a different model and were not used."
+            )
         return notes
 
     def _batch(self, points: Array, theta: Array, nearby: Array | None) -> Response:

@@ -27,7 +27,9 @@ def write_atomically(path: Path, content: bytes) -> Path:
 
 def require_writable(folder: Path) -> None:
     """Find out before a long run, not after it. Nothing is created."""
-    existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+    existing = next(
+        path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
+    )
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"Cannot write into {str(folder)!r}: {existing} is no writable folder.")
 

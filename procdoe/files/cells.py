@@ -1,6 +1,7 @@
 """Getting the raw cells out of CSV, TSV and xlsx files, however they were saved."""
 
 import codecs
+import contextlib
 import csv
 import io
 import itertools
@@ -43,10 +44,10 @@ class Reading:
     delimiter: str | None = None
 
     def head(self) -> list[Row]:
-        try:
-            return list(itertools.islice(self.rows(), HEADER_ROWS))
-        except InputError:  # The wrong delimiter can make nonsense of quotes.
-            return []
+        head: list[Row] = []
+        with contextlib.suppress(InputError):  # Reading the data will report it, if it matters.
+            head.extend(itertools.islice(self.rows(), HEADER_ROWS))
+        return head
 
 
 def readings(path: Path) -> list[Reading]:
@@ -78,7 +79,9 @@ def readings(path: Path) -> list[Reading]:
 
 
 def too_many_rows(name: str) -> InputError:
-    return InputError(f"{name} has more than the limit of {MOST_ROWS:,} rows. Average or split the data.")
+    return InputError(
+        f"{name} has more than the limit of {MOST_ROWS:,} rows. Average or split the data."
+    )
 
 
 def _encodings(content: bytes) -> list[str]:
@@ -105,7 +108,7 @@ def _delimited(name: str, content: bytes, encoding: str, delimiter: str) -> Read
         # Old programs end a file with Ctrl-Z or with padding.
         lines = (line.replace("\0", "").replace("\x1a", "") for line in text)
         if delimiter == " ":
-            lines = (line.strip() for line in lines)
+            lines = (line.strip().removeprefix("# ") for line in lines)
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         start = 1
         try:
@@ -115,7 +118,9 @@ def _delimited(name: str, content: bytes, encoding: str, delimiter: str) -> Read
                 yield start, cells
                 start = reader.line_num + 1
         except csv.Error as error:
-            raise InputError(f"{name}, row {start}: {error}. Check the quotation marks there.") from error
+            raise InputError(
+                f"{name}, row {start}: {error}. Check the quotation marks there."
+            ) from error
 
     return Reading(name, rows, delimiter)
 
@@ -164,11 +169,17 @@ def _sheet(name: str, views: list[Any]) -> Reading:
         for view in views:
             view.reset_dimensions()  # Some programs state a wrong size.
         try:
-            for number, (row, *formulas) in enumerate(zip(*(v.iter_rows() for v in views), strict=True), start=1):
+            for number, (row, *formulas) in enumerate(
+                zip(*(v.iter_rows() for v in views), strict=True), start=1
+            ):
                 cells = [cell.value for cell in row]
                 for index, typed in enumerate(formulas[0] if formulas else ()):
                     # A formula whose result is empty text has the type "str".
-                    if typed.data_type == "f" and cells[index] is None and row[index].data_type == "n":
+                    if (
+                        typed.data_type == "f"
+                        and cells[index] is None
+                        and row[index].data_type == "n"
+                    ):
                         cells[index] = UncomputedFormula(typed.value)
                 yield number, cells
         except Exception as error:
@@ -178,4 +189,6 @@ def _sheet(name: str, views: list[Any]) -> Reading:
 
 
 def _damaged(name: str, error: Exception) -> InputError:
-    return InputError(f"{name} is no readable xlsx workbook ({error}). Save it again as xlsx or CSV.")
+    return InputError(
+        f"{name} is no readable xlsx workbook ({error}). Save it again as xlsx or CSV."
+    )

@@ -13,8 +13,18 @@ _WITH_UNIT = (
     re.compile(r"(.+?) ?\((.*)\)"),
     re.compile(r"(.+?) ?\{(.*)\}"),
     re.compile(r"(.+?)(?: / |, | in )(.+)", re.IGNORECASE),
+    # Without brackets, only a well-known unit can be told from a name such as T_set.
+    re.compile(r"(.+?)[ _/](K|°[CF]|deg[CF]|m?bar|[hkM]?Pa|psi|atm|s|min|h|%|[muμn]M|[mk]?g/[lL])"),
 )
-_SPELLINGS = {"degc": "°c", "oc": "°c", "c": "°c", "celsius": "°c", "hr": "h", "hours": "h", "sec": "s"}
+_SPELLINGS = {
+    "degc": "°c",
+    "oc": "°c",
+    "c": "°c",
+    "celsius": "°c",
+    "hr": "h",
+    "hours": "h",
+    "sec": "s",
+}
 _NO_UNIT = {"", "-", "1", "mol/mol", "g/g", "kg/kg"}
 _ALIASES = {"t": ("time",), "weight": ("weights",)}
 
@@ -47,8 +57,11 @@ class HeaderMatcher:
         """What a header may mean. More than one meaning makes it ambiguous."""
         if not isinstance(cell, str) or not (text := clean(cell)) or len(text) > 500:
             return []
-        splits = [found.groups() for pattern in _WITH_UNIT if (found := pattern.fullmatch(text))]
-        for name, unit in [(text, None), *splits]:
+        splits: list[tuple[str, str | None]] = [(text, None)]
+        splits += [
+            (parts[1], parts[2]) for pattern in _WITH_UNIT if (parts := pattern.fullmatch(text))
+        ]
+        for name, unit in splits:
             if name in self._exact:
                 return [Match(self._exact[name], unit, text.isupper() or text.islower())]
             if found := [Match(item, unit, True) for item in self._loose.get(_folded(name), [])]:
@@ -60,7 +73,9 @@ class HeaderMatcher:
 
 def clean(text: str) -> str:
     """Without stray spaces, invisible marks, or the apostrophe that keeps a formula as text."""
-    text = re.sub("[\ufeff\u200b-\u200f]", "", unicodedata.normalize("NFKC", text.replace("º", "°")))
+    text = re.sub(
+        "[\ufeff\u200b-\u200f]", "", unicodedata.normalize("NFKC", text.replace("º", "°"))
+    )
     return re.sub(r"^'(?=[=+\-@])", "", " ".join(text.split()))
 
 

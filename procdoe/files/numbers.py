@@ -17,7 +17,9 @@ _MISSING = {"", "-", "--", "–", "—", "na", "n/a", "n.a.", "nan", "null", "no
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 # With one separator and three digits after it, 1,234 and 1.234 could each be either thing.
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
-_GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([., '’])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d*))?", re.ASCII)
+_GROUPED = re.compile(
+    r"([+-]?[1-9]\d{0,2}([., '’])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d*))?", re.ASCII
+)
 
 
 def is_blank(cell: Any) -> bool:
@@ -25,10 +27,14 @@ def is_blank(cell: Any) -> bool:
 
 
 def looks_like_number(cell: Any) -> bool:
-    return isinstance(cell, numbers.Real) or (isinstance(cell, str) and _read(_tidy(cell)) is not None)
+    return isinstance(cell, numbers.Real) or (
+        isinstance(cell, str) and _read(_tidy(cell)) is not None
+    )
 
 
-def parse_columns(columns: Mapping[str, Sequence[Any]], place: Callable[[int, str], str]) -> dict[str, Array]:
+def parse_columns(
+    columns: Mapping[str, Sequence[Any]], place: Callable[[int, str], str]
+) -> dict[str, Array]:
     """Floats, with NaN for empty cells. `place(row, name)` says where a cell is."""
     parsed = {name: _Column(name, cells, place) for name, cells in columns.items()}
     elsewhere = set().union(*(column.decimal_marks for column in parsed.values()))
@@ -48,7 +54,9 @@ class _Column:
             elif isinstance(cell, numbers.Real) and not isinstance(cell, bool):
                 self._values[row] = float(cell)
             elif cell is not None:
-                raise self._error(row, "is not a number. Format the cell as a number, and type it again")
+                raise self._error(
+                    row, "is not a number. Format the cell as a number, and type it again"
+                )
         for row in np.flatnonzero(np.isinf(self._values))[:1]:
             raise self._error(int(row), "is infinite. Leave the cell empty if there is no result")
 
@@ -74,7 +82,9 @@ class _Column:
 
     def _take_text(self, row: int, cell: str) -> None:
         if isinstance(cell, UncomputedFormula):
-            raise self._error(row, "is a formula without a result. Open the file, and save it again")
+            raise self._error(
+                row, "is a formula without a result. Open the file, and save it again"
+            )
         text = cell if _PLAIN.fullmatch(cell) else _tidy(cell)
         if either := _EITHER.fullmatch(text):
             self._undecided[either[1]].append(row)
@@ -87,7 +97,9 @@ class _Column:
             raise self._error(row, "is not a number. Leave the cell empty if there is no result")
 
     def _error(self, row: int, complaint: str) -> InputError:
-        return InputError(f"{self._place(row, self._name)}: {str(self._cells[row])[:60]!r} {complaint}.")
+        return InputError(
+            f"{self._place(row, self._name)}: {str(self._cells[row])[:60]!r} {complaint}."
+        )
 
 
 def _tidy(cell: str) -> str:

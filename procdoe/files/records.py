@@ -25,14 +25,19 @@ RESULT_FORMAT = 1
 
 def to_json(record: Mapping[str, Any]) -> str:
     """Strict JSON, in which NaN and infinity become null. Each key of `record` gets a line."""
-    lines = (f" {json.dumps(key)}: {json.dumps(_plain(value), allow_nan=False)}" for key, value in record.items())
+    lines = (
+        f" {json.dumps(key)}: {json.dumps(_plain(value), allow_nan=False)}"
+        for key, value in record.items()
+    )
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
 def record_of(saved: Result | Fit) -> dict[str, Any]:
     fields = {field.name: getattr(saved, field.name) for field in dataclasses.fields(saved)}
     if isinstance(saved, Fit):
-        derived = {name: getattr(saved, name) for name in ("values", "standard_errors", "correlations")}
+        derived = {
+            name: getattr(saved, name) for name in ("values", "standard_errors", "correlations")
+        }
         return {"format": RESULT_FORMAT, "kind": "fit", **derived, **fields}
     evidence = fields.pop("_evidence")
     return {
@@ -50,7 +55,13 @@ def record_of(saved: Result | Fit) -> dict[str, Any]:
 
 def score_record(score: Score) -> dict[str, Any]:
     nested = {"design": design_rows(score.design), "optimum": record_of(score.optimum)}
-    return {"format": RESULT_FORMAT, "kind": "score", "run_factor": score.run_factor, **vars(score), **nested}
+    return {
+        "format": RESULT_FORMAT,
+        "kind": "score",
+        "run_factor": score.run_factor,
+        **vars(score),
+        **nested,
+    }
 
 
 def diagnosis_record(diagnosis: Diagnosis) -> dict[str, Any]:
@@ -71,7 +82,9 @@ def design_rows(design: Design) -> list[dict[str, Any]]:
 def read_record(path: Path) -> Result | Fit:
     try:
         if path.stat().st_size > 10 * LARGEST_FILE:
-            raise InputError(f"{path} is larger than the limit of {LARGEST_FILE // 10**8} GB for a result.")
+            raise InputError(
+                f"{path} is larger than the limit of {LARGEST_FILE // 10**8} GB for a result."
+            )
         record = json.loads(path.read_bytes())
         if record["format"] > RESULT_FORMAT:
             raise InputError(f"{path} has the newer format {record['format']}. Upgrade procdoe.")
@@ -105,11 +118,16 @@ def _array(values: Any) -> Array:
 
 def _shared(kind: type, record: Mapping[str, Any]) -> dict[str, Any]:
     """The fields of `kind`, with those converted that results and fits have in common."""
-    fields = {f.name: record[f.name] for f in dataclasses.fields(kind) if not f.name.startswith("_")}
+    fields = {
+        f.name: record[f.name] for f in dataclasses.fields(kind) if not f.name.startswith("_")
+    }
     covariance = _array(record["covariance"])
     np.fill_diagonal(covariance, np.nan_to_num(covariance.diagonal(), nan=np.inf))
     # A bound of null is no bound, which is the default.
-    parameters = [Parameter(**{k: v for k, v in item.items() if v is not None}) for item in record["parameters"]]
+    parameters = [
+        Parameter(**{k: v for k, v in item.items() if v is not None})
+        for item in record["parameters"]
+    ]
     return fields | {
         "covariance": covariance,
         "parameters": tuple(parameters),
@@ -120,8 +138,12 @@ def _shared(kind: type, record: Mapping[str, Any]) -> dict[str, Any]:
 
 def _fit(record: Mapping[str, Any]) -> Fit:
     fields = _shared(Fit, record)
-    fields |= {name: _array(record[name]) for name in ("measured", "predicted", "weighted_residuals")}
-    fields["confidence_intervals"] = {k: tuple(v) for k, v in record["confidence_intervals"].items()}
+    fields |= {
+        name: _array(record[name]) for name in ("measured", "predicted", "weighted_residuals")
+    }
+    fields["confidence_intervals"] = {
+        k: tuple(v) for k, v in record["confidence_intervals"].items()
+    }
     fields["lack_of_fit"] = record["lack_of_fit"] and LackOfFit(**record["lack_of_fit"])
     return Fit(**fields)
 
@@ -140,6 +162,8 @@ def _result(record: Mapping[str, Any]) -> Result:
     fields["scenarios"] = tuple(ScenarioScore(**score) for score in record["scenarios"])
     fields["fit"] = record["fit"] and _fit(record["fit"])
     stored = record["evidence"]
-    certificate = Certificate(**stored["certificate"] | {"factor": _array(stored["certificate"]["factor"])})
+    certificate = Certificate(
+        **stored["certificate"] | {"factor": _array(stored["certificate"]["factor"])}
+    )
     arrays = {name: _array(stored[name]) for name in ("points", "variance")}
     return Result(**fields, _evidence=Evidence(**stored | arrays | {"certificate": certificate}))

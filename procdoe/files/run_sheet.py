@@ -23,14 +23,22 @@ def write_run_sheets(result: Result, folder: Path) -> list[Path]:
     assert design.runs is not None
     header = ["run", *map(heading, design.inputs), *map(heading, result.outputs)]
     # Random order keeps a drift in the laboratory from looking like an effect of an input.
-    points = np.random.default_rng(result.seed).permutation(np.repeat(design.points, design.runs, axis=0))
-    rows = [[number, *(float(f"{value:.12g}") for value in point)] for number, point in enumerate(points, start=1)]
+    points = np.random.default_rng(result.seed).permutation(
+        np.repeat(design.points, design.runs, axis=0)
+    )
+    rows = [
+        [number, *(float(f"{value:.12g}") for value in point)]
+        for number, point in enumerate(points, start=1)
+    ]
     for attempt in itertools.count(1):
         stem = "runs" if attempt == 1 else f"runs-{attempt}"
         paths = [folder / f"{stem}.csv", folder / f"{stem}.xlsx"]
         if all(_is_unused(path, header, 1 + len(design.inputs)) for path in paths):
             break
-    return [write_atomically(paths[0], _csv(header, rows)), write_atomically(paths[1], _workbook(header, rows))]
+    return [
+        write_atomically(paths[0], _csv(header, rows)),
+        write_atomically(paths[1], _workbook(header, rows)),
+    ]
 
 
 def _is_unused(path: Path, header: list[str], planned_columns: int) -> bool:
@@ -42,9 +50,13 @@ def _is_unused(path: Path, header: list[str], planned_columns: int) -> bool:
         (_, first), *rows = reading.rows()
     except (InputError, ValueError):
         return False
-    if (others and reading.delimiter is None) or [clean(str(c)) for c in first] != list(map(clean, header)):
+    if (others and reading.delimiter is None) or [clean(str(c)) for c in first] != list(
+        map(clean, header)
+    ):
         return False
-    numbered = all(cells and str(cells[0]) == str(count) for count, (_, cells) in enumerate(rows, start=1))
+    numbered = all(
+        cells and str(cells[0]) == str(count) for count, (_, cells) in enumerate(rows, start=1)
+    )
     return numbered and all(is_blank(cell) for _, cells in rows for cell in cells[planned_columns:])
 
 

@@ -1,7 +1,6 @@
 """The one reader of users' tables. It finds the header, and returns the wanted columns as numbers."""
 
 import os
-import sys
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from procdoe.core.columns import Columns
-from procdoe.core.errors import InputError, listing, unknown_name
+from procdoe.core.errors import InputError, listing, suggestion
 from procdoe.core.variables import Variable, names
 from procdoe.files.cells import MOST_ROWS, Reading, Row, readings, too_many_rows
 from procdoe.files.headers import HeaderMatcher, Match, clean, same_unit
@@ -43,7 +42,8 @@ def read_columns(source: Any, layouts: Sequence[Layout]) -> tuple[Columns, int]:
     name = header.reading.name
     columns = _columns_by_name(header)
     cells: dict[str, list[Any]] = {variable: [] for variable in columns}
-    numbers, notes = [], []
+    numbers: list[int] = []
+    notes: list[str] = []
     for number, row in _data_rows(header, columns, notes):
         if len(numbers) == MOST_ROWS:
             raise too_many_rows(name)
@@ -56,19 +56,20 @@ def read_columns(source: Any, layouts: Sequence[Layout]) -> tuple[Columns, int]:
     def place(row: int, variable: str) -> str:
         return f"{name}, row {numbers[row]}, column {clean(header.cells[columns[variable]])!r}"
 
-    return Columns(name, parse_columns(cells, place), np.array(numbers), tuple(notes)), header.layout
+    return Columns(
+        name, parse_columns(cells, place), np.array(numbers), tuple(notes)
+    ), header.layout
 
 
 def _in_memory(source: Any) -> Reading:
-    pandas = sys.modules.get("pandas")
-    if isinstance(source, Mapping):
-        import pandas
+    import pandas
 
+    if isinstance(source, Mapping):
         try:
             source = pandas.DataFrame(dict(source))
         except ValueError as error:
             raise InputError(f"The columns do not form a table: {error}") from error
-    if pandas is None or not isinstance(source, pandas.DataFrame):
+    if not isinstance(source, pandas.DataFrame):
         raise InputError(
             f"A table must be a path, a data frame or a dict of columns, not {type(source).__name__}."
         )
@@ -77,7 +78,9 @@ def _in_memory(source: Any) -> Reading:
         yield 0, [str(column) for column in source.columns]
         for start in range(0, len(source), 1000):
             part = source.iloc[start : start + 1000].astype(object)
-            yield from enumerate(part.where(part.notna(), None).to_numpy().tolist(), start=start + 1)
+            yield from enumerate(
+                part.where(part.notna(), None).to_numpy().tolist(), start=start + 1
+            )
 
     return Reading("The table", rows)
 
@@ -94,45 +97,58 @@ def _best_header(options: Sequence[Reading], layouts: Sequence[Layout]) -> _Head
             if cells and isinstance(cells[0], str):  # As numpy.savetxt writes a header.
                 cells = [cells[0].removeprefix("# "), *cells[1:]]
             for layout, matcher in enumerate(matchers):
-                matches = {i: found for i, cell in enumerate(cells) if (found := matcher.matches(cell))}
+                matches = {
+                    i: found for i, cell in enumerate(cells) if (found := matcher.matches(cell))
+                }
                 present = {match.variable.name for found in matches.values() for match in found}
                 missing = [name for name in names(layouts[layout][0]) if name not in present]
                 headers.append(_Header(reading, layout, number, cells, matches, missing))
         if headers:
             bests.append(max(headers, key=lambda header: header.rank))
     if not bests:
-        for reading in options[:1]:
-            for _ in reading.rows():  # If it cannot be read at all, this says why.
-                pass
-        raise InputError(f"{options[0].name} has no header. Name the columns: {listing(names(layouts[0][0]))}.")
+        raise InputError(f"{options[0].name} is empty, or holds only numbers: it has no header.")
     best = max(bests, key=lambda header: header.rank)
-    if best.missing or not best.matches:
-        raise _missing_columns(best, best.missing or names(layouts[best.layout][1]))
+    if not best.matches:
+        wanted = [name for group in layouts[0] for name in names(group)]
+        first = listing([str(cell)[:60] for cell in best.cells if not is_blank(cell)], 6)
+        raise InputError(
+            f"{best.reading.name} has no header that names {listing(wanted, 6)}. It begins with: {first}"
+        )
+    if best.missing:
+        raise _missing_columns(best)
     rivals = [h.reading.name for h in bests if h.rank == best.rank and h.reading.delimiter is None]
     if len(rivals) > 1:
         raise InputError(f"Several sheets hold such a table. Name one of {listing(rivals)}.")
     return best
 
 
-def _missing_columns(header: _Header, missing: Sequence[str]) -> InputError:
+def _missing_columns(header: _Header) -> InputError:
+    missing = header.missing
     seen = [clean(str(cell))[:40] for cell in header.cells if not is_blank(cell)]
     return InputError(
-        f"{header.reading.name} has no column for {listing(map(repr, missing))}. Row {header.number} "
-        f"looks most like its header. {unknown_name('column', missing[0], seen)}"
+        f"{header.reading.name} has no column for {listing(map(repr, missing))}. Its header, in row "
+        f"{header.number}, has: {listing(seen)}.{suggestion(missing[0], seen)}"
     )
 
 
 def _columns_by_name(header: _Header) -> dict[str, int]:
     columns: dict[str, int] = {}
+    agreeing = {found[0].variable.name for found in header.matches.values() if found[0].unit_agrees}
     for index, (match, *others) in header.matches.items():
         where = f"{header.reading.name}, row {header.number}, column {clean(header.cells[index])!r}"
         name = match.variable.name
         if others:
-            raise InputError(f"{where} could be {name!r} or {others[0].variable.name!r}. Write it exactly.")
+            raise InputError(
+                f"{where} could be {name!r} or {others[0].variable.name!r}. Write it exactly."
+            )
         if not match.unit_agrees:
+            if name in agreeing:  # The same quantity in another unit is just an extra column.
+                continue
             raise _wrong_unit(where, str(match.unit), match.variable)
         if name in columns:
-            raise InputError(f"{where}: columns {columns[name] + 1} and {index + 1} both hold {name!r}. Rename one.")
+            raise InputError(
+                f"{where}: columns {columns[name] + 1} and {index + 1} both hold {name!r}. Rename one."
+            )
         columns[name] = index
     return columns
 
@@ -157,17 +173,25 @@ def _data_rows(header: _Header, columns: Mapping[str, int], notes: list[str]) ->
             filled = [cell for cell in row if not is_blank(cell)]
             if first and len(filled) > 1 and _is_row_of_units(header, row, number):
                 continue
-            if len(filled) == 1 and len(columns) > 1 and isinstance(filled[0], str) and not is_blank(row[0]):
+            if (
+                len(filled) == 1
+                and len(columns) > 1
+                and isinstance(filled[0], str)
+                and not is_blank(row[0])
+            ):
                 notes.append(f"{name}, row {number} holds only text, and was skipped.")
                 continue
         if isinstance(row[0], str) and row[0].startswith("# "):
             notes.append(f"{name}, row {number} is a comment, and was skipped.")
             continue
         # A decimal comma without quotes splits a number, and shifts all later cells.
-        if header.reading.delimiter and not all(map(is_blank, row[width:])):
+        delimiter = header.reading.delimiter
+        if (delimiter and not all(map(is_blank, row[width:]))) or (
+            delimiter == " " and len(row) < width
+        ):
             raise InputError(
                 f"{name}, row {number} has {len(row)} cells, but the header has {width}. Put quotes "
-                f"around a cell that holds {header.reading.delimiter!r}, or save the file as xlsx."
+                f"around a cell that holds {delimiter!r}, or save the file as xlsx."
             )
         first = False
         yield number, row
@@ -183,5 +207,7 @@ def _is_row_of_units(header: _Header, row: list[Any], number: int) -> bool:
         variable = header.matches[index][0].variable
         bare = unit[1:-1] if unit.startswith("(") and unit.endswith(")") else unit
         if not same_unit(bare, variable.unit):
-            raise _wrong_unit(f"{header.reading.name}, row {number}, column {variable.name!r}", bare, variable)
+            raise _wrong_unit(
+                f"{header.reading.name}, row {number}, column {variable.name!r}", bare, variable
+            )
     return bool(units)

@@ -79,4 +79,6 @@ class ExplicitKernel(Kernel):
         results = self._response.source(x, theta)
         seeds = [ca.SX.sym("seed", *result.shape) for result in results]
         total = sum(map(ca.dot, seeds, results))
-        return Accelerated(tracing.function("gradient", [x, theta, *seeds], [ca.gradient(total, x)]))
+        return Accelerated(
+            tracing.function("gradient", [x, theta, *seeds], [ca.gradient(total, x)])
+        )

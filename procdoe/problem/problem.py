@@ -93,7 +93,9 @@ class Problem:
             checks.choice(self.robust, "robust form", ROBUST_FORMS)
         if self.scenarios is None:
             return None
-        scenarios = self.scenarios if isinstance(self.scenarios, Scenarios) else Scenarios(self.scenarios)
+        scenarios = (
+            self.scenarios if isinstance(self.scenarios, Scenarios) else Scenarios(self.scenarios)
+        )
         for entry in scenarios.values:
             self.model.with_values(entry)
         return scenarios

@@ -60,7 +60,9 @@ class Scenarios:
         if isinstance(ranges, Mapping):
             known = names(model.parameters)
             varied = [checks.choice(name, "parameter", known) for name in ranges]
-            ends = [ordered_bounds(*_pair(ranges[n], n), f"the range of {n!r}", False) for n in varied]
+            ends = [
+                ordered_bounds(*_pair(ranges[n], n), f"the range of {n!r}", False) for n in varied
+            ]
             if not ends:
                 raise InputError("Give a range for at least one parameter.")
             low, high = np.array(ends).T

@@ -22,7 +22,9 @@ def axis_label(variable: Variable, prefix: str = "") -> str:
     return plain(f"{prefix}{name} [{variable.unit or '–'}]")
 
 
-def panels(count: int, columns: int = 3, size: tuple[float, float] = (3.2, 2.6)) -> tuple[Figure, list[Any]]:
+def panels(
+    count: int, columns: int = 3, size: tuple[float, float] = (3.2, 2.6)
+) -> tuple[Figure, list[Any]]:
     """A figure with `count` axes in rows. A single row is drawn wider."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)

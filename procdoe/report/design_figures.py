@@ -38,17 +38,29 @@ def variance_figure(result: Result) -> Figure:
         axes.set_ylim(0, 1.2 * max(evidence.variance.max(), 1))
         return figure
     inputs = [design.inputs[column] for column in columns]
-    figure.colorbar(_shade(axes, inputs, evidence.points[:, columns], evidence.variance), label=_VARIANCE)
-    mark_experiments(axes, *design.points[:, columns].T, design)
+    figure.colorbar(
+        _shade(axes, inputs, evidence.points[:, columns], evidence.variance), label=_VARIANCE
+    )
+    mark_experiments(axes, design.points[:, columns[0]], design.points[:, columns[1]], design)
     frame(axes, inputs)
     return figure
 
 
 def mark_experiments(axes: Any, x: Array, y: Array, design: Design) -> None:
     """Numbered discs whose areas grow with the weights."""
-    axes.scatter(x, y, 130 + 700 * design.weights, color=ACCENT, edgecolor="white", zorder=3, clip_on=False)
+    axes.scatter(
+        x, y, 130 + 700 * design.weights, color=ACCENT, edgecolor="white", zorder=3, clip_on=False
+    )
     for number, position in enumerate(zip(x, y, strict=True), start=1):
-        axes.annotate(str(number), position, color="white", ha="center", va="center_baseline", fontsize=8, zorder=4)
+        axes.annotate(
+            str(number),
+            position,
+            color="white",
+            ha="center",
+            va="center_baseline",
+            fontsize=8,
+            zorder=4,
+        )
 
 
 def frame(axes: Any, inputs: Sequence[Input]) -> None:
@@ -72,7 +84,9 @@ def _shade(axes: Any, inputs: Sequence[Input], points: Array, variance: Array) -
         if gaps.mean() < 0.3:
             mesh = Triangulation(points[:, 0], points[:, 1], triangles, gaps)
             return axes.tricontourf(mesh, variance, np.linspace(0, top * 1.0001, 21), cmap="Blues")
-    return axes.scatter(*points.T, 30, variance, cmap="Blues", vmin=0, vmax=top, edgecolor="0.6", linewidth=0.4)
+    return axes.scatter(
+        *points.T, 30, variance, cmap="Blues", vmin=0, vmax=top, edgecolor="0.6", linewidth=0.4
+    )
 
 
 def settings_figure(design: Design) -> Figure:
@@ -83,7 +97,11 @@ def settings_figure(design: Design) -> Figure:
     size = (min(3.6 + 0.75 * len(shown), 11), min(1.4 + 0.3 * len(lower), 30))
     figure, (axes,) = panels(1, size=size)
     image = axes.imshow(unit.T, cmap="Blues", vmin=0, vmax=1, aspect="auto")
-    amounts = [f"{w:.0%}" for w in design.weights] if design.runs is None else [f"×{n}" for n in design.runs]
+    amounts = (
+        [f"{w:.0%}" for w in design.weights]
+        if design.runs is None
+        else [f"×{n}" for n in design.runs]
+    )
     labels = [f"{row + 1}\n{amounts[row]}" if len(shown) <= 20 else str(row + 1) for row in shown]
     axes.set_xticks(range(len(shown)), labels)
     axes.set_yticks(range(len(lower)), map(axis_label, design.inputs))

@@ -48,9 +48,14 @@ def trajectories_figure(model: DynamicModel, design: Design) -> Figure:
         sampled = model._kernel.times
         sampled = point[0, len(model._settings()) :] if sampled is None else sampled
         times = np.union1d(np.linspace(0, model._time.upper, 161), sampled)
-        curves, marks = model.trajectories(point, times.tolist()), np.searchsorted(times, sampled).tolist()
+        curves, marks = (
+            model.trajectories(point, times.tolist()),
+            np.searchsorted(times, sampled).tolist(),
+        )
         for panel, signal in zip(axes, signals, strict=True):
-            panel.plot(times, curves[signal.name][0], marker="o", markersize=5, markevery=marks, **style)
+            panel.plot(
+                times, curves[signal.name][0], marker="o", markersize=5, markevery=marks, **style
+            )
             panel.set(xlabel=axis_label(model._time), ylabel=axis_label(signal))
     _legend(figure, axes[0])
     return figure
@@ -60,9 +65,19 @@ def _experiments(design: Design) -> Iterator[tuple[int, dict[str, Any]]]:
     """The heaviest rows, with lines that stay apart where they coincide or are printed in grey."""
     rows = np.sort(np.argsort(-design.weights, kind="stable")[:_MOST_EXPERIMENTS])
     for index, row in enumerate(rows):
-        style = {"color": f"C{index}", "linestyle": _DASHES[index % 4], "label": f"experiment {row + 1}"}
+        style = {
+            "color": f"C{index}",
+            "linestyle": _DASHES[index % 4],
+            "label": f"experiment {row + 1}",
+        }
         yield int(row), style
 
 
 def _legend(figure: Figure, axes: Any) -> None:
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False, fontsize=9)
+    figure.legend(
+        *axes.get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=4,
+        frameon=False,
+        fontsize=9,
+    )

@@ -24,7 +24,9 @@ def gallery(result: Result | Fit, model: Model | None) -> list[Exhibit]:
     if isinstance(result, Fit):
         return [*_fit_exhibits(result), *_ellipses(result, "from the fit")]
     runs = result.design.runs
-    basis = "for one run; they shrink with √runs" if runs is None else "expected after the planned runs"
+    basis = (
+        "for one run; they shrink with √runs" if runs is None else "expected after the planned runs"
+    )
     fitted = () if result.fit is None else _fit_exhibits(result.fit)
     return [*_design_exhibits(result, model), *_ellipses(result, basis), *fitted]
 
@@ -43,16 +45,24 @@ def _design_exhibits(result: Result, model: Model | None) -> Iterator[Exhibit]:
     if isinstance(model, DynamicModel):
         if model._controls():
             caption = "How to drive each experiment (the ten heaviest at most)."
-            yield Exhibit("controls", "Controls", caption, dynamic_figures.controls_figure(model, design))
+            yield Exhibit(
+                "controls", "Controls", caption, dynamic_figures.controls_figure(model, design)
+            )
         figure = dynamic_figures.trajectories_figure(model, design)
-        yield Exhibit("trajectories", "Predicted trajectories", "Dots mark the sample times.", figure)
+        yield Exhibit(
+            "trajectories", "Predicted trajectories", "Dots mark the sample times.", figure
+        )
     if result.history:
         caption = f"How {result.method} approached the best weights."
-        yield Exhibit("convergence", "Convergence", caption, statistics_figures.convergence_figure(result))
+        yield Exhibit(
+            "convergence", "Convergence", caption, statistics_figures.convergence_figure(result)
+        )
 
 
 def _ellipses(result: Result | Fit, basis: str) -> Iterator[Exhibit]:
-    if (figure := statistics_figures.ellipses_figure(result.parameters, result.covariance)) is not None:
+    if (
+        figure := statistics_figures.ellipses_figure(result.parameters, result.covariance)
+    ) is not None:
         caption = f"Linearised 95 % confidence regions, {basis}."
         if len(result.parameters) > (most := statistics_figures.MOST_ELLIPSE_PARAMETERS):
             caption += f" Only the {most} least certain parameters are shown."
@@ -61,6 +71,8 @@ def _ellipses(result: Result | Fit, basis: str) -> Iterator[Exhibit]:
 
 def _fit_exhibits(fit: Fit) -> Iterator[Exhibit]:
     caption = "The points of a good model scatter around the diagonal."
-    yield Exhibit("parity", "Measured against predicted", caption, statistics_figures.parity_figure(fit))
+    yield Exhibit(
+        "parity", "Measured against predicted", caption, statistics_figures.parity_figure(fit)
+    )
     caption = "About 95 % should lie within the grey band, without any pattern."
     yield Exhibit("residuals", "Residuals", caption, statistics_figures.residuals_figure(fit))

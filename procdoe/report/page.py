@@ -8,7 +8,14 @@ from importlib import resources
 import jinja2
 from matplotlib.figure import Figure
 
-from procdoe.algorithms.result import Result, criterion_label, precision_sentence, precision_table, scenario_scores_table, summary
+from procdoe.algorithms.result import (
+    Result,
+    criterion_label,
+    precision_sentence,
+    precision_table,
+    scenario_scores_table,
+    summary,
+)
 from procdoe.core.design import design_table
 from procdoe.core.fit import Fit, correlation_table, estimate_table, fit_summary
 from procdoe.core.markup import in_blocks
@@ -31,7 +38,10 @@ def render_page(result: Result | Fit, model: Model | None) -> str:
     else:
         title = "Experimental design" + (f": {result.name}" if result.name else "")
         answer = [*summary(result), precision_sentence(result)]
-        tables = [_table("Experiments", design_table(result.design)), _table("Expected precision", precision_table(result))]
+        tables = [
+            _table("Experiments", design_table(result.design)),
+            _table("Expected precision", precision_table(result)),
+        ]
         if result.scenarios:
             tables.append(_table("Efficiency in each scenario", scenario_scores_table(result)))
         if result.fit is not None:
@@ -40,14 +50,23 @@ def render_page(result: Result | Fit, model: Model | None) -> str:
         record = {
             "Criterion": f"{result.criterion}, {criterion_label(result)} = {result.criterion_value:.6g}",
             "Method": f"{result.method} ({result.status})",
-            "Effort": f"{result.evaluations:,} evaluations, {result.iterations:,} iterations, {result.seconds['total']:.1f} s",
+            "Effort": f"{result.evaluations:,} evaluations in {result.seconds['total']:.1f} s",
         }
     record["Seed"] = str(result.seed)
     record["Versions"] = ", ".join(f"{name} {version}" for name, version in result.versions.items())
     source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(source)
+    template = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True
+    ).from_string(source)
     exhibits = [(item, _as_address(item.figure)) for item in gallery(result, model)]
-    return template.render(title=title, answer=answer, notes=result.notes, tables=tables, exhibits=exhibits, record=record)
+    return template.render(
+        title=title,
+        answer=answer,
+        notes=result.notes,
+        tables=tables,
+        exhibits=exhibits,
+        record=record,
+    )
 
 
 def png(figure: Figure) -> bytes:

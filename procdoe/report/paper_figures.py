@@ -21,12 +21,32 @@ def comparison_figure(comparisons: Sequence[Comparison]) -> Figure:
     figure, axes = panels(len(comparisons), size=(3.8, 3.8))
     for panel, item in zip(axes, comparisons, strict=True):
         ours, theirs = item.ours.design, item.published
-        panel.scatter(*ours.points.T, 20 + 900 * ours.weights, color=ACCENT, alpha=0.6, linewidth=0, label="procdoe")
-        panel.scatter(*theirs.points.T, 20 + 900 * theirs.weights, facecolor="none", edgecolor=INK, label="published")
+        panel.scatter(
+            *ours.points.T,
+            20 + 900 * ours.weights,
+            color=ACCENT,
+            alpha=0.6,
+            linewidth=0,
+            label="procdoe",
+        )
+        panel.scatter(
+            *theirs.points.T,
+            20 + 900 * theirs.weights,
+            facecolor="none",
+            edgecolor=INK,
+            label="published",
+        )
         frame(panel, model.inputs)
         panel.set_title(item.ours.method)
     title = f"{comparisons[0].case}: the areas show the weights"
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False, markerscale=0.7, title=title)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=2,
+        frameon=False,
+        markerscale=0.7,
+        title=title,
+    )
     return figure
 
 
@@ -51,9 +71,20 @@ def toy_figure(steps: Sequence[ToyStep]) -> Figure:
         panel.axhline(0, color="0.7", linewidth=0.8)
         panel.plot(step.x, step.phi, color="black", label="true φ")
         panel.plot(step.x, step.mean, "--", color=INK, label="regression")
-        panel.fill_between(step.x, step.mean - deviation, step.mean + deviation, color=INK + "22", linewidth=0, label="± 1 sd")
+        panel.fill_between(
+            step.x,
+            step.mean - deviation,
+            step.mean + deviation,
+            color=INK + "22",
+            linewidth=0,
+            label="± 1 sd",
+        )
         panel.plot(step.known_x, step.known_phi, "o", color=INK, label="evaluated")
         panel.axvline(step.chosen_x, color=ACCENT, label="next point")
-        panel.set(xlabel="x [–]", ylabel="directional derivative φ [–]", title=f"iteration {number}")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
+        panel.set(
+            xlabel="x [–]", ylabel="directional derivative φ [–]", title=f"iteration {number}"
+        )
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False
+    )
     return figure

@@ -17,18 +17,29 @@ _MOST_MARKERS = 2000
 
 
 def convergence_figure(result: Result) -> Figure:
-    bounded = [(s.iteration, s.efficiency_bound) for s in result.history if s.efficiency_bound is not None]
+    bounded = [
+        (s.iteration, s.efficiency_bound) for s in result.history if s.efficiency_bound is not None
+    ]
     figure, axes = panels(1 + bool(bounded), size=(4.2, 3.0))
     # A grid method evaluates everything first, so its progress shows by iteration alone.
     by_evaluations = not bounded
     x = [step.evaluations if by_evaluations else step.iteration for step in result.history]
     marker = "o" if len(x) < 80 else ""
-    axes[0].plot(x, [step.criterion_value for step in result.history], marker=marker, markersize=3, color=INK)
-    axes[0].set(xlabel=f"{'evaluations' if by_evaluations else 'iteration'} [count]", ylabel=f"{criterion_label(result)} [–]")
+    axes[0].plot(
+        x, [step.criterion_value for step in result.history], marker=marker, markersize=3, color=INK
+    )
+    axes[0].set(
+        xlabel=f"{'evaluations' if by_evaluations else 'iteration'} [count]",
+        ylabel=f"{criterion_label(result)} [–]",
+    )
     if bounded:
         iterations, bounds = np.array(bounded).T
-        axes[1].semilogy(iterations, np.maximum(1 - bounds, 1e-12), marker=marker, markersize=3, color=ACCENT)
-        axes[1].set(xlabel="iteration [count]", ylabel="1 − efficiency bound [–]", xlim=axes[0].get_xlim())
+        axes[1].semilogy(
+            iterations, np.maximum(1 - bounds, 1e-12), marker=marker, markersize=3, color=ACCENT
+        )
+        axes[1].set(
+            xlabel="iteration [count]", ylabel="1 − efficiency bound [–]", xlim=axes[0].get_xlim()
+        )
     for panel in axes:
         panel.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     return figure
@@ -40,7 +51,11 @@ def ellipses_figure(parameters: Sequence[Parameter], covariance: Array) -> Figur
     known = np.flatnonzero(np.isfinite(relative) & (relative > 1e-13))
     shown = np.sort(known[np.argsort(-relative[known])[:MOST_ELLIPSE_PARAMETERS]])
     if len(shown) < 2:
-        return _interval_figure(parameters[shown[0]], covariance[shown[0], shown[0]]) if len(shown) else None
+        return (
+            _interval_figure(parameters[shown[0]], covariance[shown[0], shown[0]])
+            if len(shown)
+            else None
+        )
     count = len(shown) - 1
     figure = Figure(figsize=(max(2.4 * count, 4.6), max(2.0 * count, 3.6)), layout="constrained")
     angles = np.linspace(0, 2 * np.pi, 200)
@@ -90,7 +105,14 @@ def residuals_figure(fit: Fit) -> Figure:
     for panel, (output, cells) in zip(axes, groups, strict=True):
         panel.axhspan(-2, 2, color="0.93")
         panel.axhline(0, color="0.6", linewidth=0.8)
-        panel.plot(fit.predicted[cells], fit.weighted_residuals[cells], "o", markersize=4, alpha=0.7, color=INK)
+        panel.plot(
+            fit.predicted[cells],
+            fit.weighted_residuals[cells],
+            "o",
+            markersize=4,
+            alpha=0.7,
+            color=INK,
+        )
         panel.set(xlabel=axis_label(output, "predicted "), ylabel="residual [σ]")
     return figure
 
@@ -99,8 +121,14 @@ def _groups(fit: Fit) -> list[tuple[Output, tuple[Array, Array]]]:
     """The cells of each output. Samples such as c@2 and c[2] share the panel of c."""
     columns: dict[Output, list[int]] = {}
     for index, item in enumerate(fit.outputs):
-        stem = item.name.rpartition("@")[0] or (item.name.endswith("]") and item.name.rpartition("[")[0]) or item.name
-        columns.setdefault(Output(stem.strip() if len(fit.outputs) > 1 else item.name, unit=item.unit), []).append(index)
+        stem = (
+            item.name.rpartition("@")[0]
+            or (item.name.endswith("]") and item.name.rpartition("[")[0])
+            or item.name
+        )
+        columns.setdefault(
+            Output(stem.strip() if len(fit.outputs) > 1 else item.name, unit=item.unit), []
+        ).append(index)
     groups = []
     for output, indices in columns.items():
         rows, positions = np.nonzero(~np.isnan(fit.measured[:, indices]))

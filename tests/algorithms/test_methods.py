@@ -9,7 +9,10 @@ from benchmarks.models import full_quadratic, stirred_tank, surface_rate
 from tests.studies import d_bound, enzyme, grid, information, linear, log10_det, polynomial, rate
 
 METHODS = ["vdm", "ybt", "ada-gpr", "refine", "surrogate"]
-QUICK = {"ada-gpr": {"options": {"initial_points": 12, "min_iterations": 10}}, "vdm": {"tolerance": 5e-3}}
+QUICK = {
+    "ada-gpr": {"options": {"initial_points": 12, "min_iterations": 10}},
+    "vdm": {"tolerance": 5e-3},
+}
 
 
 def solve(problem, method, **more):
@@ -24,7 +27,9 @@ def test_every_method_with_every_criterion(method, criterion):
 
     def measure(design):
         spectrum = np.linalg.eigvalsh(information(problem.model, design.points, design.weights))
-        return {"D": np.sqrt(spectrum.prod()), "A": 1 / (1 / spectrum).sum(), "E": spectrum[0]}[criterion]
+        return {"D": np.sqrt(spectrum.prod()), "A": 1 / (1 / spectrum).sum(), "E": spectrum[0]}[
+            criterion
+        ]
 
     efficiency = measure(result.design) / measure(best.design)
     assert 0.98 < efficiency < 1 + 1e-6
@@ -47,7 +52,13 @@ def test_the_same_seed_gives_the_same_result(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_region_where_the_model_fails_is_left_out(method):
-    model = enzyme(lambda x, p: {"rate": rate(x, p)["rate"] + 0 * ca.if_else(x["s"] > 6, 1, 0) + 1e-9 * ca.sqrt(6 - x["s"])})
+    model = enzyme(
+        lambda x, p: {
+            "rate": rate(x, p)["rate"]
+            + 0 * ca.if_else(x["s"] > 6, 1, 0)
+            + 1e-9 * ca.sqrt(6 - x["s"])
+        }
+    )
     result = solve(doe.Problem(model, grid=101), method)
     assert result.failures > 0
     assert 5 < result.design.points.max() <= 6
@@ -67,15 +78,23 @@ def test_a_grid_bound_is_that_of_the_listed_design(method):
 def test_refines_bound_holds_on_a_fine_grid(make):
     problem = make()
     result = doe.optimize(problem, "refine")
-    assert 0.9999 <= result.efficiency_bound <= d_bound(problem.model, result.design, grid(problem.model, 25)) + 1e-6
+    assert (
+        0.9999
+        <= result.efficiency_bound
+        <= d_bound(problem.model, result.design, grid(problem.model, 25)) + 1e-6
+    )
 
 
 def test_refine_finds_the_zeros_of_the_legendre_derivative():
     inner = np.polynomial.legendre.Legendre.basis(7).deriv().roots()
-    np.testing.assert_allclose(doe.optimize(polynomial(7)).design.points.ravel(), [-1, *inner, 1], atol=1e-4)
+    np.testing.assert_allclose(
+        doe.optimize(polynomial(7)).design.points.ravel(), [-1, *inner, 1], atol=1e-4
+    )
 
 
-@pytest.mark.parametrize(("factors", "levels", "expected"), [(3, 41, -3.237837), (5, 7, -6.197375), (7, 3, -9.498482)])
+@pytest.mark.parametrize(
+    ("factors", "levels", "expected"), [(3, 41, -3.237837), (5, 7, -6.197375), (7, 3, -9.498482)]
+)
 def test_the_grid_solver_on_full_quadratic_models(factors, levels, expected):
     problem = full_quadratic(factors, levels)
     result = doe.optimize(problem, "ybt", tolerance=1e-6)
@@ -86,14 +105,16 @@ def test_the_grid_solver_on_full_quadratic_models(factors, levels, expected):
 @pytest.mark.parametrize("method", ["vdm", "ybt"])
 def test_a_parameter_that_only_one_candidate_shows_does_not_hang_the_start(method):
     model = linear(lambda x: [1, x["x"], x["x"] >= 1], [doe.Input("x", 0, 1)])
-    result = doe.optimize(doe.Problem(model, grid=20_001), method, tolerance=1e-2, options={"initial_points": 4})
+    result = doe.optimize(
+        doe.Problem(model, grid=20_001), method, tolerance=1e-2, options={"initial_points": 4}
+    )
     assert result.converged
     assert result.design.points.max() == 1
 
 
 def test_a_huge_grid_is_refused_before_it_is_built():
     model = linear(lambda x: list(x.values()), [doe.Input(f"x{i}", 0, 1) for i in range(30)])
-    with pytest.raises(doe.InputError, match="memory.*refine"):
+    with pytest.raises(doe.InputError, match=r"memory.*refine"):
         doe.optimize(doe.Problem(model, grid=10), "ybt")
 
 
@@ -130,7 +151,9 @@ def test_verify_gives_a_true_bound_at_no_more_than_the_stated_cost():
     checked = doe.verify(model, result)
     assert checked.bound_basis == "search"
     assert 0 < checked.evaluations - result.evaluations <= stated
-    assert checked.efficiency_bound == pytest.approx(d_bound(enzyme(), result.design, grid(model, 20001)), abs=1e-4)
+    assert checked.efficiency_bound == pytest.approx(
+        d_bound(enzyme(), result.design, grid(model, 20001)), abs=1e-4
+    )
     with pytest.raises(doe.InputError, match="no longer"):
         doe.verify(enzyme(lambda x, p: {"rate": 2 * rate(x, p)["rate"]}), result)
 

@@ -18,7 +18,11 @@ from tests.studies import enzyme, random_points
 def driven(times):
     return doe.DynamicModel(
         lambda s, x, p: {"c": x["u"] - p["k"] * s["c"] ** 2 * ca.exp(x["T"])},
-        [doe.Control("u", 0, 1, pieces=3, shape="linear"), doe.Control("T", 0, 1, pieces=2), doe.Input("c0", 1, 2)],
+        [
+            doe.Control("u", 0, 1, pieces=3, shape="linear"),
+            doe.Control("T", 0, 1, pieces=2),
+            doe.Input("c0", 1, 2),
+        ],
         [doe.Parameter("k", 0.5), doe.Parameter("gain", 2)],
         [doe.Output("y", 0.1, relative_sigma=0.05)],
         states=[doe.State("c", lambda x, p: x["c0"] * p["gain"])],
@@ -52,7 +56,9 @@ def test_input_gradients_match_differences(name):
     def total(shift):
         return np.einsum("knmp,knmp->n", seeds, evaluator.sample(points + shift).sensitivities)
 
-    expected = np.transpose([(total(step) - total(-step)) / 2e-4 for step in np.diag(1e-4 * problem._space.width)])
+    expected = np.transpose(
+        [(total(step) - total(-step)) / 2e-4 for step in np.diag(1e-4 * problem._space.width)]
+    )
     np.testing.assert_allclose(found, expected, atol=2e-3 * np.abs(expected).max())
 
 
@@ -70,13 +76,29 @@ def test_ascent_agrees_with_slsqp_on_concave_problems(seed, constrained):
 
     def landscape(u, _):
         def slopes(rows):
-            return -2 * (u[rows] - centre) @ root @ root.T, -2 * (u[rows, None] - 0.5)[:, : int(constrained)]
+            return -2 * (u[rows] - centre) @ root @ root.T, -2 * (u[rows, None] - 0.5)[
+                :, : int(constrained)
+            ]
 
-        return Probe(u, height(u), room(u), (room(u) >= 0).all(axis=1), slopes, np.full(int(constrained), 1e-8))
+        return Probe(
+            u,
+            height(u),
+            room(u),
+            (room(u) >= 0).all(axis=1),
+            slopes,
+            np.full(int(constrained), 1e-8),
+        )
 
     _, values = ascend(landscape, rng.random((8, 6)), np.ones(6, bool), 150, 1e-12)
     constraints = [{"type": "ineq", "fun": room}] * constrained
-    best = minimize(lambda u: -height(u), np.full(6, 0.5), method="SLSQP", bounds=[(0, 1)] * 6, constraints=constraints, tol=1e-12)
+    best = minimize(
+        lambda u: -height(u),
+        np.full(6, 0.5),
+        method="SLSQP",
+        bounds=[(0, 1)] * 6,
+        constraints=constraints,
+        tol=1e-12,
+    )
     np.testing.assert_allclose(values, -best.fun, atol=1e-5)
 
 
@@ -89,8 +111,14 @@ def test_the_gaussian_process_interpolates_and_has_the_right_gradients():
     assert shape.log_lengths[1] > shape.log_lengths[0] + 1, "the second input does not matter"
 
     shape = gp.Shape(np.array([-1, -0.5]), np.array([2.0, -1.0]), -10.0)
-    expected = approx_fprime(shape.pack(), lambda v: gp._negative_log_likelihood(gp.Shape.unpack(v), unit, targets)[0], 1e-6)
-    np.testing.assert_allclose(gp._negative_log_likelihood(shape, unit, targets)[1], expected, atol=1e-3)
+    expected = approx_fprime(
+        shape.pack(),
+        lambda v: gp._negative_log_likelihood(gp.Shape.unpack(v), unit, targets)[0],
+        1e-6,
+    )
+    np.testing.assert_allclose(
+        gp._negative_log_likelihood(shape, unit, targets)[1], expected, atol=1e-3
+    )
 
     process = gp.GaussianProcess(shape, unit, targets)
     np.testing.assert_allclose(process.predict(unit).means, targets, atol=0.02)
@@ -112,4 +140,6 @@ def test_ada_gprs_acquisition_is_the_mean_less_the_variance():
     mean, variance = regression.predict(where[None])
     value, gradient = regression.acquisition(where, 1.0)
     assert value == pytest.approx((mean - variance)[0])
-    np.testing.assert_allclose(gradient, approx_fprime(where, lambda u: regression.acquisition(u, 1.0)[0], 1e-7), atol=1e-4)
+    np.testing.assert_allclose(
+        gradient, approx_fprime(where, lambda u: regression.acquisition(u, 1.0)[0], 1e-7), atol=1e-4
+    )

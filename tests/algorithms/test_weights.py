@@ -13,7 +13,9 @@ from procdoe.criteria.whitening import build_objective
 def random_problem(order, count, outputs, seed):
     rng = np.random.default_rng(seed)
     rows = rng.normal(size=(1, count, outputs, 4)) @ (rng.normal(size=(4, 4)) * [1, 0.1, 10, 1])
-    return build_objective(rows, np.eye(4)[None], np.zeros((1, 0, 4)), order, np.ones(1), 1e-10, "abcd", np.ones(4)), rows
+    return build_objective(
+        rows, np.eye(4)[None], np.zeros((1, 0, 4)), order, np.ones(1), 1e-10, "abcd", np.ones(4)
+    ), rows
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -35,7 +37,9 @@ def test_the_equivalence_theorem_holds_on_many_points(power, seed):
     chosen = rows[0, found.rows]
     inverse = np.linalg.inv(np.einsum("n,nmi,nmj->ij", found.weights, chosen, chosen))
     variance = np.einsum("nmi,ij,nmj->n", rows[0], np.linalg.matrix_power(inverse, power), rows[0])
-    assert variance.max() == pytest.approx(np.trace(np.linalg.matrix_power(inverse, power - 1)), rel=1e-6)
+    assert variance.max() == pytest.approx(
+        np.trace(np.linalg.matrix_power(inverse, power - 1)), rel=1e-6
+    )
     assert len(found.rows) <= 10
 
 

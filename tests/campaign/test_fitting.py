@@ -7,13 +7,23 @@ import pytest
 
 import procdoe as doe
 from examples import whole_campaign
-from tests.studies import enzyme, polynomial, rate, series, series_solution, shared, simulated_results
+from tests.studies import (
+    enzyme,
+    polynomial,
+    rate,
+    series,
+    series_solution,
+    shared,
+    simulated_results,
+)
 
 NIST = {
     "Misra1a": lambda x, b: b[0] * (1 - ca.exp(-b[1] * x)),
     "Chwirut2": lambda x, b: ca.exp(-b[0] * x) / (b[1] + b[2] * x),
     "MGH09": lambda x, b: b[0] * (x**2 + x * b[1]) / (x**2 + x * b[2] + b[3]),
-    "Thurber": lambda x, b: sum(b[i] * x**i for i in range(4)) / (1 + sum(b[3 + i] * x**i for i in (1, 2, 3))),
+    "Thurber": lambda x, b: (
+        sum(b[i] * x**i for i in range(4)) / (1 + sum(b[3 + i] * x**i for i in (1, 2, 3)))
+    ),
 }
 LEVELS = np.repeat([[0.5], [1.5], [4], [10]], 3, axis=0)
 
@@ -22,7 +32,9 @@ LEVELS = np.repeat([[0.5], [1.5], [4], [10]], 3, axis=0)
 @pytest.mark.parametrize("name", NIST)
 def test_nist_certified_values(name, start):
     text = shared("nist", f"{name}.dat").read_text()
-    table = np.array([line.split() for line in re.findall(r"^\s+b\d =(.*)$", text, re.MULTILINE)], dtype=float)
+    table = np.array(
+        [line.split() for line in re.findall(r"^\s+b\d =(.*)$", text, re.MULTILINE)], dtype=float
+    )
     y, x = np.loadtxt(text.splitlines()[60:]).T
     model = doe.ExplicitModel(
         lambda x, p: {"y": NIST[name](x["x"], list(p.values()))},
@@ -50,13 +62,18 @@ def test_correlated_noise_with_missing_cells_is_generalised_least_squares():
     covariance, x = np.array([[1, 0.8], [0.8, 4]]), np.linspace(0, 1, 6)
     readings = np.random.default_rng(0).normal(size=(6, 2))
     readings[1, 0] = readings[4, 1] = np.nan
-    fit = doe.fit(two_lines([doe.Output("u"), doe.Output("v")], covariance=covariance), {"x": x, "u": readings[:, 0], "v": readings[:, 1]})
+    fit = doe.fit(
+        two_lines([doe.Output("u"), doe.Output("v")], covariance=covariance),
+        {"x": x, "u": readings[:, 0], "v": readings[:, 1]},
+    )
     kept = ~np.isnan(readings.ravel())
     rows = np.array([[[1, value], [1, -2 * value]] for value in x]).reshape(-1, 2)[kept]
     weights = np.linalg.inv(np.kron(np.eye(6), covariance)[np.ix_(kept, kept)])
     expected = np.linalg.inv(rows.T @ weights @ rows)
     np.testing.assert_allclose(fit.covariance, expected)
-    np.testing.assert_allclose(list(fit.values.values()), expected @ rows.T @ weights @ readings.ravel()[kept])
+    np.testing.assert_allclose(
+        list(fit.values.values()), expected @ rows.T @ weights @ readings.ravel()[kept]
+    )
     assert fit.degrees_of_freedom == 8
 
 
@@ -70,7 +87,10 @@ def test_each_output_gets_its_own_estimated_sigma():
 
 def test_proportional_noise_weights_by_the_prediction():
     model = doe.ExplicitModel(
-        lambda x, p: {"y": p["a"] * x["x"]}, [doe.Input("x", 1, 100)], [doe.Parameter("a", 5)], [doe.Output("y", relative_sigma=0.1)]
+        lambda x, p: {"y": p["a"] * x["x"]},
+        [doe.Input("x", 1, 100)],
+        [doe.Parameter("a", 5)],
+        [doe.Output("y", relative_sigma=0.1)],
     )
     fit = doe.fit(model, {"x": [1, 10, 100], "y": [1.1, 8, 110]})
     assert fit.values["a"] == pytest.approx(1)  # The mean of y/x.
@@ -84,7 +104,12 @@ def test_intervals_cover_the_truth_over_500_campaigns(sigma):
     for _ in range(500):
         results = simulated_results(enzyme(), np.repeat(design.points, design.runs, axis=0), rng)
         intervals = doe.fit(model, results).confidence_intervals
-        hits.append([low < truth < high for truth, (low, high) in zip([2, 1.5], intervals.values(), strict=True)])
+        hits.append(
+            [
+                low < truth < high
+                for truth, (low, high) in zip([2, 1.5], intervals.values(), strict=True)
+            ]
+        )
     assert ((np.mean(hits, axis=0) >= 0.92) & (np.mean(hits, axis=0) <= 0.98)).all()
 
 
@@ -92,14 +117,19 @@ def test_intervals_cover_the_truth_over_500_campaigns(sigma):
 def test_lack_of_fit_tells_a_wrong_model_from_the_right_one(sigma, test):
     results = simulated_results(enzyme(sigma=0.02), LEVELS, np.random.default_rng(2))
     right = doe.fit(enzyme(sigma=sigma), results).lack_of_fit
-    wrong = doe.fit(enzyme(lambda x, p: {"rate": p["vmax"] + p["km"] * x["s"]}, sigma=sigma), results).lack_of_fit
+    wrong = doe.fit(
+        enzyme(lambda x, p: {"rate": p["vmax"] + p["km"] * x["s"]}, sigma=sigma), results
+    ).lack_of_fit
     assert (right.test, wrong.test) == (test, test)
     assert wrong.p_value < 1e-6 < 0.05 < right.p_value
 
 
 def test_a_bound_holds_and_is_reported():
     model = doe.ExplicitModel(
-        rate, [doe.Input("s", 0, 10)], [doe.Parameter("vmax", 1), doe.Parameter("km", 0.5, upper=1)], [doe.Output("rate", 0.1)]
+        rate,
+        [doe.Input("s", 0, 10)],
+        [doe.Parameter("vmax", 1), doe.Parameter("km", 0.5, upper=1)],
+        [doe.Output("rate", 0.1)],
     )
     fit = doe.fit(model, simulated_results(enzyme(), LEVELS))
     assert fit.values["km"] == pytest.approx(1)
@@ -157,7 +187,11 @@ def test_a_black_box_can_be_fitted():
     ("results", "error", "message"),
     [
         ({"s": [1], "rate": [1]}, doe.IdentifiabilityError, "too few"),
-        ({"s": [2, 2, 2], "rate": [1, 1.1, 0.9]}, doe.IdentifiabilityError, "vmax, km act only in combination"),
+        (
+            {"s": [2, 2, 2], "rate": [1, 1.1, 0.9]},
+            doe.IdentifiabilityError,
+            "vmax, km act only in combination",
+        ),
         ({"s": [1, 2], "rate": [None, None]}, doe.InputError, "no results yet"),
         ({"s": [1, None, 3], "rate": [1, 2, 3]}, doe.InputError, "row 2, column 's'"),
         ({"s": [1, -1.5, 3], "rate": [1, 2, 3]}, doe.ModelError, "row 2: the model fails"),

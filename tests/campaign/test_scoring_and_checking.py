@@ -44,7 +44,9 @@ def test_plans_that_break_the_rules():
     assert "break a constraint" in doe.evaluate(limited, {"s": [1, 10]}).notes[0]
 
 
-@pytest.mark.parametrize("model", [enzyme(), series(), series(k2=1e5), enzyme(rate, doe.BlackBoxModel)])
+@pytest.mark.parametrize(
+    "model", [enzyme(), series(), series(k2=1e5), enzyme(rate, doe.BlackBoxModel)]
+)
 def test_check_passes_sound_models(model):
     diagnosis = doe.check(model, points=16)
     assert diagnosis.ok
@@ -58,7 +60,9 @@ def test_check_ranks_the_parameters():
 
 
 def test_check_finds_a_wrong_jacobian_and_confounded_parameters():
-    wrong = enzyme(rate, doe.BlackBoxModel, jacobian=lambda x, p: enzyme().jacobian([x["s"]])[0] * [1, -1])
+    wrong = enzyme(
+        rate, doe.BlackBoxModel, jacobian=lambda x, p: enzyme().jacobian([x["s"]])[0] * [1, -1]
+    )
     assert "derivatives are doubtful" in doe.check(wrong).problems[0]
     diagnosis = doe.check(confounded())
     assert len(diagnosis.problems) == 2

@@ -15,7 +15,10 @@ MEASURES = {
 
 
 def surface():
-    return linear(lambda x: [1, x["a"], x["b"], x["a"] * x["b"] ** 2], [doe.Input("a", -1, 1), doe.Input("b", -1, 1)])
+    return linear(
+        lambda x: [1, x["a"], x["b"], x["a"] * x["b"] ** 2],
+        [doe.Input("a", -1, 1), doe.Input("b", -1, 1)],
+    )
 
 
 def measured(model, points, criterion):
@@ -29,20 +32,33 @@ def measured(model, points, criterion):
 def test_exact_designs_match_brute_force(criterion, runs, seed):
     model, points = surface(), np.random.default_rng(seed).uniform(-1, 1, (9, 2))
     rows = sensitivities(model, points)[:, 0]
-    matrices = (rows[list(c)].T @ rows[list(c)] for c in itertools.combinations_with_replacement(range(9), runs))
+    matrices = (
+        rows[list(c)].T @ rows[list(c)]
+        for c in itertools.combinations_with_replacement(range(9), runs)
+    )
     best = max(MEASURES[criterion](m) for m in matrices if np.linalg.det(m) > 1e-12)
     design = doe.optimize(doe.Problem(model, criterion), candidates=points, runs=runs).design
-    assert measured(model, np.repeat(design.points, design.runs, axis=0), criterion) == pytest.approx(best)
+    assert measured(
+        model, np.repeat(design.points, design.runs, axis=0), criterion
+    ) == pytest.approx(best)
 
 
 @pytest.mark.parametrize("total", [9, 13.5, 20])
 def test_a_plan_within_a_total_cost_matches_brute_force(total):
     points = np.linspace(-1, 1, 5)
     costs, rows = 2 + points, np.vander(points, 3)
-    plans = [n for n in itertools.product(*(range(int(total / c) + 1) for c in costs)) if costs @ n <= total]
+    plans = [
+        n
+        for n in itertools.product(*(range(int(total / c) + 1) for c in costs))
+        if costs @ n <= total
+    ]
     best = max(np.linalg.det(rows.T * n @ rows) for n in plans)
-    design = doe.optimize(doe.Problem(polynomial(2), cost=lambda x: 2 + x["x"]), candidates=points, total_cost=total).design
-    assert measured(polynomial(2), np.repeat(design.points, design.runs, axis=0), "D") == pytest.approx(best)
+    design = doe.optimize(
+        doe.Problem(polynomial(2), cost=lambda x: 2 + x["x"]), candidates=points, total_cost=total
+    ).design
+    assert measured(
+        polynomial(2), np.repeat(design.points, design.runs, axis=0), "D"
+    ) == pytest.approx(best)
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -69,7 +85,10 @@ def test_twelve_runs_on_the_flash(case):
     efficiency = 10 ** ((log10_det(problem.model, result.design) - 7.94659) / 4)
     assert efficiency >= 0.99
     assert result.rounding_efficiency == pytest.approx(efficiency, abs=1e-4)
-    rows = problem.model.jacobian(np.repeat(result.design.points, result.design.runs, axis=0)) / [[0.01], [10]]
+    rows = problem.model.jacobian(np.repeat(result.design.points, result.design.runs, axis=0)) / [
+        [0.01],
+        [10],
+    ]
     expected = np.sqrt(np.linalg.inv(np.einsum("nmi,nmj->ij", rows, rows)).diagonal())
     np.testing.assert_allclose(list(result.standard_errors.values()), expected, rtol=1e-5)
 

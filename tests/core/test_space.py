@@ -15,7 +15,9 @@ def test_the_plain_sobol_sequence_is_scipys_and_continues():
 
 
 def test_the_fallback_finds_the_same_directions():
-    np.testing.assert_array_equal(sobol._directions_from_generator(5)[:, :20], sobol._directions(5)[:, :20])
+    np.testing.assert_array_equal(
+        sobol._directions_from_generator(5)[:, :20], sobol._directions(5)[:, :20]
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))

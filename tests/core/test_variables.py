@@ -51,4 +51,8 @@ def test_points_by_name_follow_the_order_of_the_inputs():
 
 def test_a_design_normalises_its_weights_and_becomes_a_frame():
     design = doe.Design([doe.Input("x", 0, 1)], [[0], [1]], [1, 3], [1, 3])
-    assert design.to_frame().to_dict("list") == {"x": [0, 1], "weight": [0.25, 0.75], "runs": [1, 3]}
+    assert design.to_frame().to_dict("list") == {
+        "x": [0, 1],
+        "weight": [0.25, 0.75],
+        "runs": [1, 3],
+    }

@@ -12,7 +12,10 @@ QUADRATIC = {
     "A": ([1 / 4, 1 / 2, 1 / 4], 8),
     "E": ([1 / 5, 3 / 5, 1 / 5], 1 / 5),
     "Ds:b2": ([1 / 4, 1 / 2, 1 / 4], np.log10(1 / 4)),
-    "c:b0 + 2*b1 + 4*b2": ([1 / 7, 3 / 7, 3 / 7], 49),  # Extrapolation to x = 2, by Hoel and Levine.
+    "c:b0 + 2*b1 + 4*b2": (
+        [1 / 7, 3 / 7, 3 / 7],
+        49,
+    ),  # Extrapolation to x = 2, by Hoel and Levine.
 }
 
 
@@ -37,7 +40,11 @@ def test_the_i_optimal_quadratic(method):
 @pytest.mark.parametrize("method", ["ybt", "refine"])
 @pytest.mark.parametrize(
     ("criterion", "points"),
-    [("Ds:b1", [-1, 1]), (doe.CCriterion(lambda p: p["b1"]), [-1, 1]), (doe.ICriterion([[0.5]]), [0.5])],
+    [
+        ("Ds:b1", [-1, 1]),
+        (doe.CCriterion(lambda p: p["b1"]), [-1, 1]),
+        (doe.ICriterion([[0.5]]), [0.5]),
+    ],
     ids=["Ds", "c", "I"],
 )
 def test_singular_optima(criterion, points, method):
@@ -52,7 +59,9 @@ def test_singular_optima(criterion, points, method):
 def test_e_with_a_repeated_smallest_eigenvalue(method):
     # The optimum has M = I, so every direction is an eigenvector.
     model = linear(lambda x: [1, x["a"], x["b"]], [doe.Input("a", -1, 1), doe.Input("b", -1, 1)])
-    result = doe.optimize(doe.Problem(model, "E", grid=5), method, tolerance=1e-2 if method == "vdm" else None)
+    result = doe.optimize(
+        doe.Problem(model, "E", grid=5), method, tolerance=1e-2 if method == "vdm" else None
+    )
     assert result.converged
     assert result.efficiency_bound <= result.criterion_value + 1e-7 <= 1 + 2e-7
 

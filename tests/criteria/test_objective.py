@@ -60,13 +60,22 @@ def test_any_certificate_lies_above_every_design(name, seed):
         variance = certificate.variance(sensitivities)
         assert own @ variance == pytest.approx(1)
         for weights in [own, *rng.dirichlet(np.ones(9), 20)]:
-            assert objective.value(sensitivities, weights) <= certificate.ceiling(weights @ variance) + 1e-10
+            assert (
+                objective.value(sensitivities, weights)
+                <= certificate.ceiling(weights @ variance) + 1e-10
+            )
 
 
 def test_values_are_the_textbook_criteria():
     rows = np.random.default_rng(1).normal(size=(1, 7, 1, 3))
     matrix = rows[0, :, 0].T @ rows[0, :, 0] / 7
-    expected = {0: np.linalg.det(matrix) ** (1 / 3), 1: 1 / np.trace(np.linalg.inv(matrix)), math.inf: np.linalg.eigvalsh(matrix)[0]}
+    expected = {
+        0: np.linalg.det(matrix) ** (1 / 3),
+        1: 1 / np.trace(np.linalg.inv(matrix)),
+        math.inf: np.linalg.eigvalsh(matrix)[0],
+    }
     for order, information in expected.items():
-        objective = Objective(np.eye(3)[None], np.eye(3)[None], np.zeros((1, 3, 3)), order, np.ones(1))
+        objective = Objective(
+            np.eye(3)[None], np.eye(3)[None], np.zeros((1, 3, 3)), order, np.ones(1)
+        )
         assert math.exp(objective.value(rows, np.full(7, 1 / 7))) == pytest.approx(information)

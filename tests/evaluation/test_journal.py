@@ -82,7 +82,12 @@ class Scaled:
     ids=["closure", "default", "object", "parameter", "noise"],
 )
 def test_only_the_same_model_is_served(make, tmp_path):
-    assert [reused(make(f), tmp_path / "j.sqlite") for f in (1.0, 1.0, 2.0, 1.0)] == [False, True, False, True]
+    assert [reused(make(f), tmp_path / "j.sqlite") for f in (1.0, 1.0, 2.0, 1.0)] == [
+        False,
+        True,
+        False,
+        True,
+    ]
 
 
 @pytest.mark.parametrize("statement", ["import helper", "from helper import gain"])
@@ -95,14 +100,15 @@ def test_a_changed_helper_module_is_noticed(statement, inside, study, tmp_path, 
         {"" if inside else statement}
         def f(x, p):
             {statement if inside else ""}
-            return {{"rate": {"gain" if "gain" in statement else "helper.gain"}() * p["vmax"] * x["s"] / (p["km"] + x["s"])}}
+            factor = {"gain" if "gain" in statement else "helper.gain"}()
+            return {{"rate": factor * p["vmax"] * x["s"] / (p["km"] + x["s"])}}
         problem = doe.Problem(enzyme(f, doe.BlackBoxModel))
     """
     outcomes = []
     for gain in (1, 1, 2):
         study(f"GAIN = {gain}\ndef gain():\n    return GAIN\n", "helper.py")
         outcomes.append(reused(doe.load_problem(study(source)), tmp_path / "j.sqlite"))
-        del sys.modules["helper"]
+        sys.modules.pop("helper", None)
     assert outcomes == [False, True, False]
 
 
@@ -110,7 +116,9 @@ def test_a_changed_file_or_equation_is_noticed(tmp_path):
     table, outcomes = tmp_path / "table.txt", []
     for content in ("1", "1", "2"):
         table.write_text(content)
-        outcomes.append(reused(enzyme(rate, doe.BlackBoxModel, files=[table]), tmp_path / "j.sqlite"))
+        outcomes.append(
+            reused(enzyme(rate, doe.BlackBoxModel, files=[table]), tmp_path / "j.sqlite")
+        )
     for power in (1, 1, 2):
         model = enzyme(lambda x, p, n=power: {"rate": rate(x, p)["rate"] ** n})
         notes = doe.optimize(model, budget=8, journal=tmp_path / "j.sqlite").notes
@@ -133,13 +141,21 @@ def test_format_1_opens(tmp_path):
     journal.model_key = "fixture"
     solved, failed = (journal.read(np.array([s]), np.array([2, 1.5])) for s in (1.5, 9.0))
     journal.close()
-    assert (solved.outputs.tolist(), solved.jacobians.tolist(), solved.calls) == ([[1]], [[[0.5, -1 / 3]]], 5)
+    assert (solved.outputs.tolist(), solved.jacobians.tolist(), solved.calls) == (
+        [[1]],
+        [[[0.5, -1 / 3]]],
+        5,
+    )
     assert failed.failures == {0: "no answer"}
 
 
 @pytest.mark.parametrize(
     ("script", "message"),
-    [(None, "move the file"), ("CREATE TABLE mine (x)", "another program"), ("PRAGMA user_version = 2", "newer format")],
+    [
+        (None, "move the file"),
+        ("CREATE TABLE mine (x)", "another program"),
+        ("PRAGMA user_version = 2", "newer format"),
+    ],
 )
 def test_a_file_that_is_no_journal_of_ours_is_left_alone(script, message, tmp_path):
     path = tmp_path / "j.sqlite"

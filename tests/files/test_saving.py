@@ -39,8 +39,14 @@ def sheet_rows(path):
     "make",
     [
         lambda: doe.optimize(enzyme(), budget=10),
-        lambda: doe.optimize(doe.Problem(polynomial(2, doe.Input("x", levels=[-1, 0, 1])), "Ds:b1")),
-        lambda: doe.optimize(doe.Problem(enzyme(), scenarios=[{"km": 1}, {"km": 2}], cost=lambda x: 2), data=EARLIER, total_cost=9),
+        lambda: doe.optimize(
+            doe.Problem(polynomial(2, doe.Input("x", levels=[-1, 0, 1])), "Ds:b1")
+        ),
+        lambda: doe.optimize(
+            doe.Problem(enzyme(), scenarios=[{"km": 1}, {"km": 2}], cost=lambda x: 2),
+            data=EARLIER,
+            total_cost=9,
+        ),
     ],
     ids=["no bound", "singular", "everything"],
 )
@@ -59,7 +65,9 @@ def test_a_saved_fit_loads_whole(tmp_path):
         doe.load_result(tmp_path / "fit.json")
 
 
-@pytest.mark.parametrize(("name", "load"), [("result-1.json", doe.load_result), ("fit-1.json", doe.load_fit)])
+@pytest.mark.parametrize(
+    ("name", "load"), [("result-1.json", doe.load_result), ("fit-1.json", doe.load_fit)]
+)
 def test_format_1_opens_whole(name, load):
     stored = json.loads((FIXTURES / name).read_text())
     again = json.loads(to_json(record_of(load(FIXTURES / name))))
@@ -69,15 +77,26 @@ def test_format_1_opens_whole(name, load):
 def test_a_format_1_result_can_still_be_verified():
     problem = doe.Problem(enzyme(), cost=lambda x: 1 + x["s"])
     result = doe.load_result(FIXTURES / "result-1.json")
-    assert doe.verify(problem, result).efficiency_bound == pytest.approx(result.efficiency_bound, abs=1e-4)
+    assert doe.verify(problem, result).efficiency_bound == pytest.approx(
+        result.efficiency_bound, abs=1e-4
+    )
 
 
 @pytest.mark.parametrize("name", ["runs-1.csv", "runs-1.xlsx"])
 def test_the_first_releases_run_sheets_can_be_fitted(name):
-    assert doe.fit(enzyme(), FIXTURES / name).values == pytest.approx({"vmax": 2, "km": 1.5}, rel=1e-3)
+    assert doe.fit(enzyme(), FIXTURES / name).values == pytest.approx(
+        {"vmax": 2, "km": 1.5}, rel=1e-3
+    )
 
 
-@pytest.mark.parametrize(("text", "message"), [('{"format": 2}', "newer format"), ('{"format": 1, "ki', "not a complete"), ("[]", "not a complete")])
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('{"format": 2}', "newer format"),
+        ('{"format": 1, "ki', "not a complete"),
+        ("[]", "not a complete"),
+    ],
+)
 def test_files_that_cannot_be_loaded(text, message, tmp_path):
     (tmp_path / "result.json").write_text(text)
     with pytest.raises(doe.InputError, match=message):
@@ -104,7 +123,9 @@ def test_the_run_sheet_is_shuffled_by_the_seed_and_the_same_in_both_formats(tmp_
     assert header == ["run", "s [mM]", "rate [mM/s]"]
     assert orders[0] == orders[1] != orders[2]
     assert sorted(orders[2]) == [1] * 6 + [10] * 6
-    assert list(openpyxl.load_workbook(book).active.values)[1:] == [(n + 1, s, None) for n, s in enumerate(orders[2])]
+    assert list(openpyxl.load_workbook(book).active.values)[1:] == [
+        (n + 1, s, None) for n, s in enumerate(orders[2])
+    ]
 
 
 @pytest.mark.parametrize("edit", ["result", "note", "workbook", "unreadable"])
@@ -117,15 +138,25 @@ def test_a_sheet_that_someone_wrote_in_is_never_overwritten(edit, tmp_path):
     elif edit == "unreadable":
         book.write_bytes(b"PK\x03\x04")
     else:
-        text.write_bytes(text.read_bytes().replace(b",\r\n", b",0.8\r\n" if edit == "result" else b",,leak\r\n", 1))
+        text.write_bytes(
+            text.read_bytes().replace(
+                b",\r\n", b",0.8\r\n" if edit == "result" else b",,leak\r\n", 1
+            )
+        )
     before = text.read_bytes(), book.read_bytes()
-    assert [path.name for path in write_run_sheets(result, tmp_path)] == ["runs-2.csv", "runs-2.xlsx"]
+    assert [path.name for path in write_run_sheets(result, tmp_path)] == [
+        "runs-2.csv",
+        "runs-2.xlsx",
+    ]
     assert (text.read_bytes(), book.read_bytes()) == before
 
 
 def test_names_like_formulas_stay_text_and_read_back(tmp_path):
     model = doe.ExplicitModel(
-        lambda x, p: {"@SUM(A1)": p["k"] * x["=1+1"]}, [doe.Input("=1+1", 0, 1, "g")], [doe.Parameter("k", 1)], [doe.Output("@SUM(A1)", 1)]
+        lambda x, p: {"@SUM(A1)": p["k"] * x["=1+1"]},
+        [doe.Input("=1+1", 0, 1, "g")],
+        [doe.Parameter("k", 1)],
+        [doe.Output("@SUM(A1)", 1)],
     )
     text, book = write_run_sheets(doe.optimize(model, runs=1), tmp_path)
     assert sheet_rows(text)[0] == ["run", "'=1+1 [g]", "'@SUM(A1)"]

@@ -8,7 +8,10 @@ import procdoe as doe
 from procdoe.files import cells
 from procdoe.files.tables import read_columns
 
-LAYOUT = ([doe.Input("x_m", 0, 1), doe.Input("P", 0, 5, "MPa")], [doe.Output("T", unit="°C"), doe.Output("y")])
+LAYOUT = (
+    [doe.Input("x_m", 0, 1), doe.Input("P", 0, 5, "MPa")],
+    [doe.Output("T", unit="°C"), doe.Output("y")],
+)
 CLEAN = "x_m,P,T\n0.25,1.5,-3.5\n0.5,2,\n1,1e-3,1250.5\n"
 EXPECTED = [[0.25, 0.5, 1], [1.5, 2, 1e-3], [-3.5, np.nan, 1250.5]]
 WITH_UNITS = CLEAN.replace("P,T", "P [MPa],T [°C]")
@@ -25,7 +28,11 @@ VARIANTS = {
     "separator line": ("sep=;\n" + GERMAN).encode(),
     "thousands": GERMAN.replace("1250,5", "1.250,5").encode(),
     "quoted decimal commas": b'x_m,P,T\n"0,25","1,5","-3,5"\n"0,5",2,\n1,"1e-3","1 250,5"\n',
-    "titles": ("Flash runs, May\nOperator: A\n,,\n\n" + CLEAN.replace("0.5,2", "\n,,\n0.5,2") + "\nEnd of export\n").encode(),
+    "titles": (
+        "Flash runs, May\nOperator: A\n,,\n\n"
+        + CLEAN.replace("0.5,2", "\n,,\n0.5,2")
+        + "\nEnd of export\n"
+    ).encode(),
     "other case": CLEAN.replace("x_m,P,T", " X_M ,p (mpa),\u00a0t / degC").encode(),
     "row of units": CLEAN.replace("T\n", "T\n-,MPa,[°C]\n").encode(),
     "notes": b'note,T,P,x_m,\n"leak, \nfixed",-3.5,1.5,0.25,\n,n/a,2,0.5,\n=1+1,1250.5,1e-3,1,\n',
@@ -61,8 +68,17 @@ def test_every_variant_gives_the_clean_files_numbers(name, tmp_path):
 
 
 def test_a_workbook_with_a_cover_sheet_and_numbers_as_text(tmp_path):
-    rows = [["Flash"], [], [None, "x_m", "P", "T (°C)"], [None, 0.25, "1,5", -3.5], [None, 0.5, 2], [None, 1, 1e-3, " 1250.5"]]
-    np.testing.assert_array_equal(read_path(workbook(tmp_path / "b.xlsx", cover=[["P", 3]], runs=rows)), EXPECTED)
+    rows = [
+        ["Flash"],
+        [],
+        [None, "x_m", "P", "T (°C)"],
+        [None, 0.25, "1,5", -3.5],
+        [None, 0.5, 2],
+        [None, 1, 1e-3, " 1250.5"],
+    ]
+    np.testing.assert_array_equal(
+        read_path(workbook(tmp_path / "b.xlsx", cover=[["P", 3]], runs=rows)), EXPECTED
+    )
     both = workbook(tmp_path / "c.xlsx", first=rows, second=rows)
     with pytest.raises(doe.InputError, match=r"c\.xlsx:first, c\.xlsx:second"):
         read_path(both)
@@ -70,7 +86,12 @@ def test_a_workbook_with_a_cover_sheet_and_numbers_as_text(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("cell", "message"), [("=1+1", "formula without a result"), (datetime.date(2026, 5, 1), "not a number"), (True, "not a number")]
+    ("cell", "message"),
+    [
+        ("=1+1", "formula without a result"),
+        (datetime.date(2026, 5, 1), "not a number"),
+        (True, "not a number"),
+    ],
 )
 def test_workbook_cells_that_are_no_numbers(cell, message, tmp_path):
     with pytest.raises(doe.InputError, match=f"row 2, column 'T'.*{message}"):
@@ -79,7 +100,12 @@ def test_workbook_cells_that_are_no_numbers(cell, message, tmp_path):
 
 @pytest.mark.parametrize(
     ("rows", "expected"),
-    [("1;1;1,250\n0,5;1;2", 1.25), ("1;1;1.250\n1;1;2", 1.25), ("1;1;1.250\n1;1;2.000,5", 1250), ("0.5;1;1,250\n1;1;2,5", 1.25)],
+    [
+        ("1;1;1,250\n0,5;1;2", 1.25),
+        ("1;1;1.250\n1;1;2", 1.25),
+        ("1;1;1.250\n1;1;2.000,5", 1250),
+        ("0.5;1;1,250\n1;1;2,5", 1.25),
+    ],
 )
 def test_three_digits_are_decided_by_the_other_cells(rows, expected, tmp_path):
     assert read(tmp_path, "x_m;P;T\n" + rows)[2][0] == expected
@@ -90,7 +116,10 @@ def test_three_digits_are_decided_by_the_other_cells(rows, expected, tmp_path):
     [
         ("x_m;P;T\n1;1;1,250\n", "row 2, column 'T': '1,250' could be 1250 or 1.250"),
         ("x_m;P;T\n0,5;1;1.250\n", "row 2, column 'T'.*could be"),
-        ("x_m,P [bar],T\n1,1,1\n", r"row 1, column 'P \[bar\]': the unit 'bar' differs from the model's 'MPa'"),
+        (
+            "x_m,P [bar],T\n1,1,1\n",
+            r"row 1, column 'P \[bar\]': the unit 'bar' differs from the model's 'MPa'",
+        ),
         ("x_m,P [mPa],T\n1,1,1\n", "unit 'mPa' differs"),
         ("x_m,P,T\n-,MPa,K\n1,1,1\n", "row 2, column 'T': the unit 'K'"),
         ("x_m,P,T_K\n1,1,1\n", "unit 'K' differs"),
@@ -127,6 +156,11 @@ def test_random_tables_survive_any_dialect(seed, tmp_path):
     rng = np.random.default_rng(seed)
     table = rng.normal(size=(20, 3)) * 10.0 ** rng.integers(-8, 8, (20, 3))
     delimiter, mark = [(",", "."), (";", ","), ("\t", ","), ("|", ".")][seed % 4]
-    lines = [["x_m", "P", "T [°C]"], *([repr(value).replace(".", mark) for value in row] for row in table.tolist())]
-    content = "\r\n".join(map(delimiter.join, lines)).encode(["utf-8", "utf-16", "cp1252"][seed % 3])
+    lines = [
+        ["x_m", "P", "T [°C]"],
+        *([repr(value).replace(".", mark) for value in row] for row in table.tolist()),
+    ]
+    content = "\r\n".join(map(delimiter.join, lines)).encode(
+        ["utf-8", "utf-16", "cp1252"][seed % 3]
+    )
     np.testing.assert_array_equal(read(tmp_path, content), table.T)

@@ -8,7 +8,11 @@ from tests.studies import assert_close_jacobians, differenced_jacobian, random_p
 
 
 def needs_idaes(test):
-    return pytest.mark.slow(pytest.mark.skipif(importlib.util.find_spec("idaes") is None, reason="needs the idaes extra")(test))
+    return pytest.mark.slow(
+        pytest.mark.skipif(
+            importlib.util.find_spec("idaes") is None, reason="needs the idaes extra"
+        )(test)
+    )
 
 
 def test_without_the_extra_the_error_says_how_to_install_it(monkeypatch):
@@ -23,7 +27,9 @@ def test_the_benzene_toluene_flash():
 
     point = [[368, 101_325]]
     np.testing.assert_allclose(model.simulate(point)[0], [0.410501, 0.632687], atol=1e-5)
-    np.testing.assert_allclose(model.jacobian(point)[0], [[-0.294997, -0.324950], [-0.238086, -0.262762]], atol=1e-5)
+    np.testing.assert_allclose(
+        model.jacobian(point)[0], [[-0.294997, -0.324950], [-0.238086, -0.262762]], atol=1e-5
+    )
 
 
 @needs_idaes
@@ -36,7 +42,11 @@ def test_an_initializer_class_runs_on_pip_alone():
 
     m = new_flowsheet()
     m.fs.flash = flash = Flash(property_package=benzene_toluene(m.fs))
-    for variable, value in [(flash.inlet.flow_mol, 1), (flash.inlet.temperature, 368), (flash.inlet.pressure, 101_325)]:
+    for variable, value in [
+        (flash.inlet.flow_mol, 1),
+        (flash.inlet.temperature, 368),
+        (flash.inlet.pressure, 101_325),
+    ]:
         variable.fix(value)
     flash.inlet.mole_frac_comp.fix(0.5)
     flash.heat_duty.fix(0)
@@ -59,12 +69,18 @@ def test_each_case_agrees_with_differences_and_can_be_designed(case, name):
     model = case(name).model
     points = random_points(model, 3)
     assert_close_jacobians(model.jacobian(points), differenced_jacobian(model, points, 1e-4), 1e-5)
-    light = {"screening_points": 32, "starts": 4, "final_search_factor": 1} if name == "idaes-column" else {}
+    light = (
+        {"screening_points": 32, "starts": 4, "final_search_factor": 1}
+        if name == "idaes-column"
+        else {}
+    )
     result = doe.optimize(case(name), "refine", options=light)
     assert (result.converged, result.failures) == (True, 0)
     if name != "idaes-column":
         return
-    response = model._kernel.respond(random_points(model, 200, 1), np.array([p.value for p in model.parameters]))
+    response = model._kernel.respond(
+        random_points(model, 200, 1), np.array([p.value for p in model.parameters])
+    )
     assert not response.failures
     for variable, values in zip(model._kernel.state_names(), response.memory.T, strict=True):
         if "flow_mol" in variable or "mole_frac" in variable:

@@ -14,7 +14,11 @@ from tests.studies import assert_close_jacobians, log10_det, shared
 WATER, ACETONE, YEAST = "flash-methanol-water", "flash-methanol-acetone", "yeast"
 GRID_OPTIMA = {WATER: 7.94523, ACETONE: 13.56473, YEAST: 8.44709}
 OPTIMA = {WATER: 7.94659, ACETONE: 13.56500, YEAST: 8.76087}
-TABLES = {WATER: published.FLASH_METHANOL_WATER, ACETONE: published.FLASH_METHANOL_ACETONE, YEAST: published.YEAST}
+TABLES = {
+    WATER: published.FLASH_METHANOL_WATER,
+    ACETONE: published.FLASH_METHANOL_ACETONE,
+    YEAST: published.YEAST,
+}
 FLASHES_AND_SLOW_YEAST = [WATER, ACETONE, pytest.param(YEAST, marks=pytest.mark.slow)]
 
 
@@ -22,8 +26,12 @@ FLASHES_AND_SLOW_YEAST = [WATER, ACETONE, pytest.param(YEAST, marks=pytest.mark.
 def test_the_models_match_the_independent_implementation(case, name, tolerance):
     reference = json.loads(shared("paper", "reference-values.json").read_text())[name]
     model = case(name).model
-    np.testing.assert_allclose(model.simulate(reference["points"]), reference["outputs"], rtol=tolerance)
-    assert_close_jacobians(model.jacobian(reference["points"]), np.array(reference["jacobians"]), tolerance)
+    np.testing.assert_allclose(
+        model.simulate(reference["points"]), reference["outputs"], rtol=tolerance
+    )
+    assert_close_jacobians(
+        model.jacobian(reference["points"]), np.array(reference["jacobians"]), tolerance
+    )
 
 
 @pytest.mark.parametrize("name", TABLES)
@@ -34,12 +42,17 @@ def test_the_published_designs_are_copied_correctly(name):
 
 
 def test_pure_components_boil_where_they_should(case):
-    temperatures = [*case(WATER).model.simulate([[0, 1.01325], [1, 1.01325]])[:, 1], case(ACETONE).model.simulate([[0, 1.01325]])[0, 1]]
+    temperatures = [
+        *case(WATER).model.simulate([[0, 1.01325], [1, 1.01325]])[:, 1],
+        case(ACETONE).model.simulate([[0, 1.01325]])[0, 1],
+    ]
     np.testing.assert_allclose(temperatures, [100, 64.6, 56.1], atol=0.3)
 
 
 def test_the_heat_balance_gives_the_duty_of_boiling_water():
-    model = flowsheets.flash_model(flowsheets.METHANOL, flowsheets.WATER, a12=1, a21=1, b12=0, b21=0, vapour_fraction=0.5)
+    model = flowsheets.flash_model(
+        flowsheets.METHANOL, flowsheets.WATER, a12=1, a21=1, b12=0, b21=0, vapour_fraction=0.5
+    )
     response = model._kernel.respond(np.array([[0, 1.01325]]), np.array([1.0, 1, 0, 0]))
     duty = response.memory[0, model._kernel.state_names().index("Q")]
     assert duty == pytest.approx((75.4 * 75 + 0.5 * 40_660) / 3600, rel=0.02)
@@ -47,8 +60,15 @@ def test_the_heat_balance_gives_the_duty_of_boiling_water():
 
 def test_nrtl_obeys_gibbs_duhem_for_three_components():
     rng = np.random.default_rng(0)
-    tau, x, step = rng.normal(size=(3, 3)) * (1 - np.eye(3)), np.array([0.2, 0.3, 0.5]), 1e-6 * np.array([1, 2, -3])
-    up, down = (np.log(np.array(flowsheets.nrtl((x + s).tolist(), tau.tolist()), dtype=float)) for s in (step, -step))
+    tau, x, step = (
+        rng.normal(size=(3, 3)) * (1 - np.eye(3)),
+        np.array([0.2, 0.3, 0.5]),
+        1e-6 * np.array([1, 2, -3]),
+    )
+    up, down = (
+        np.log(np.array(flowsheets.nrtl((x + s).tolist(), tau.tolist()), dtype=float))
+        for s in (step, -step)
+    )
     assert abs(x @ (up - down)) < 1e-6 * np.abs(up - down).max()
 
 
@@ -64,7 +84,9 @@ def test_vdm_reaches_the_grid_optimum(case, name):
     assert doe.optimize(case(name), "vdm").log10_det == pytest.approx(GRID_OPTIMA[name], abs=5e-3)
 
 
-@pytest.mark.parametrize("options", [{}, {"points_per_step": 1}, {"points_per_step": 1, "weight_solver": "conic"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"points_per_step": 1}, {"points_per_step": 1, "weight_solver": "conic"}]
+)
 def test_ybt_gives_the_papers_five_points(case, options):
     design = doe.optimize(case(WATER), "ybt", options=options).design
     expected = np.array(sorted(TABLES[WATER]["ybt"]))
@@ -94,7 +116,9 @@ def test_the_default_reaches_the_continuous_optimum(case, name):
     assert len(result.design.points) <= (4 if name == YEAST else 6)
 
 
-@pytest.mark.parametrize("black_box", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["symbolic", "black box"])
+@pytest.mark.parametrize(
+    "black_box", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["symbolic", "black box"]
+)
 @pytest.mark.parametrize("name", FLASHES_AND_SLOW_YEAST)
 def test_surrogate_within_its_budget(case, name, black_box):
     problem = as_black_box(case(name)) if black_box else case(name)

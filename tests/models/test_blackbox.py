@@ -17,11 +17,17 @@ def black_box(function=rate, **more):
 
 def program(tmp_path, body, **more):
     script = tmp_path / "sim ulator; $(x).py"
-    script.write_text("import json, sys\nrequest = json.load(open('input.json'))\nx, p = request['inputs'], request['parameters']\n" + body)
+    script.write_text(
+        "import json, sys\nrequest = json.load(open('input.json'))\n"
+        "x, p = request['inputs'], request['parameters']\n" + body
+    )
     return enzyme([sys.executable, "-S", script], doe.CommandModel, **more)
 
 
-ANSWER = "json.dump({'outputs': {'rate': p['vmax'] * x['s'] / (p['km'] + x['s'])}}, open('output.json', 'w'))\n"
+ANSWER = """
+rate = p['vmax'] * x['s'] / (p['km'] + x['s'])
+json.dump({'outputs': {'rate': rate}}, open('output.json', 'w'))
+"""
 
 
 def test_difference_steps_suit_zero_tiny_and_bounded_parameters():
@@ -29,12 +35,18 @@ def test_difference_steps_suit_zero_tiny_and_bounded_parameters():
         assert p["edge"] <= 1
         return {"y": math.exp(p["zero"] * x["x"]) + math.sin(p["tiny"] * 1e9) + p["edge"] ** 3}
 
-    parameters = [doe.Parameter("zero", 0), doe.Parameter("tiny", 2e-9), doe.Parameter("edge", 1, upper=1)]
+    parameters = [
+        doe.Parameter("zero", 0),
+        doe.Parameter("tiny", 2e-9),
+        doe.Parameter("edge", 1, upper=1),
+    ]
     model = doe.BlackBoxModel(function, [doe.Input("x", 0, 1)], parameters, [doe.Output("y")])
     np.testing.assert_allclose(model.jacobian([0.5])[0, 0], [0.5, 1e9 * math.cos(2), 3], rtol=1e-6)
 
 
-@pytest.mark.parametrize("form", [lambda a, b: [[a, b]], lambda a, b: {"rate": {"km": b, "vmax": a}}])
+@pytest.mark.parametrize(
+    "form", [lambda a, b: [[a, b]], lambda a, b: {"rate": {"km": b, "vmax": a}}]
+)
 def test_a_users_jacobian_replaces_the_differences(form):
     def jacobian(x, p):
         return form(x["s"] / (p["km"] + x["s"]), -p["vmax"] * x["s"] / (p["km"] + x["s"]) ** 2)
@@ -67,11 +79,20 @@ def test_differences_too_small_to_change_a_rounded_output_are_reported():
 
 @pytest.mark.parametrize(
     "misbehave",
-    [lambda: 1 / 0, lambda: {"rate": math.nan}, lambda: {"rate": [1, 2]}, lambda: {}, lambda: None, sys.exit],
+    [
+        lambda: 1 / 0,
+        lambda: {"rate": math.nan},
+        lambda: {"rate": [1, 2]},
+        dict,
+        lambda: None,
+        sys.exit,
+    ],
     ids=["exception", "nan", "shape", "missing", "none", "exit"],
 )
 def test_failures_in_a_region_do_not_end_the_study(misbehave):
-    result = doe.optimize(black_box(lambda x, p: misbehave() if x["s"] > 6 else rate(x, p)), budget=30)
+    result = doe.optimize(
+        black_box(lambda x, p: misbehave() if x["s"] > 6 else rate(x, p)), budget=30
+    )
     assert 0 < result.failures < 12
     assert result.design.points.max() <= 6
     best = np.log10(np.linalg.det(information(enzyme(), enzyme_optimum(6), [0.5, 0.5])))
@@ -99,7 +120,9 @@ def test_with_a_timeout_hangs_and_hard_crashes_cost_only_their_points():
             os._exit(7)
         return {"rate": p["vmax"] * x["s"] / (p["km"] + x["s"])}
 
-    response = black_box(fragile, timeout=3)._kernel.respond(np.array([[9.0], [10], [8]]), np.array([2, 1.5]))
+    response = black_box(fragile, timeout=3)._kernel.respond(
+        np.array([[9.0], [10], [8]]), np.array([2, 1.5])
+    )
     assert "time limit" in response.failures[0]
     assert "exit code 7" in response.failures[1]
     np.testing.assert_allclose(response.jacobians[2], enzyme().jacobian([8])[0], rtol=1e-6)
@@ -138,14 +161,19 @@ def test_the_time_limit_ends_the_programs_children_too(tmp_path):
 
     def alive():
         try:
-            return psutil.Process(int((tmp_path / "child").read_text())).status() != psutil.STATUS_ZOMBIE
+            return (
+                psutil.Process(int((tmp_path / "child").read_text())).status()
+                != psutil.STATUS_ZOMBIE
+            )
         except psutil.NoSuchProcess:
             return False
 
     assert any(time.sleep(0.05) or not alive() for _ in range(100))
 
 
-@pytest.mark.parametrize(("command", "message"), [("sim --fast", "must be a list"), (["no-such-program"], "not found")])
+@pytest.mark.parametrize(
+    ("command", "message"), [("sim --fast", "must be a list"), (["no-such-program"], "not found")]
+)
 def test_a_bad_command_is_refused(command, message):
     with pytest.raises(doe.InputError, match=message):
         enzyme(command, doe.CommandModel)

@@ -37,14 +37,18 @@ def equilibrium_dae(times=(0, 1, 3)):
 
 def exact_series_jacobian(a0, times, k1, k2):
     steps = ([1e-30j, 0], [0, 1e-30j])
-    return np.array([np.concatenate(series_solution(a0, times, k1 + a, k2 + b)).imag / 1e-30 for a, b in steps]).T
+    return np.array(
+        [np.concatenate(series_solution(a0, times, k1 + a, k2 + b)).imag / 1e-30 for a, b in steps]
+    ).T
 
 
 @pytest.mark.parametrize("integrator", ["auto", "rk4", "sundials"])
 def test_a_series_reaction_matches_its_closed_form(integrator):
     model, times = series(integrator=integrator), [0.5, 1, 2, 4]
     assert [item.name for item in model.outputs][3:5] == ["A@4", "B@0.5"]
-    np.testing.assert_allclose(model.simulate([2])[0], np.concatenate(series_solution(2, times)), rtol=1e-6)
+    np.testing.assert_allclose(
+        model.simulate([2])[0], np.concatenate(series_solution(2, times)), rtol=1e-6
+    )
     assert_close_jacobians(model.jacobian([2]), exact_series_jacobian(2, times, 1, 0.3)[None], 1e-6)
 
 
@@ -52,7 +56,9 @@ def test_a_series_reaction_matches_its_closed_form(integrator):
 def test_the_default_is_right_on_a_stiff_model(k2):
     model, times = series(k2=k2), [0.5, 1, 2, 4]
     # Entry by entry, so that the tiny intermediate counts as much as the reactant.
-    np.testing.assert_allclose(model.simulate([1])[0], np.concatenate(series_solution(1, times, k2=k2)), rtol=1e-4)
+    np.testing.assert_allclose(
+        model.simulate([1])[0], np.concatenate(series_solution(1, times, k2=k2)), rtol=1e-4
+    )
     scales = [1, k2]
     expected = exact_series_jacobian(1, times, 1, k2) * scales
     assert_close_jacobians(model.jacobian([1]) * scales, expected[None], 1e-6)
@@ -66,7 +72,12 @@ def test_rk4_refuses_a_stiff_model_instead_of_being_wrong():
 @pytest.mark.parametrize("size", [1e-12, 1e9])
 @pytest.mark.parametrize("integrator", ["rk4", "sundials"])
 def test_accuracy_does_not_depend_on_units(size, integrator):
-    model = single_state(lambda s, x, p: -p["k"] * s["c"] ** 2 / size, [doe.Input("c0", 0, size)], "c0", integrator=integrator)
+    model = single_state(
+        lambda s, x, p: -p["k"] * s["c"] ** 2 / size,
+        [doe.Input("c0", 0, size)],
+        "c0",
+        integrator=integrator,
+    )
     np.testing.assert_allclose(model.simulate([size])[0] / size, [1 / 2, 1 / 3], rtol=1e-6)
 
 
@@ -86,7 +97,9 @@ def test_controls_are_integrated_exactly(control, values, integrals):
 
 
 def test_an_initial_state_may_be_a_parameter_and_rates_may_use_the_time():
-    model = single_state(lambda s, x, p: x["a"] * s["t"] * s["c"], [doe.Input("a", 0, 1)], "k", (0, 2), k=3.0)
+    model = single_state(
+        lambda s, x, p: x["a"] * s["t"] * s["c"], [doe.Input("a", 0, 1)], "k", (0, 2), k=3.0
+    )
     np.testing.assert_allclose(model.jacobian([1]).ravel(), [1, np.exp(2)], rtol=1e-6)
 
 
@@ -95,7 +108,9 @@ def test_a_dae_matches_its_reduced_ode():
         return (np.sqrt(1 + 8 * total) - 1) / 4
 
     def advance(total, feed, span):
-        return solve_ivp(lambda t, y: feed - 0.8 * free(y), span, [total], rtol=1e-11, atol=1e-12).y[0, -1]
+        return solve_ivp(
+            lambda t, y: feed - 0.8 * free(y), span, [total], rtol=1e-11, atol=1e-12
+        ).y[0, -1]
 
     totals = [2, advance(2, 0.2, (0, 1)), advance(advance(2, 0.2, (0, 1.5)), 0.9, (1.5, 3))]
     model, point = equilibrium_dae(), [[2, 0.2, 0.9]]
@@ -104,9 +119,14 @@ def test_a_dae_matches_its_reduced_ode():
 
 
 def test_a_dae_can_be_designed():
-    result = doe.optimize(equilibrium_dae(), options={"screening_points": 32, "starts": 3, "final_search_factor": 1})
+    result = doe.optimize(
+        equilibrium_dae(), options={"screening_points": 32, "starts": 3, "final_search_factor": 1}
+    )
     assert result.converged
-    assert result.log10_det >= doe.optimize(doe.Problem(equilibrium_dae(), grid=3), "ybt").log10_det - 1e-5
+    assert (
+        result.log10_det
+        >= doe.optimize(doe.Problem(equilibrium_dae(), grid=3), "ybt").log10_det - 1e-5
+    )
 
 
 def test_a_blow_up_fails_only_its_own_points_and_prints_nothing(capfd):
@@ -131,13 +151,17 @@ def test_chosen_sampling_times_match_the_closed_form():
     model = series(doe.SamplingTimes(3, 0, 10, spacing=0.5))
     assert [item.name for item in model.inputs] == ["A0", "t_0", "t_1", "t_2"]
     times = [0.0, 2.2, 7.1]
-    np.testing.assert_allclose(model.simulate([[2, *times]])[0], np.concatenate(series_solution(2, times)), rtol=1e-5)
+    np.testing.assert_allclose(
+        model.simulate([[2, *times]])[0], np.concatenate(series_solution(2, times)), rtol=1e-5
+    )
 
 
 def test_the_best_samples_of_a_decay_straddle_its_time_constant():
     def best_times(count, spacing):
         times = doe.SamplingTimes(count, 0, 10, spacing=spacing)
-        return doe.optimize(single_state(lambda s, x, p: -p["k"] * s["c"], [], 1.0, times, k=0.5)).design.points[0]
+        return doe.optimize(
+            single_state(lambda s, x, p: -p["k"] * s["c"], [], 1.0, times, k=0.5)
+        ).design.points[0]
 
     np.testing.assert_allclose(best_times(1, 0), [2], rtol=1e-3)
     first = np.linspace(0, 4, 40001)

@@ -46,7 +46,9 @@ def test_slips_in_the_model_function_are_explained(function, message):
 
 def test_repeated_names_are_refused():
     with pytest.raises(doe.InputError, match="'s' is repeated"):
-        doe.ExplicitModel(rate, [doe.Input("s", 0, 1)] * 2, [doe.Parameter("k", 1)], [doe.Output("y")])
+        doe.ExplicitModel(
+            rate, [doe.Input("s", 0, 1)] * 2, [doe.Parameter("k", 1)], [doe.Output("y")]
+        )
 
 
 def test_failed_points_give_nan_and_a_warning():
@@ -68,7 +70,9 @@ def test_correlated_noise_enters_the_information():
     )
     result = doe.optimize(model)
     rows = model.jacobian(result.design.points)
-    matrix = np.einsum("n,nai,ab,nbj->ij", result.design.weights, rows, np.linalg.inv(covariance), rows)
+    matrix = np.einsum(
+        "n,nai,ab,nbj->ij", result.design.weights, rows, np.linalg.inv(covariance), rows
+    )
     assert result.log10_det == pytest.approx(np.log10(np.linalg.det(matrix)))
     assert result.log10_det >= doe.optimize(model, "ybt").log10_det - 1e-6
 
@@ -89,7 +93,9 @@ def test_proportional_noise_moves_the_design_to_the_ends():
 @pytest.mark.skipif(compiler.find_compiler() is None, reason="no C compiler")
 def test_compiled_code_gives_the_same_bits_and_a_broken_cache_does_no_harm(tmp_path, monkeypatch):
     def wavy(x, p):
-        return {"rate": sum(ca.sin(n * x["s"] * p["km"]) * ca.exp(-p["vmax"] / n) for n in range(1, 30))}
+        return {
+            "rate": sum(ca.sin(n * x["s"] * p["km"]) * ca.exp(-p["vmax"] / n) for n in range(1, 30))
+        }
 
     points = np.linspace(0, 10, 300_000)
     monkeypatch.setenv("PROCDOE_CACHE", str(tmp_path / "first"))
@@ -99,7 +105,9 @@ def test_compiled_code_gives_the_same_bits_and_a_broken_cache_does_no_harm(tmp_p
     monkeypatch.delenv("PROCDOE_COMPILE")
     model = enzyme(wavy)
     np.testing.assert_array_equal(model.jacobian(points), interpreted)
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).jacobian(points[:9]), interpreted[:9])
+    np.testing.assert_array_equal(
+        pickle.loads(pickle.dumps(model)).jacobian(points[:9]), interpreted[:9]
+    )
 
     (library,) = (path for path in (tmp_path / "first").iterdir() if path.suffix != ".sha256")
     (tmp_path / "second").mkdir()

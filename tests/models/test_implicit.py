@@ -21,7 +21,10 @@ def chain(stages):
 
     def balances(z, x, p):
         levels = [x["feed"], *z.values()]
-        return [levels[i] - levels[i + 1] - x["tau"] * p["k"] * levels[i + 1] ** p["n"] for i in range(stages)]
+        return [
+            levels[i] - levels[i + 1] - x["tau"] * p["k"] * levels[i + 1] ** p["n"]
+            for i in range(stages)
+        ]
 
     return doe.ImplicitModel(
         balances,
@@ -62,7 +65,9 @@ def test_ipopt_takes_over_where_newton_starts_on_a_singular_matrix():
 
 
 def test_points_without_a_solution_are_counted_and_left_out():
-    model = one_equation(lambda z, x, k: z**2 + 0.1 * z - k * x, doe.Unknown("z", 1.0, lower=0), -1, 1)
+    model = one_equation(
+        lambda z, x, k: z**2 + 0.1 * z - k * x, doe.Unknown("z", 1.0, lower=0), -1, 1
+    )
     result = doe.optimize(model, "ybt", candidates=np.linspace(-0.95, 1, 14))
     assert result.failures == 7
     assert result.design.points.tolist() == [[1.0]]

@@ -9,7 +9,13 @@ from pyomo.network import Arc, Port
 import procdoe as doe
 from examples.pyomo_doe_experiment import NOMINAL, reactor_experiment
 from examples.yeast_in_pyomo import yeast_in_pyomo
-from tests.studies import assert_close_jacobians, differenced_jacobian, enzyme, information, random_points
+from tests.studies import (
+    assert_close_jacobians,
+    differenced_jacobian,
+    enzyme,
+    information,
+    random_points,
+)
 
 
 def pyomo_enzyme():
@@ -38,7 +44,9 @@ def test_a_pyomo_model_equals_its_casadi_twin_and_stays_unchanged():
     model = wrap(m)
     assert [item.name for item in model.parameters] == ["p[vmax]", "p[km]"]
     assert model.inputs[0].unit == "mol"
-    np.testing.assert_allclose(model.jacobian([0, 3, 10]), enzyme().jacobian([0, 3, 10]), atol=1e-12)
+    np.testing.assert_allclose(
+        model.jacobian([0, 3, 10]), enzyme().jacobian([0, 3, 10]), atol=1e-12
+    )
     assert doe.optimize(model).log10_det == pytest.approx(doe.optimize(enzyme()).log10_det)
     assert printed(m) == before
 
@@ -55,10 +63,15 @@ def test_arcs_are_expanded_on_a_copy():
     m = pyomo_enzyme()
     m.meter = pyo.Block()
     m.meter.reading = pyo.Var()
-    m.site.outlet, m.meter.inlet = Port(initialize={"v": m.site.share}), Port(initialize={"v": m.meter.reading})
+    m.site.outlet, m.meter.inlet = (
+        Port(initialize={"v": m.site.share}),
+        Port(initialize={"v": m.meter.reading}),
+    )
     m.pipe = Arc(source=m.site.outlet, destination=m.meter.inlet)
     before = printed(m)
-    assert doe.PyomoModel(m, ["s"], ["p[km]"], ["meter.reading"]).simulate([1.5]) == pytest.approx(0.5)
+    assert doe.PyomoModel(m, ["s"], ["p[km]"], ["meter.reading"]).simulate([1.5]) == pytest.approx(
+        0.5
+    )
     assert printed(m) == before
 
 
@@ -66,7 +79,19 @@ def test_arcs_are_expanded_on_a_copy():
 def test_every_kind_of_expression_has_pyomos_value(s):
     m = pyomo_enzyme()
     x = m.s
-    functions = (pyo.exp, pyo.log, pyo.log10, pyo.sqrt, pyo.sin, pyo.cos, pyo.tan, pyo.asin, pyo.atan, pyo.tanh, abs)
+    functions = (
+        pyo.exp,
+        pyo.log,
+        pyo.log10,
+        pyo.sqrt,
+        pyo.sin,
+        pyo.cos,
+        pyo.tan,
+        pyo.asin,
+        pyo.atan,
+        pyo.tanh,
+        abs,
+    )
     terms = [function(x) for function in functions]
     terms += [-x, 2**x, x ** m.p["km"], 1 / x, 3 * x + 2, pyo.Expr_if(x >= 0.5, x, x**2)]
     terms += [pyo.Expr_if(pyo.inequality(0.1, x, 0.5), 1, 2), pyo.Expr_if(x == 0.3, 5, 6)]
@@ -130,7 +155,9 @@ def test_a_parmest_experiment():
 
 def test_pyomo_does_reactor_at_its_nominal_design():
     model = doe.PyomoModel.from_experiment(reactor_experiment())
-    assert np.log10(np.linalg.det(information(model, [NOMINAL], [1]))) == pytest.approx(19.29704, abs=1e-5)
+    assert np.log10(np.linalg.det(information(model, [NOMINAL], [1]))) == pytest.approx(
+        19.29704, abs=1e-5
+    )
     points = random_points(model, 3)
     assert_close_jacobians(model.jacobian(points), differenced_jacobian(model, points), 1e-6)
 
@@ -165,8 +192,15 @@ def test_the_pyomo_solver_solves_blocks_and_reports_failure_without_raising():
     m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
     m.scaling_factor.update([(m.x, 1e3), (m.y, 1e3), (m.part.circle, 1e6)])
     m.impossible = pyo.Constraint(expr=m.x <= -1)
-    options = {"linear_solver": "ma57", "halt_on_ampl_error": "yes", "tol": "1e-10", "max_iter": "200"}
-    solver = pyo.SolverFactory("procdoe.ipopt", options=options, writer_config={"scale_model": True})
+    options = {
+        "linear_solver": "ma57",
+        "halt_on_ampl_error": "yes",
+        "tol": "1e-10",
+        "max_iter": "200",
+    }
+    solver = pyo.SolverFactory(
+        "procdoe.ipopt", options=options, writer_config={"scale_model": True}
+    )
     assert solver.config.writer_config["scale_model"]
     assert pyo.check_optimal_termination(solver.solve(m.part))
     assert (m.x.value, m.y.value) == pytest.approx((1e-3, 1e-3))

@@ -19,7 +19,9 @@ def scheffe(**more):
         return [a, b, c, a * b, a * c, b * c]
 
     model = linear(terms, [doe.Input(name, 0, 1, **more) for name in "abc"])
-    return doe.Problem(model, constraints=[doe.Constraint(lambda x: sum(x.values()), equals=1)], grid=11)
+    return doe.Problem(
+        model, constraints=[doe.Constraint(lambda x: sum(x.values()), equals=1)], grid=11
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -39,7 +41,11 @@ def test_the_best_mixture_design_is_the_simplex_lattice(more):
 
 def test_a_plane_on_a_disc():
     model = linear(lambda x: [1, x["a"], x["b"]], [doe.Input("a", -1, 1), doe.Input("b", -1, 1)])
-    result = doe.optimize(doe.Problem(model, constraints=[doe.Constraint(lambda x: x["a"] ** 2 + x["b"] ** 2, upper=1)]))
+    result = doe.optimize(
+        doe.Problem(
+            model, constraints=[doe.Constraint(lambda x: x["a"] ** 2 + x["b"] ** 2, upper=1)]
+        )
+    )
     assert result.log10_det == pytest.approx(np.log10(1 / 4), abs=1e-4)
     assert (result.design.points**2).sum(axis=1).max() <= 1 + 1e-9
 
@@ -47,7 +53,9 @@ def test_a_plane_on_a_disc():
 @pytest.mark.parametrize("kind", [doe.ExplicitModel, doe.BlackBoxModel])
 @pytest.mark.parametrize("method", METHODS)
 def test_a_limit_on_a_predicted_output(method, kind):
-    problem = doe.Problem(enzyme(rate, kind), constraints=[doe.Constraint("rate", upper=1.5)], grid=101)
+    problem = doe.Problem(
+        enzyme(rate, kind), constraints=[doe.Constraint("rate", upper=1.5)], grid=101
+    )
     points = doe.optimize(problem, method, runs=4, **METHODS[method]).design.points
     assert 4.0 < points.max() <= 4.5
     if method == "refine":
@@ -56,7 +64,9 @@ def test_a_limit_on_a_predicted_output(method, kind):
 
 def test_a_narrow_band_that_no_first_point_hits_is_found():
     problem = doe.Problem(enzyme(), constraints=[doe.Constraint("rate", lower=1.5, upper=1.5005)])
-    assert (np.abs(enzyme().simulate(doe.optimize(problem).design.points) - 1.50025) <= 0.00025).all()
+    assert (
+        np.abs(enzyme().simulate(doe.optimize(problem).design.points) - 1.50025) <= 0.00025
+    ).all()
 
 
 def test_a_limit_on_a_state_holds_between_the_samples():
@@ -67,7 +77,9 @@ def test_a_limit_on_a_state_holds_between_the_samples():
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("x", [doe.Input("x", -1, 1, resolution=0.3), doe.Input("x", levels=[-0.9, -0.5, 0, 0.1, 0.9])])
+@pytest.mark.parametrize(
+    "x", [doe.Input("x", -1, 1, resolution=0.3), doe.Input("x", levels=[-0.9, -0.5, 0, 0.1, 0.9])]
+)
 def test_levels_and_resolutions_hold_with_every_method(x, method):
     design = doe.optimize(polynomial(2, x), method, runs=6, **METHODS[method]).design
     assert design.points.ravel().tolist() == [-0.9, 0, 0.9]
@@ -79,14 +91,18 @@ def test_a_model_is_never_evaluated_between_levels(method):
         assert x["catalyst"] in (0, 0.5, 1, 3)
         return [1, x["catalyst"], x["x"], x["x"] ** 2]
 
-    model = linear(terms, [doe.Input("catalyst", levels=[0, 1, 3]), doe.Input("x", -1, 1)], doe.BlackBoxModel)
+    model = linear(
+        terms, [doe.Input("catalyst", levels=[0, 1, 3]), doe.Input("x", -1, 1)], doe.BlackBoxModel
+    )
     result = doe.optimize(model, method)
     assert result.failures == 0
     assert result.log10_det == pytest.approx(np.log10(1.5**2 * 4 / 27), abs=0.02)
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("constraint", [doe.Constraint(lambda x: x["s"], lower=11), doe.Constraint("rate", lower=5)])
+@pytest.mark.parametrize(
+    "constraint", [doe.Constraint(lambda x: x["s"], lower=11), doe.Constraint("rate", lower=5)]
+)
 def test_an_empty_feasible_region_is_a_clear_error(constraint, method):
     with pytest.raises(doe.InfeasibleError):
         doe.optimize(doe.Problem(enzyme(), constraints=[constraint], grid=11), method)

@@ -6,7 +6,10 @@ from tests.conftest import ENZYME_STUDY
 
 def test_a_study_file_may_import_its_neighbours_and_name_its_problem(study):
     study(ENZYME_STUDY, "neighbour_of_a_study.py")
-    path = study("from neighbour_of_a_study import doe, model\nfirst = doe.Problem(model, 'A')\nsecond = lambda: doe.Problem(model, 'E')")
+    path = study(
+        "from neighbour_of_a_study import doe, model\nfirst = doe.Problem(model, 'A')\n"
+        "second = lambda: doe.Problem(model, 'E')"
+    )
     assert doe.load_problem(path).criterion == "A"
     assert doe.load_problem(f"{path}:second").criterion == "E"
     assert doe.load_problem(path).name == "study"

@@ -7,7 +7,16 @@ import numpy as np
 import pytest
 
 import procdoe as doe
-from tests.studies import decay, enzyme, enzyme_optimum, information, polynomial, rate, sensitivities, simulated_results
+from tests.studies import (
+    decay,
+    enzyme,
+    enzyme_optimum,
+    information,
+    polynomial,
+    rate,
+    sensitivities,
+    simulated_results,
+)
 
 POINTS = np.linspace(0.25, 10, 40)
 SCENARIOS = [{"km": 0.3}, {"km": 1.5}, {"km": 8.0}]
@@ -29,9 +38,13 @@ def test_a_prior_covariance():
     known = np.linalg.inv(covariance) * np.outer([2, 1.5], [2, 1.5]) / 50
     expected = best(lambda w: log_det(w, known=known)) / np.log(10)
     assert result.history[-1].criterion_value == pytest.approx(expected, abs=1e-5)
-    assert result.efficiency_bound == pytest.approx(10 ** ((result.log10_det - expected) / 2), abs=1e-4)
+    assert result.efficiency_bound == pytest.approx(
+        10 ** ((result.log10_det - expected) / 2), abs=1e-4
+    )
     total = 50 * (information(enzyme(), result.design.points, result.design.weights) + known)
-    np.testing.assert_allclose(result.covariance, np.linalg.inv(total) * np.outer([2, 1.5], [2, 1.5]))
+    np.testing.assert_allclose(
+        result.covariance, np.linalg.inv(total) * np.outer([2, 1.5], [2, 1.5])
+    )
 
 
 @pytest.mark.parametrize("method", ["ybt", "refine", "surrogate"])
@@ -44,7 +57,9 @@ def test_new_runs_fill_the_gap_that_earlier_data_left(method):
 
 def test_the_design_follows_the_fitted_values_and_noise():
     truth = enzyme(km=4, sigma=0.002)
-    earlier = simulated_results(truth, np.repeat([[0.5], [2], [5], [10]], 5, axis=0), np.random.default_rng(0))
+    earlier = simulated_results(
+        truth, np.repeat([[0.5], [2], [5], [10]], 5, axis=0), np.random.default_rng(0)
+    )
     result = doe.optimize(enzyme(sigma=None), data=earlier, runs=4000)
     np.testing.assert_allclose(result.design.points, enzyme_optimum(km=4), rtol=0.02)
     assert result.outputs[0].sigma == pytest.approx(0.002, rel=0.4)
@@ -72,7 +87,9 @@ def test_with_costs_a_saturated_design_spends_equally_on_its_points():
 def test_costs_against_cvxpy():
     problem = doe.Problem(enzyme(), cost=lambda x: 1 + x["s"])
     expected = best(lambda w: log_det(cp.multiply(w, 1 / (1 + POINTS)))) / np.log(10)
-    assert doe.optimize(problem, candidates=POINTS).criterion_value == pytest.approx(expected, abs=1e-5)
+    assert doe.optimize(problem, candidates=POINTS).criterion_value == pytest.approx(
+        expected, abs=1e-5
+    )
     plan = doe.optimize(problem, total_cost=37.3)
     assert 37 < plan.design.runs @ (1 + plan.design.points[:, 0]) <= 37.3
     assert plan.rounding_efficiency > 0.98
@@ -80,7 +97,11 @@ def test_costs_against_cvxpy():
 
 @pytest.mark.parametrize(
     ("cost", "total", "message"),
-    [(lambda x: x["s"], 10, "more than 0"), (lambda x: 5 + x["s"], 4, "single run"), (lambda x: 5, 6, "Allow more runs")],
+    [
+        (lambda x: x["s"], 10, "more than 0"),
+        (lambda x: 5 + x["s"], 4, "single run"),
+        (lambda x: 5, 6, "Allow more runs"),
+    ],
 )
 def test_impossible_costs_are_refused(cost, total, message):
     with pytest.raises(doe.InputError, match=message):
@@ -89,16 +110,29 @@ def test_impossible_costs_are_refused(cost, total, message):
 
 def test_the_average_over_scenarios_against_cvxpy():
     shares = [0.5, 0.2, 0.3]
-    result = doe.optimize(doe.Problem(enzyme(), scenarios=doe.Scenarios(SCENARIOS, shares)), candidates=POINTS)
-    expected = best(lambda w: sum(share * log_det(w, **s) for share, s in zip(shares, SCENARIOS, strict=True)))
+    result = doe.optimize(
+        doe.Problem(enzyme(), scenarios=doe.Scenarios(SCENARIOS, shares)), candidates=POINTS
+    )
+    expected = best(
+        lambda w: sum(share * log_det(w, **s) for share, s in zip(shares, SCENARIOS, strict=True))
+    )
     assert result.log10_det == pytest.approx(expected / np.log(10), abs=1e-5)
     assert result.evaluations == 2 * 3 * len(POINTS)
 
 
 def test_the_worst_case_against_cvxpy():
     optima = [best(lambda w, s=s: log_det(w, **s)) for s in SCENARIOS]
-    expected = np.exp(best(lambda w: cp.minimum(*(log_det(w, **s) - o for s, o in zip(SCENARIOS, optima, strict=True)))) / 2)
-    result = doe.optimize(doe.Problem(enzyme(), scenarios=SCENARIOS, robust="worst-case"), candidates=POINTS)
+    expected = np.exp(
+        best(
+            lambda w: cp.minimum(
+                *(log_det(w, **s) - o for s, o in zip(SCENARIOS, optima, strict=True))
+            )
+        )
+        / 2
+    )
+    result = doe.optimize(
+        doe.Problem(enzyme(), scenarios=SCENARIOS, robust="worst-case"), candidates=POINTS
+    )
     assert result.criterion_value == pytest.approx(expected, abs=1e-5)
     assert min(score.efficiency for score in result.scenarios) == pytest.approx(expected, abs=1e-5)
     assert result.converged
@@ -107,18 +141,29 @@ def test_the_worst_case_against_cvxpy():
 @pytest.mark.parametrize("method", ["vdm", "ybt", "refine", "surrogate", "ada-gpr"])
 def test_the_maximin_time_of_a_decay(method):
     # For k in {a, b}, the efficiencies (k t e^(1 − k t))² are equal at t = ln(b/a)/(b − a).
-    problem = doe.Problem(decay(top=3), scenarios=[{"k": 1}, {"k": 2}], robust="worst-case", grid=301)
+    problem = doe.Problem(
+        decay(top=3), scenarios=[{"k": 1}, {"k": 2}], robust="worst-case", grid=301
+    )
     quick = {"ada-gpr": {"options": {"min_iterations": 10}}, "vdm": {"tolerance": 1e-2}}
     result = doe.optimize(problem, method, **quick.get(method, {}))
     expected = (np.log(2) * np.e / 2) ** 2
-    assert result.criterion_value == pytest.approx(expected, abs=1e-4 if method == "refine" else 0.015)
+    assert result.criterion_value == pytest.approx(
+        expected, abs=1e-4 if method == "refine" else 0.015
+    )
 
 
 @pytest.mark.parametrize("robust", ["average", "worst-case"])
 @pytest.mark.parametrize("criterion", ["A", "E", "I", "Ds:km", "c:vmax/km"])
 def test_every_criterion_with_scenarios_a_prior_and_a_limit(criterion, robust):
     limit = doe.Constraint("rate", upper=1.8)
-    problem = doe.Problem(enzyme(), criterion, scenarios=SCENARIOS[:2], robust=robust, prior={"vmax": 1}, constraints=[limit])
+    problem = doe.Problem(
+        enzyme(),
+        criterion,
+        scenarios=SCENARIOS[:2],
+        robust=robust,
+        prior={"vmax": 1},
+        constraints=[limit],
+    )
     result = doe.optimize(problem, runs=40)
     assert result.converged
     assert result.efficiency_bound > 0.99
@@ -126,8 +171,12 @@ def test_every_criterion_with_scenarios_a_prior_and_a_limit(criterion, robust):
 
 
 def test_scenarios_from_ranges_and_from_a_fit():
-    drawn = np.array([list(s.values()) for s in doe.Scenarios.from_ranges(enzyme(), 0.5, count=64).values])
-    np.testing.assert_allclose([drawn.min(axis=0), drawn.max(axis=0)], [[1, 0.75], [3, 2.25]], atol=0.04)
+    drawn = np.array(
+        [list(s.values()) for s in doe.Scenarios.from_ranges(enzyme(), 0.5, count=64).values]
+    )
+    np.testing.assert_allclose(
+        [drawn.min(axis=0), drawn.max(axis=0)], [[1, 0.75], [3, 2.25]], atol=0.04
+    )
     corners = doe.Scenarios.from_ranges(enzyme(), {"km": (1, 2)}, corners=True)
     assert corners.values == ({"km": 1}, {"km": 2})
 
@@ -135,14 +184,20 @@ def test_scenarios_from_ranges_and_from_a_fit():
     fit = doe.fit(enzyme(), earlier)
     drawn = np.array([list(s.values()) for s in doe.Scenarios.from_fit(fit, count=512).values])
     np.testing.assert_allclose(np.cov(drawn.T), fit.covariance, rtol=0.05)
-    result = doe.optimize(doe.Problem(enzyme(), robust="average"), candidates=POINTS, data=earlier, runs=4)
+    result = doe.optimize(
+        doe.Problem(enzyme(), robust="average"), candidates=POINTS, data=earlier, runs=4
+    )
     assert len(result.scenarios) == 16
 
 
 def test_robustness_works_for_a_black_box_within_its_budget():
-    result = doe.optimize(doe.Problem(enzyme(rate, doe.BlackBoxModel), scenarios=SCENARIOS), budget=120)
+    result = doe.optimize(
+        doe.Problem(enzyme(rate, doe.BlackBoxModel), scenarios=SCENARIOS), budget=120
+    )
     assert result.evaluations <= 120
-    assert result.log10_det == pytest.approx(doe.optimize(doe.Problem(enzyme(), scenarios=SCENARIOS)).log10_det, abs=0.01)
+    assert result.log10_det == pytest.approx(
+        doe.optimize(doe.Problem(enzyme(), scenarios=SCENARIOS)).log10_det, abs=0.01
+    )
 
 
 def test_bad_scenarios_are_refused():
@@ -158,12 +213,20 @@ def test_a_robust_yeast_design_has_the_better_worst_case_on_new_scenarios(case):
     scenarios = doe.Scenarios.from_ranges(local.model, 0.5, count=8)
     robust = dataclasses.replace(local, scenarios=scenarios, robust="worst-case")
     light = {"screening_points": 128, "starts": 8, "final_search_factor": 1}
-    designs = [doe.optimize(problem, "refine", tolerance=1e-2, options=light).design for problem in (local, robust)]
+    designs = [
+        doe.optimize(problem, "refine", tolerance=1e-2, options=light).design
+        for problem in (local, robust)
+    ]
     efficiencies = []
     for values in doe.Scenarios.from_ranges(local.model, 0.5, count=12, seed=1).values:
         model = local.model.with_values(values)
         optimum = doe.optimize(model, "refine", tolerance=1e-2, options=light).log10_det
-        rows = [sensitivities(model, design.points) * np.sqrt(design.weights)[:, None, None] for design in designs]
-        efficiencies.append([(np.linalg.det(np.einsum("nmi,nmj->ij", r, r)) / 10**optimum) ** 0.25 for r in rows])
+        rows = [
+            sensitivities(model, design.points) * np.sqrt(design.weights)[:, None, None]
+            for design in designs
+        ]
+        efficiencies.append(
+            [(np.linalg.det(np.einsum("nmi,nmj->ij", r, r)) / 10**optimum) ** 0.25 for r in rows]
+        )
     worst_local, worst_robust = np.min(efficiencies, axis=0)
     assert worst_robust > worst_local + 0.05

@@ -36,9 +36,26 @@ def labelled_axes(figure):
     [
         (lambda: (doe.optimize(decay()),), ["design", "convergence", "ellipses"]),
         (lambda: (doe.optimize(surface_rate(), budget=15),), ["design", "convergence", "ellipses"]),
-        (lambda: (doe.optimize(doe.load_problem("flash-methanol-water"), "ybt"),), ["design", "convergence", "ellipses"]),
-        (lambda: (doe.fit(enzyme(), simulated_results(enzyme(), [[1], [5], [9]])),), ["parity", "residuals", "ellipses"]),
-        (hostile_result, ["design", "controls", "trajectories", "convergence", "ellipses", "parity", "residuals"]),
+        (
+            lambda: (doe.optimize(doe.load_problem("flash-methanol-water"), "ybt"),),
+            ["design", "convergence", "ellipses"],
+        ),
+        (
+            lambda: (doe.fit(enzyme(), simulated_results(enzyme(), [[1], [5], [9]])),),
+            ["parity", "residuals", "ellipses"],
+        ),
+        (
+            hostile_result,
+            [
+                "design",
+                "controls",
+                "trajectories",
+                "convergence",
+                "ellipses",
+                "parity",
+                "residuals",
+            ],
+        ),
     ],
     ids=["one of each", "many inputs", "two inputs", "fit", "dynamic"],
 )
@@ -53,28 +70,38 @@ def test_the_page_is_self_contained_and_users_text_stays_text(tmp_path):
     result, problem = hostile_result()
     doe.save(result, tmp_path, problem)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert all(address.startswith("data:") for address in re.findall(r'(?:src|href)="([^"]*)', page))
+    assert all(
+        address.startswith("data:") for address in re.findall(r'(?:src|href)="([^"]*)', page)
+    )
     assert page.index("Do 2 runs") < page.index("<table") < page.index("<img")
     score, diagnosis = doe.evaluate(problem, result.design), doe.check(problem, points=8)
-    for html in (page, *(shown._repr_html_() for shown in (result, result.design, result.fit, score, diagnosis))):
+    for html in (
+        page,
+        *(shown._repr_html_() for shown in (result, result.design, result.fit, score, diagnosis)),
+    ):
         assert not re.search("<script|<b>|<i>|<img src=x", html)
     assert "&lt;script&gt;alert(1)" in page
 
 
 @pytest.mark.slow
 def test_the_page_in_headless_chromium(tmp_path):
-    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    browser = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
     if browser is None:
         pytest.skip("no Chromium on the path")
     result, problem = hostile_result()
     doe.save(result, tmp_path, problem)
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    flags = "--headless --disable-gpu --disable-quic --no-first-run "
+    flags += "--disable-background-networking --disable-component-update --disable-sync"
     command = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}"]
     command += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
 
     def browse(action):
         address = (tmp_path / "report.html").as_uri()
-        return subprocess.run([*command, action, address], capture_output=True, timeout=120, check=True).stdout.decode()
+        return subprocess.run(
+            [*command, action, address], capture_output=True, timeout=120, check=True
+        ).stdout.decode()
 
     document = browse("--dump-dom")
     assert "<script" not in document

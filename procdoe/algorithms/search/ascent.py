@@ -50,7 +50,9 @@ def ascend(
         rows = np.flatnonzero(climbers.active)
         if not len(rows):
             break
-        probe = landscape(climbers.trials(rows), None if probe.memory is None else climbers.memory[rows])
+        probe = landscape(
+            climbers.trials(rows), None if probe.memory is None else climbers.memory[rows]
+        )
         better = probe.feasible & (probe.values > best_values[rows])
         best[rows[better]], best_values[rows[better]] = probe.unit[better], probe.values[better]
         climbers.learn(rows, probe)
@@ -68,12 +70,18 @@ class _Climbers:
         self._gradients = np.zeros((count, size))
         self._normals = np.zeros((*probe.slacks.shape, size))
         self._multipliers, self._penalties = np.zeros((2, *probe.slacks.shape))
-        self._steps, self._lengths, self._gains = np.zeros((count, size)), np.ones(count), np.zeros(count)
+        self._steps, self._lengths, self._gains = (
+            np.zeros((count, size)),
+            np.ones(count),
+            np.zeros(count),
+        )
         self._rejections, self._updates = np.zeros((2, count), dtype=int)
         rows = np.flatnonzero(self.active)
         if len(rows):
             self._gradients[rows], self._normals[rows] = self._slopes(probe, rows)
-        steepness = np.maximum(np.linalg.norm(self._gradients * self._unblocked(slice(None)), axis=1), 1e-6)
+        steepness = np.maximum(
+            np.linalg.norm(self._gradients * self._unblocked(slice(None)), axis=1), 1e-6
+        )
         self._curvatures = (steepness / _FIRST_STEP)[:, None, None] * np.eye(size)
         self._aim(rows)
 
@@ -87,7 +95,9 @@ class _Climbers:
     def learn(self, rows: Array, probe: Probe) -> None:
         """Accept or shorten each step."""
         before = self._values[rows] - self._fine(rows, self._slacks[rows])
-        rise = np.nan_to_num(probe.values - self._fine(rows, probe.slacks) - before, nan=-np.inf, neginf=-np.inf)
+        rise = np.nan_to_num(
+            probe.values - self._fine(rows, probe.slacks) - before, nan=-np.inf, neginf=-np.inf
+        )
         expected = self._lengths[rows] * self._gains[rows]
         accepted = rise > 1e-4 * expected
 
@@ -137,7 +147,9 @@ class _Climbers:
         curvatures[first] = scale[:, None, None] * np.eye(move.shape[1])
         image = (curvatures @ move[:, :, None])[:, :, 0]
         assumed = np.einsum("nd,nd->n", move, image) + 1e-300
-        blend = np.where(seen >= 0.2 * assumed, 1.0, 0.8 * assumed / np.maximum(assumed - seen, 1e-300))
+        blend = np.where(
+            seen >= 0.2 * assumed, 1.0, 0.8 * assumed / np.maximum(assumed - seen, 1e-300)
+        )
         change = blend[:, None] * change + (1 - blend[:, None]) * image
         seen = np.einsum("nd,nd->n", move, change) + 1e-300
         curvatures += change[:, :, None] * (change / seen[:, None])[:, None, :]
@@ -156,12 +168,20 @@ class _Climbers:
             shortfalls = self._shortfalls(rows, self._slacks[rows])
             for index, row in enumerate(rows):
                 self._steps[row], self._multipliers[row] = _constrained_step(
-                    self._curvatures[row], gradients[index], unit[index], self._normals[row], shortfalls[index]
+                    self._curvatures[row],
+                    gradients[index],
+                    unit[index],
+                    self._normals[row],
+                    shortfalls[index],
                 )
             multipliers = 1.5 * self._multipliers[rows]
-            self._penalties[rows] = np.maximum(multipliers, (self._penalties[rows] + multipliers) / 2)
+            self._penalties[rows] = np.maximum(
+                multipliers, (self._penalties[rows] + multipliers) / 2
+            )
         else:
-            self._steps[rows] = _box_steps(self._curvatures[rows], gradients, unit, self._unblocked(rows))
+            self._steps[rows] = _box_steps(
+                self._curvatures[rows], gradients, unit, self._unblocked(rows)
+            )
         self._gains[rows] = np.einsum("nd,nd->n", gradients, self._steps[rows])
         self._gains[rows] += self._fine(rows, self._slacks[rows])
         self._lengths[rows], self._rejections[rows] = 1.0, 0
@@ -183,8 +203,12 @@ def _box_steps(curvatures: Array, gradients: Array, unit: Array, loose: Array) -
             break
         loose = loose & ~leaving
     # That rule is quick but fallible. A scaled gradient step always goes uphill.
-    plain = np.clip(first_loose * gradients / curvatures.diagonal(axis1=1, axis2=2), -unit, 1 - unit)
-    uphill = np.einsum("nd,nd->n", gradients, steps) > 0.01 * np.einsum("nd,nd->n", gradients, plain)
+    plain = np.clip(
+        first_loose * gradients / curvatures.diagonal(axis1=1, axis2=2), -unit, 1 - unit
+    )
+    uphill = np.einsum("nd,nd->n", gradients, steps) > 0.01 * np.einsum(
+        "nd,nd->n", gradients, plain
+    )
     return np.where(uphill[:, None], steps, plain)
 
 

@@ -15,14 +15,20 @@ from procdoe.evaluation.pool import Pool
 _MOST_LEVEL_CHANGES = 30
 
 
-def screening_points(space: DesignSpace, count: int, sobol: SobolSequence, rng: np.random.Generator) -> Array:
+def screening_points(
+    space: DesignSpace, count: int, sobol: SobolSequence, rng: np.random.Generator
+) -> Array:
     """About `count` points: Sobol points, corners, and points on or very near the bounds."""
     unit = rng.random((count // 4, space.dimension))
     # An input that spans decades has its peaks too close to a bound for evenly spread points.
     distances = 10.0 ** rng.uniform(-7, -1, unit.shape) * (rng.random(unit.shape) < 0.6)
     edges = np.where(rng.random(unit.shape) < 0.6, distances, 1 - distances)
     unit = np.where(rng.random(unit.shape) < 0.7, edges, unit)
-    parts = [space.sample(count - len(unit), sobol), space.corners(count // 4, rng), space.place(unit)]
+    parts = [
+        space.sample(count - len(unit), sobol),
+        space.corners(count // 4, rng),
+        space.place(unit),
+    ]
     return unique_rows(np.vstack(parts))
 
 
@@ -38,7 +44,9 @@ def promising_rows(unit: Array, values: Array, count: int) -> Array:
     return np.concatenate([ranked[is_peak], ranked[~is_peak]])[:count]
 
 
-def climb(space: DesignSpace, landscape: Landscape, starts: Array, steps: int, tolerance: float) -> tuple[Array, Array]:
+def climb(
+    space: DesignSpace, landscape: Landscape, starts: Array, steps: int, tolerance: float
+) -> tuple[Array, Array]:
     """Allowed local maxima from `starts`, and their values. Infeasible ends are left out."""
     unit, values = ascend(landscape, space.to_unit(starts), space.sliding, steps, tolerance)
     points = _settled(space, unit[np.isfinite(values)])
@@ -73,7 +81,9 @@ def climb(space: DesignSpace, landscape: Landscape, starts: Array, steps: int, t
     return points[np.isfinite(values)], values[np.isfinite(values)]
 
 
-def find_peaks(evaluator: Evaluator, certificate: Certificate, starts: Array, steps: int, tolerance: float) -> Pool:
+def find_peaks(
+    evaluator: Evaluator, certificate: Certificate, starts: Array, steps: int, tolerance: float
+) -> Pool:
     """Local maxima of d on the true model."""
 
     def landscape(unit: Array, nearby: Array | None) -> Probe:
@@ -83,11 +93,21 @@ def find_peaks(evaluator: Evaluator, certificate: Certificate, starts: Array, st
         variance = certificate.variance(sample.sensitivities) + 1e-3
 
         def slopes(rows: Array) -> tuple[Array, Array]:
-            gradients = evaluator.gradient(sample, rows, certificate.seeds(sample.sensitivities[:, rows]))
+            gradients = evaluator.gradient(
+                sample, rows, certificate.seeds(sample.sensitivities[:, rows])
+            )
             return gradients / variance[rows, None], terrain.normals(rows)
 
         values = np.where(sample.solved, np.log(variance), -np.inf)
-        return Probe(terrain.unit, values, terrain.slacks, terrain.feasible, slopes, terrain.margins, terrain.memory)
+        return Probe(
+            terrain.unit,
+            values,
+            terrain.slacks,
+            terrain.feasible,
+            slopes,
+            terrain.margins,
+            terrain.memory,
+        )
 
     points, _ = climb(evaluator.space, landscape, starts, steps, tolerance)
     return evaluator.pool(unique_rows(points))
@@ -103,7 +123,9 @@ def usable_pool(evaluator: Evaluator, points: Array, wanted: int) -> Pool:
     excess = (np.minimum(slacks, 0) / (np.ptp(slacks, axis=0) + 1e-300)).sum(axis=1)
     scenarios, _, parameters = evaluator.shape
     flat = Certificate(np.zeros((scenarios, parameters, 1)), 1.0, 0.0)
-    return sample.pool + find_peaks(evaluator, flat, points[outside[np.argsort(-excess)[:wanted]]], 40, 0.0)
+    return sample.pool + find_peaks(
+        evaluator, flat, points[outside[np.argsort(-excess)[:wanted]]], 40, 0.0
+    )
 
 
 def _settled(space: DesignSpace, unit: Array) -> Array:

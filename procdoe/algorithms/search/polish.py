@@ -34,7 +34,9 @@ def polish(
     space, count = evaluator.space, len(support)
     free = np.append(np.tile(space.sliding, count), np.full(count, effort is None))
     limited = space.constrained or evaluator.is_limited or (effort and evaluator.cost)
-    if not space.sliding.any() or free.sum() > (_MOST_CONSTRAINED_VARIABLES if limited else _MOST_VARIABLES):
+    if not space.sliding.any() or free.sum() > (
+        _MOST_CONSTRAINED_VARIABLES if limited else _MOST_VARIABLES
+    ):
         return support
     relative = amounts if effort else amounts / (1.5 * amounts.max())
     position = np.append(space.to_unit(support.points), relative)[None]
@@ -63,7 +65,11 @@ class _DesignLandscape:
 
     def __call__(self, position: Array, nearby: Array | None) -> Probe:
         evaluator, objective, count = self.evaluator, self.objective, self.count
-        terrain = Terrain(evaluator, position[0, :-count].reshape(count, -1), None if nearby is None else nearby[0])
+        terrain = Terrain(
+            evaluator,
+            position[0, :-count].reshape(count, -1),
+            None if nearby is None else nearby[0],
+        )
         sample, amounts = terrain.sample, position[0, -count:]
         total = self.effort or max(amounts.sum(), 1e-300)
         weights = amounts * (evaluator.costs(sample.points) if self.effort else 1) / total
@@ -82,11 +88,15 @@ class _DesignLandscape:
             if terrain.slacks.size:
                 normals = block_diag(*terrain.normals(rows))
             if cost:
-                spending = cost.gradient(sample.points) * evaluator.space.width * amounts[:, None] / total
+                spending = (
+                    cost.gradient(sample.points) * evaluator.space.width * amounts[:, None] / total
+                )
                 by_points += by_weights[:, None] * spending
                 normals = np.vstack([normals, -spending.ravel()])
             by_amounts = (by_weights - weights @ by_weights) / total
-            return np.append(by_points, by_amounts)[None], np.pad(normals, ((0, 0), (0, count)))[None]
+            return np.append(by_points, by_amounts)[None], np.pad(normals, ((0, 0), (0, count)))[
+                None
+            ]
 
         return Probe(
             np.append(terrain.unit, amounts)[None],

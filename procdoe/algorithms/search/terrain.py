@@ -51,10 +51,14 @@ class Terrain:
         self.sample: Sample = evaluator.sample(limits.points, nearby)
         self.unit = evaluator.space.to_unit(limits.points)
         self.slacks = np.hstack([limits.slacks, self.sample.slacks])
-        self.margins = np.append(limits.margins, np.full(self.sample.slacks.shape[1], _PREDICTION_MARGIN))
+        self.margins = np.append(
+            limits.margins, np.full(self.sample.slacks.shape[1], _PREDICTION_MARGIN)
+        )
         self.feasible = limits.satisfied & self.sample.usable
         # A black box keeps no memory, and a failed point's may have another length.
         self.memory = None if evaluator.runner.frugal else self.sample.memory
 
     def normals(self, rows: Array) -> Array:
-        return np.hstack([self._limits.normals[rows], self._evaluator.slack_gradients(self.sample, rows)])
+        return np.hstack(
+            [self._limits.normals[rows], self._evaluator.slack_gradients(self.sample, rows)]
+        )

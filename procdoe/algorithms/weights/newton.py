@@ -8,7 +8,7 @@ from procdoe.core.errors import ProcdoeError
 from procdoe.criteria.certificate import Certificate
 from procdoe.criteria.objective import Objective, Tangent
 
-_MOST_STEPS = 80
+_MOST_STEPS = 40
 
 
 def newton_weights(
@@ -17,22 +17,44 @@ def newton_weights(
     """Strictly positive weights whose efficiency on these points is 1 − tolerance or more."""
     whitened = objective.whiten(sensitivities)
     weights = np.full(whitened.shape[1], 1 / whitened.shape[1]) if guess is None else guess
-    # A kink is rounded off, then sharpened in stages that each start from the last one's answer.
-    sharpest = 4 / max(tolerance, 1e-8)
-    sharpness = 4.0 if objective.has_kinks else sharpest
-    while True:
-        target = tolerance / 4 if sharpness >= sharpest else 0.2 / sharpness
-        weights, tangent = _minimise(objective, whitened, weights, sharpness, target)
-        if sharpness >= sharpest:
-            return weights, tangent.certificate()
-        sharpness = min(5 * sharpness, sharpest)
+    answers = []
+
+    def attempt(start: Array, sharpness: float | None, target: float) -> Array:
+        found, tangent = _minimise(objective, whitened, start, sharpness, target)
+        certificate = tangent.certificate()
+        answers.append(
+            (optimality_gap(objective, sensitivities, found, certificate), found, certificate)
+        )
+        return found
+
+    if objective.is_regular:
+        attempt(weights, None, tolerance / 4)
+    # At a kink, or near a singular optimum, that would swing to and fro. There the kink is rounded
+    # off, and it and the barrier shrink in stages that each start from the last one's answer.
+    for sharpness in 4.0 * 5.0 ** np.arange(11):
+        rounding_took_over = sharpness > 1e7 and answers[-1][0] > answers[-2][0]
+        if (answers and answers[-1][0] <= max(tolerance / 2, 1e-11)) or rounding_took_over:
+            break
+        weights = attempt(weights, sharpness, 0.2 / sharpness)
+    return min(answers, key=lambda answer: answer[0])[1:]
+
+
+def optimality_gap(
+    objective: Objective, sensitivities: Array, weights: Array, certificate: Certificate
+) -> float:
+    """The most log efficiency that better weights on these points could gain."""
+    highest = certificate.variance(sensitivities).max()
+    return certificate.ceiling(highest) - objective.value(sensitivities, weights)
 
 
 def _minimise(
-    objective: Objective, whitened: Array, weights: Array, sharpness: float, target: float
+    objective: Objective, whitened: Array, weights: Array, stage: float | None, target: float
 ) -> tuple[Array, Tangent]:
-    """Newton's method on slope + slack = constant and weight · slack = barrier, as that falls."""
-    count = len(weights)
+    """Newton's method on slope + slack = constant and weight · slack = barrier.
+
+    In a `stage` of that sharpness the barrier is fixed. Without one it falls as fast as it can.
+    """
+    count, sharpness = len(weights), stage or 1.0
     tangent = objective.tangent(objective.information(whitened, weights), sharpness)
     if tangent is None:
         raise ProcdoeError("The weights cannot be computed: the information matrix is singular.")
@@ -41,9 +63,9 @@ def _minimise(
         slope, hessian = tangent.derivatives(whitened)
         gap = slope.max() - weights @ slope  # The equivalence theorem's bound on the loss.
         if slacks is None:
-            slacks = max(gap, target) / (count * weights)
+            slacks = (2.5 * target if stage else max(gap, target)) / (count * weights)
         # The lower the barrier ends, the clearer it is which weights are really 0.
-        if gap <= target and weights @ slacks <= target * (1 if objective.has_kinks else 0.1):
+        if gap <= target and weights @ slacks <= target * (1 if stage else 0.1):
             break
         hessian.flat[:: count + 1] += slacks / weights + 1e-14 * hessian.diagonal()
         # Subtracting the mean changes no step, and keeps the digits that matter.
@@ -51,16 +73,12 @@ def _minimise(
         _, solved, failed = lapack.dposv(hessian.T, sides, overwrite_a=True)
         if failed:
             break
-        descent, centring = (solved[:, :2] - np.outer(solved[:, 2], solved[:, :2].sum(0) / solved[:, 2].sum())).T
+        descent, centring = (
+            solved[:, :2] - np.outer(solved[:, 2], solved[:, :2].sum(0) / solved[:, 2].sum())
+        ).T
 
-        # Mehrotra's rule: the further a step without a barrier would get, the lower the barrier.
-        slack_step = -slacks * (1 + descent / weights)
-        reached = (weights + _longest(weights, descent) * descent) @ (
-            slacks + _longest(slacks, slack_step) * slack_step
-        )
-        total = weights @ slacks
-        barrier = max(total * min(reached / total, 1) ** 3, 2e-3 * min(total, 5 * gap), 0.02 * gap)
-        barrier = max(barrier, 1e-3 * target) / count
+        total = target / 2 if stage else _barrier(weights, slacks, descent, gap, target)
+        barrier = total / count
         step = descent + barrier * centring
         slack_step = barrier / weights - slacks * (1 + step / weights)
 
@@ -79,6 +97,17 @@ def _minimise(
         weights, tangent = trial, moved
         slacks = slacks + _longest(slacks, slack_step) * slack_step
     return weights / weights.sum(), tangent
+
+
+def _barrier(weights: Array, slacks: Array, descent: Array, gap: float, target: float) -> float:
+    """Mehrotra's rule: the further a step without a barrier would get, the lower the barrier."""
+    slack_step = -slacks * (1 + descent / weights)
+    moved = weights + _longest(weights, descent) * descent
+    reached, total = moved @ (slacks + _longest(slacks, slack_step) * slack_step), weights @ slacks
+    # The loss is not quadratic, so the barrier must not run far ahead of the true gap.
+    return max(
+        total * min(reached / total, 1) ** 3, 2e-3 * min(total, 5 * gap), 0.02 * gap, 1e-3 * target
+    )
 
 
 def _longest(values: Array, step: Array) -> float:

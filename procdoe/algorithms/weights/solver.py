@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from procdoe.algorithms.weights.conic import conic_weights, has_conic_form
-from procdoe.algorithms.weights.newton import newton_weights
+from procdoe.algorithms.weights.newton import newton_weights, optimality_gap
 from procdoe.core.checks import Array
 from procdoe.core.errors import InputError
 from procdoe.criteria.certificate import Certificate
@@ -44,7 +44,11 @@ def optimal_weights(
         raise InputError("The conic solver takes neither scenarios nor Ds. Leave it at 'auto'.")
     if count <= _SOLVED_AT_ONCE:
         return _solve(objective, sensitivities, np.arange(count), tolerance, solver, None)
-    rows = spanning_rows(objective, sensitivities) if start is None or not objective.is_regular else start.rows
+    rows = (
+        spanning_rows(objective, sensitivities)
+        if start is None or not objective.is_regular
+        else start.rows
+    )
     found = start or _solve(objective, sensitivities, rows, tolerance, solver, None)
     precision = math.inf
     for round_number in range(_MOST_ROUNDS):
@@ -80,13 +84,13 @@ def spanning_rows(objective: Objective, sensitivities: Array) -> Array:
     """Greedily, p points that each add most to what the earlier ones show."""
     whitened = objective.whiten(sensitivities)
     information = objective.base + 1e-8 * np.eye(objective.size)
-    rows = []
+    rows: list[int] = []
     for _ in range(objective.size * len(whitened)):
         factor = np.linalg.inv(np.linalg.cholesky(information)).mT
         variance = Certificate(factor, 0, 0).variance(whitened)
         if len(rows) >= objective.size and variance.max() < 1e4:
             break
-        rows.append(variance.argmax())
+        rows.append(int(variance.argmax()))
         information = information + whitened[:, rows[-1]].mT @ whitened[:, rows[-1]]
     return np.unique(rows)
 
@@ -113,29 +117,40 @@ def _varied_violators(
 
 
 def _solve(
-    objective: Objective, sensitivities: Array, rows: Array, tolerance: float, solver: str, guess: Array | None
+    objective: Objective,
+    sensitivities: Array,
+    rows: Array,
+    tolerance: float,
+    solver: str,
+    guess: Array | None,
 ) -> Weighting:
     part = sensitivities[:, rows]
     answer = None
-    if solver != "newton" and has_conic_form(objective) and (solver == "conic" or math.isinf(objective.order)):
+    if (
+        solver != "newton"
+        and has_conic_form(objective)
+        and (solver == "conic" or math.isinf(objective.order))
+    ):
         answer = conic_weights(objective, part)
-        if answer is None or _gap(objective, part, *answer) > max(tolerance / 2, 1e-7):
+        if answer is None or optimality_gap(objective, part, *answer) > max(tolerance / 2, 1e-7):
             log.debug("The conic solver missed the tolerance; Newton's method takes over.")
             answer = None
     weights, certificate = answer or newton_weights(objective, part, tolerance, guess)
 
     # Interior-point methods leave a trace of weight on every point. Drop what can be spared.
     variance = certificate.variance(part)
-    allowed = max(tolerance, _gap(objective, part, weights, certificate))
+    allowed = max(tolerance, optimality_gap(objective, part, weights, certificate))
     for ratio in (1.0, 1e-2, 1e-4, 0.0):
         kept = (weights > ratio * (variance.max() - variance)) & (weights > ratio * 1e-7)
         sparse = weights * kept / weights[kept].sum()
         own = objective.certificate(part, sparse) if objective.is_regular else certificate
-        if _gap(objective, part, sparse, own) <= allowed:
+        gap = optimality_gap(objective, part, sparse, own)
+        if allowed < gap < 0.1 and ratio == 1 and not kept.all():  # The others may make up for it.
+            sparse[kept], again = newton_weights(
+                objective, part[:, kept], tolerance / 2, sparse[kept]
+            )
+            own = again if objective.is_regular else certificate
+            gap = optimality_gap(objective, part, sparse, own)
+        if gap <= allowed:
             break
     return Weighting(rows[kept], sparse[kept], objective.value(part, sparse), own)
-
-
-def _gap(objective: Objective, sensitivities: Array, weights: Array, certificate: Certificate) -> float:
-    highest = certificate.variance(sensitivities).max()
-    return certificate.ceiling(highest) - objective.value(sensitivities, weights)

@@ -17,7 +17,9 @@ def without_redundancy(objective: Objective, sensitivities: Array, found: Weight
     part = sensitivities[:, found.rows]
     whitened = objective.whiten(part)
     first, second = np.triu_indices(objective.size)
-    moments = (whitened.mT @ whitened)[:, :, first, second].transpose(0, 2, 1).reshape(-1, part.shape[1])
+    moments = (
+        (whitened.mT @ whitened)[:, :, first, second].transpose(0, 2, 1).reshape(-1, part.shape[1])
+    )
     moments = np.vstack([moments, np.ones(part.shape[1])])
     try:
         weights = nnls(moments, moments @ found.weights, maxiter=10 * part.shape[1])[0]
@@ -30,13 +32,25 @@ def without_redundancy(objective: Objective, sensitivities: Array, found: Weight
     return dataclasses.replace(found, rows=found.rows[kept], weights=weights)
 
 
-def thinned(objective: Objective, sensitivities: Array, found: Weighting, loss: float) -> Weighting:
-    """Drop points, the lightest first, while that costs at most `loss` of efficiency in all."""
+def thinned(
+    objective: Objective,
+    sensitivities: Array,
+    found: Weighting,
+    loss: float,
+    *,
+    keep_bound: bool,
+    heaviest: float = 1.0,
+) -> Weighting:
+    """Drop points up to the weight `heaviest`, while that costs at most `loss` of efficiency in all.
+
+    A design's own bound suffers far more than its efficiency. With `keep_bound`, that is limited too.
+    Where the design's own gradient is no good certificate, the earlier one is kept.
+    """
+    original, support = found, sensitivities[:, found.rows]
     found = without_redundancy(objective, sensitivities, found)
-    if len(found.rows) > _MOST_TRIED_ONE_BY_ONE:
-        return found
     least = found.value - loss
-    for row in found.rows[np.argsort(found.weights)]:
+    light = found.rows[np.argsort(found.weights)][: (found.weights <= heaviest).sum()]
+    for row in light if len(found.rows) <= _MOST_TRIED_ONE_BY_ONE else ():
         others = found.rows != row
         if others.all() or not others.any():
             continue
@@ -44,11 +58,19 @@ def thinned(objective: Objective, sensitivities: Array, found: Weighting, loss: 
         # The equivalence theorem often shows at once that the others cannot make up for it.
         shares = found.weights[others] / found.weights[others].sum()
         certificate = objective.certificate(part, shares)
-        if objective.value(part, shares) < least - 3:
-            continue
-        if certificate.ceiling(certificate.variance(part).max()) < least:
+        if (
+            objective.value(part, shares) < least - 3
+            or certificate.ceiling(certificate.variance(part).max()) < least
+        ):
             continue
         trial = optimal_weights(objective, part, min(loss / 10, 1e-6), solver="newton")
-        if trial.value >= least:
+        spoils_bound = (
+            objective.is_regular and trial.certificate.variance(support).max() > 1 + 3 * loss
+        )
+        if trial.value >= least and not (keep_bound and spoils_bound):
             found = dataclasses.replace(trial, rows=rows[trial.rows])
-    return found
+    return (
+        found
+        if objective.is_regular
+        else dataclasses.replace(found, certificate=original.certificate)
+    )

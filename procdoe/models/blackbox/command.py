@@ -14,8 +14,9 @@ from procdoe.core import checks
 from procdoe.core.errors import InputError
 from procdoe.core.variables import Input, Output, Parameter
 from procdoe.models.blackbox import processes
+from procdoe.models.blackbox.differences import CallError
 from procdoe.models.blackbox.fingerprint import digest, existing_files, file_digests
-from procdoe.models.blackbox.kernel import BlackBox, BlackBoxKernel, CallError
+from procdoe.models.blackbox.kernel import BlackBox, BlackBoxKernel
 from procdoe.models.model import Model
 
 EXCHANGE_FORMAT = 1
@@ -94,7 +95,9 @@ class _Program(BlackBox):
         return answer["outputs"], answer.get("jacobian") if jacobian else None
 
     def fingerprint(self) -> str:
-        named = [Path(part) for part in self.command if os.path.isabs(part) and os.path.isfile(part)]
+        named = [
+            Path(part) for part in self.command if os.path.isabs(part) and os.path.isfile(part)
+        ]
         return digest(self.command, self.timeout, file_digests(named + self.files))
 
     def _run(self, folder: Path) -> None:
@@ -108,7 +111,9 @@ class _Program(BlackBox):
             try:
                 code = process.wait(self.timeout)
             except subprocess.TimeoutExpired:
-                raise CallError(f"the program passed its time limit of {self.timeout:g} s") from None
+                raise CallError(
+                    f"the program passed its time limit of {self.timeout:g} s"
+                ) from None
             finally:
                 processes.end_tree(process)
         if code:

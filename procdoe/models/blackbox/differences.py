@@ -1,14 +1,20 @@
 """Central differences by the parameters, with steps that suit each one and an error estimate."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from procdoe.core.checks import Array
+from procdoe.core.errors import listing
 from procdoe.core.variables import Parameter, bounds_of, names
 
 _DOUBTFUL = 0.02
+
+
+class CallError(Exception):
+    """One call of a black box failed. The study goes on without that point."""
 
 
 @dataclass(frozen=True)
@@ -46,26 +52,32 @@ class Differences:
             columns.append(column)
             errors.append(np.abs(left - 2 * middle + right) / abs(step))
         jacobian = np.column_stack(columns)
-        return jacobian, self._doubt(jacobian, np.column_stack(errors), centre, self.steps(theta))
+        doubtful = self._rough(jacobian, np.column_stack(errors), centre, self.steps(theta))
+        for index in np.flatnonzero(~jacobian.any(axis=0) & centre.any()).tolist():
+            # No change at all may mean that the outputs are rounded. A longer step tells.
+            reach = min(
+                300 * self.steps(theta)[index], self.steps(theta)[index] / np.cbrt(self.noise) / 10
+            )
+            moved = theta.copy()
+            moved[index] = min(theta[index] + reach, upper[index])
+            with contextlib.suppress(CallError):
+                doubtful[index] = (outputs_at(moved) != centre).any()
+        if not doubtful.any():
+            return jacobian, None
+        return jacobian, (
+            f"The derivatives by {listing(np.array(names(self.parameters))[doubtful])} are unreliable: "
+            f"nearby slopes disagree. The model may be noisier than its stated `noise` of {self.noise:g}, "
+            "or have a kink. Raise `noise`, give the parameter a `scale`, or supply the Jacobian."
+        )
 
-    def _doubt(self, jacobian: Array, bends: Array, centre: Array, steps: Array) -> str | None:
+    def _rough(self, jacobian: Array, bends: Array, centre: Array, steps: Array) -> Array:
         """A smooth function has nearly equal slopes on both sides; noise or a kink does not."""
         changes = np.abs(jacobian) * steps
         # Each output counts relative to its own largest change, so that units do not matter.
         largest = changes.max(axis=1, keepdims=True)
-        telling = largest[:, 0] > 100 * np.finfo(float).eps * np.abs(centre)
-        if not telling.any():
-            return None
-        slopes = (changes[telling] / largest[telling]).max(axis=0)
-        mismatches = ((bends * steps)[telling] / largest[telling]).max(axis=0)
+        telling = largest[:, 0] > 100 * self.noise * np.abs(centre)
+        slopes = (changes[telling] / largest[telling]).max(axis=0, initial=0)
+        mismatches = ((bends * steps)[telling] / largest[telling]).max(axis=0, initial=0)
         # Curvature alone makes the slopes differ by a few times the relative step.
         allowed = min(_DOUBTFUL + 10 * np.cbrt(self.noise), 0.5)
-        rough = mismatches > allowed * np.maximum(slopes, 1e-3)
-        if not rough.any():
-            return None
-        culprits = ", ".join(np.array(names(self.parameters))[rough])
-        return (
-            f"The derivatives by {culprits} are unreliable: the slopes on the two sides disagree. "
-            f"The model may be noisier than its stated `noise` of {self.noise:g}, or have a kink. "
-            "Raise `noise`, give the parameter a `scale`, or supply the Jacobian."
-        )
+        return mismatches > allowed * np.maximum(slopes, 1e-3)

@@ -10,8 +10,9 @@ from procdoe.core import checks
 from procdoe.core.errors import InputError
 from procdoe.core.tracing import Named
 from procdoe.core.variables import Input, Output, Parameter
+from procdoe.models.blackbox.differences import CallError
 from procdoe.models.blackbox.fingerprint import digest, existing_files, file_digests
-from procdoe.models.blackbox.kernel import BlackBox, BlackBoxKernel, CallError
+from procdoe.models.blackbox.kernel import BlackBox, BlackBoxKernel
 from procdoe.models.model import Model
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import cloudpickle
 
 from procdoe.models.blackbox import processes
-from procdoe.models.blackbox.kernel import CallError
+from procdoe.models.blackbox.differences import CallError
 
 _START_SECONDS = 120
 _SERVE = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"

@@ -10,13 +10,9 @@ from procdoe.core import checks
 from procdoe.core.checks import Array
 from procdoe.core.errors import InputError
 from procdoe.core.variables import names
-from procdoe.models.blackbox.differences import Differences
+from procdoe.models.blackbox.differences import CallError, Differences
 from procdoe.models.kernel import Kernel, Response
 from procdoe.models.model import Model
-
-
-class CallError(Exception):
-    """One call of a black box failed. The study goes on without that point."""
 
 
 class BlackBox(ABC):

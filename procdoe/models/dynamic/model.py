@@ -75,7 +75,9 @@ class DynamicModel(Model):
         tolerance: float = 3e-6,
         covariance: Any = None,
     ) -> None:
-        self._declared = checks.items(inputs, Input, "inputs", empty=isinstance(times, SamplingTimes))
+        self._declared = checks.items(
+            inputs, Input, "inputs", empty=isinstance(times, SamplingTimes)
+        )
         self._signals = checks.items(outputs, Output, "outputs")
         self._time = Input("t", 0, _horizon(times, horizon), time_unit)
         self._declare_samples(times, parameters, covariance)
@@ -147,7 +149,10 @@ class DynamicModel(Model):
         return changed
 
     def _declare_samples(
-        self, times: Sequence[float] | SamplingTimes, parameters: Sequence[Parameter], covariance: Any
+        self,
+        times: Sequence[float] | SamplingTimes,
+        parameters: Sequence[Parameter],
+        covariance: Any,
     ) -> None:
         chosen: list[Input] = []
         self._constraints = ()
@@ -194,7 +199,10 @@ def _initial_values(states: Sequence[State], x: tracing.Named, p: tracing.Named)
 
 
 def _require_index_one(residuals: ca.SX, algebraic: ca.SX) -> None:
-    if algebraic.numel() and ca.sprank(ca.jacobian_sparsity(residuals, algebraic)) < algebraic.numel():
+    if (
+        algebraic.numel()
+        and ca.sprank(ca.jacobian_sparsity(residuals, algebraic)) < algebraic.numel()
+    ):
         raise InputError(
             "The algebraic equations do not determine the algebraic unknowns, so the DAE's index "
             "is above 1. Differentiate the equations that hold states alone."

@@ -59,7 +59,9 @@ class RungeKutta:
             if level == self._highest:
                 levels[refused], pending[refused] = TOO_STIFF, False
             else:
-                levels[refused] = np.minimum(np.ceil(enough[refused]), min(level + 2, self._highest))
+                levels[refused] = np.minimum(
+                    np.ceil(enough[refused]), min(level + 2, self._highest)
+                )
         return result, levels, enough
 
     def pull_back(

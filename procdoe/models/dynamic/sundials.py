@@ -65,9 +65,23 @@ class Sundials:
             end = integrator(x0=scaled[differential], p=ca.vertcat(span, lines, q, sizes), **guess)
             order = np.argsort(differential + algebraic).tolist()
             result = ca.vertcat(end["xf"], end["zf"])[order] * all_sizes
+            if algebraic:
+                # IDAS's adjoint mishandles seeds on algebraic variables. A Newton step on them has
+                # the right derivatives whatever IDAS's are, and sharpens the values too.
+                residuals, matrix = self._linearised(algebraic)(result, span[1], lines, q)
+                result[algebraic] = result[algebraic] - ca.solve(matrix, residuals, "qr")
             return ca.Function("flow", [carried, span, x, sizes, q], [result])
 
-    def _integrator(self, differential: list[int], algebraic: list[int], tolerance: float) -> ca.Function:
+    def _linearised(self, algebraic: list[int]) -> ca.Function:
+        arguments = self._system.rates.sx_in()
+        residuals = self._system.rates(*arguments)[algebraic]
+        return ca.Function(
+            "algebraic", arguments, [residuals, ca.jacobian(residuals, arguments[0][algebraic])]
+        )
+
+    def _integrator(
+        self, differential: list[int], algebraic: list[int], tolerance: float
+    ) -> ca.Function:
         scaled, clock, lines, q = self._system.rates.sx_in()
         span, sizes = ca.SX.sym("span", 2), ca.SX.sym("sizes", self._system.variable_count)
         all_sizes = ca.repmat(sizes, scaled.numel() // sizes.numel(), 1)
@@ -89,7 +103,9 @@ class Sundials:
         }
         if algebraic:
             problem |= {"z": scaled[algebraic], "alg": rates[algebraic]}
-        return ca.integrator("integrator", "idas" if algebraic else "cvodes", problem, 0, 1, options)
+        return ca.integrator(
+            "integrator", "idas" if algebraic else "cvodes", problem, 0, 1, options
+        )
 
 
 def _sizes(peaks: Array) -> Array:

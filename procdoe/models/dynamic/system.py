@@ -66,7 +66,9 @@ def build_system(
         tracing.function(
             "rates", [carried, t, any_lines, q], [ca.substitute(rates, u, inputs_on(any_lines))]
         ),
-        tracing.function("measure", [carried, t, x, q], [ca.substitute(signals, u, inputs_on(lines))]),
+        tracing.function(
+            "measure", [carried, t, x, q], [ca.substitute(signals, u, inputs_on(lines))]
+        ),
     )
 
 

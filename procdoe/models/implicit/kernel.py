@@ -54,7 +54,9 @@ class ImplicitKernel(Kernel):
         )
         self._start = f"{guess.serialize()} {equations.lower.tolist()} {equations.upper.tolist()}"
         self._forcing = Accelerated(
-            tracing.function("forcing", [z, q], [ca.jacobian(equations.residuals, equations.theta).T])
+            tracing.function(
+                "forcing", [z, q], [ca.jacobian(equations.residuals, equations.theta).T]
+            )
         )
         tangent = ca.SX.sym("tangent", equations.theta.numel(), z.numel())
         total = total_derivative(equations.outputs, z, equations.theta, tangent.T)
@@ -80,7 +82,9 @@ class ImplicitKernel(Kernel):
         with np.errstate(all="ignore"):
             for start in range(0, max(len(q), 1), self._chunk):
                 rows = slice(start, start + self._chunk)
-                z = self._solver.solve(q[rows], self._anchor, None if nearby is None else nearby[rows])
+                z = self._solver.solve(
+                    q[rows], self._anchor, None if nearby is None else nearby[rows]
+                )
                 tangent = np.zeros((*z.shape, len(theta)))
                 if differentiate:
                     forcing = self._forcing(z, q[rows])[0].reshape(tangent.shape)
@@ -181,9 +185,10 @@ def _require_square(equations: Equations) -> None:
         )
     sparsity = ca.jacobian_sparsity(equations.residuals, equations.z)
     if ca.sprank(sparsity) < unknowns:
-        # The Dulmage–Mendelsohn decomposition puts the undetermined unknowns first.
-        _, _, order, _, _, _, coarse = sparsity.btf()
-        loose = [equations.names[index] for index in order[: coarse[2]]]
+        from scipy.sparse.csgraph import maximum_bipartite_matching
+
+        partners = maximum_bipartite_matching(ca.DM(sparsity, 1).sparse().tocsr(), "row")
+        loose = [equations.names[index] for index in np.flatnonzero(partners < 0).tolist()]
         raise InputError(
             f"The equations do not determine {listing(loose)}, though their number is right. "
             "Look for a repeated equation, or one that holds no unknown."

@@ -66,7 +66,7 @@ class Matrices:
     def _sparse(self, right: Array, transposed: bool) -> Array:
         pattern = self._pattern
         solution = np.full(right.shape, np.nan)
-        for row in np.flatnonzero(np.isfinite(self._entries).all(axis=1)):
+        for row in np.flatnonzero(np.isfinite(self._entries).all(axis=1)).tolist():
             with contextlib.suppress(RuntimeError):  # SuperLU raises it on a singular matrix.
                 if row not in self._factors:
                     parts = (self._entries[row].copy(), pattern.rows, pattern.column_starts)

@@ -29,7 +29,9 @@ class SquareSolver:
     `guess(q)` gives the starting values, and with them the typical size of each unknown.
     """
 
-    def __init__(self, residual: ca.Function, guess: ca.Function, lower: Array, upper: Array) -> None:
+    def __init__(
+        self, residual: ca.Function, guess: ca.Function, lower: Array, upper: Array
+    ) -> None:
         z, q = residual.sx_in()
         equations = residual(z, q)
         jacobian = ca.jacobian(equations, z)
@@ -93,7 +95,13 @@ class SquareSolver:
             go = ~done & np.isfinite(step).all(axis=1)
             rows = rows[go]
             z = self._line_search(
-                z[go], step[go], q[rows], misfit[go], matrices.row_scales[go], lower[rows], upper[rows]
+                z[go],
+                step[go],
+                q[rows],
+                misfit[go],
+                matrices.row_scales[go],
+                lower[rows],
+                upper[rows],
             )
             moving = ~np.isnan(z).any(axis=1)
             rows, z = rows[moving], z[moving]

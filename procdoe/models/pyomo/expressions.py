@@ -11,9 +11,11 @@ from pyomo.environ import value
 
 from procdoe.core.errors import InputError
 
+_CIRCULAR = [
+    f"{a}{name}{h}" for name in ("sin", "cos", "tan") for a in ("", "a") for h in ("", "h")
+]
 _FUNCTIONS = {
-    name: getattr(ca, name)
-    for name in "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh ceil floor".split()  # noqa: SIM905
+    name: getattr(ca, name) for name in ("exp", "log", "log10", "sqrt", "ceil", "floor", *_CIRCULAR)
 } | {"abs": ca.fabs}
 
 
@@ -101,7 +103,9 @@ _OPERATIONS: list[tuple[type, Callable[..., ca.SX]]] = [
     (nodes.EqualityExpression, lambda _, left, right: left == right),
     (
         nodes.RangedExpression,
-        lambda node, a, b, c: ca.logic_and(_less(node.strict[0], a, b), _less(node.strict[1], b, c)),
+        lambda node, a, b, c: ca.logic_and(
+            _less(node.strict[0], a, b), _less(node.strict[1], b, c)
+        ),
     ),
     (nodes.numeric_expr.MaxExpression, lambda _, *parts: ca.mmax(ca.vertcat(*parts))),
     (nodes.numeric_expr.MinExpression, lambda _, *parts: ca.mmin(ca.vertcat(*parts))),

@@ -19,7 +19,9 @@ def labelled(block: Any, entries: Any, kind: type[V], describe: Callable[[Any], 
     if isinstance(entries, Mapping):
         entries = list(entries.items())
     if not isinstance(entries, list | tuple):
-        raise InputError(f"Give each group of variables as a list, not as {type(entries).__name__}.")
+        raise InputError(
+            f"Give each group of variables as a list, not as {type(entries).__name__}."
+        )
     found: Labelled[V] = []
     for entry in entries:
         if isinstance(entry, tuple) and len(entry) == 2:
@@ -35,7 +37,9 @@ def labelled(block: Any, entries: Any, kind: type[V], describe: Callable[[Any], 
                 found.append((describe(member), member))
             else:
                 parts = ",".join(map(str, index if isinstance(index, tuple) else (index,)))
-                found.append((dataclasses.replace(variable, name=f"{variable.name}[{parts}]"), member))
+                found.append(
+                    (dataclasses.replace(variable, name=f"{variable.name}[{parts}]"), member)
+                )
     return found
 
 
@@ -102,11 +106,15 @@ def _resolve(block: Any, reference: Any) -> Any:
             component = None
         if component is None:
             kinds = (pyo.Var, pyo.Param, pyo.Expression)
-            known = [item.name for item in block.component_data_objects(kinds) if hasattr(item, "name")]
+            known = [
+                item.name for item in block.component_data_objects(kinds) if hasattr(item, "name")
+            ]
             raise unknown_name("component of the Pyomo model:", str(reference), known)
         return component
     if not hasattr(reference, "is_indexed") or not hasattr(reference, "model"):
-        raise InputError(f"Expected a Pyomo Var, Param or Expression, or its name, but got {reference!r}.")
+        raise InputError(
+            f"Expected a Pyomo Var, Param or Expression, or its name, but got {reference!r}."
+        )
     if reference.model() is not block.model():
         raise InputError(f"{reference.name} belongs to another Pyomo model.")
     return reference

@@ -1,12 +1,13 @@
 """The public class for Pyomo models. Pyomo itself is imported only when one is made."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from procdoe.core.errors import InputError
-from procdoe.core.variables import Input, Output, Parameter
+from procdoe.core.variables import Input, Output, Parameter, names
 from procdoe.models.implicit.kernel import ImplicitKernel
 from procdoe.models.implicit.model import reference_points
 from procdoe.models.model import Model
@@ -44,13 +45,24 @@ class PyomoModel(Model):
         ]
         variables = [[variable for variable, _ in group] for group in groups]
         components = [[component for _, component in group] for group in groups]
-        self._declare(variables[0], variables[1], variables[2], covariance)
+        # An input may be measured too, but a table needs two names for its two columns.
+        taken = names(variables[0])
+        readings = [
+            dataclasses.replace(v, name=f"{v.name} measured") if v.name in taken else v
+            for v in variables[2]
+        ]
+        self._declare(variables[0], variables[1], readings, covariance)
         equations = translation.translate(model, *components)
         # The variables' values belong to the model's own inputs, so continuation starts there.
         references = reference_points(self)
         current = [getattr(component, "value", None) for component in components[0] + components[1]]
-        own = [usual if value is None else value for value, usual in zip(current, references[0], strict=True)]
-        self._kernel = ImplicitKernel(equations, np.vstack([np.array(own, dtype=float), references]))
+        own = [
+            usual if value is None else value
+            for value, usual in zip(current, references[0], strict=True)
+        ]
+        self._kernel = ImplicitKernel(
+            equations, np.vstack([np.array(own, dtype=float), references])
+        )
 
     @classmethod
     def from_experiment(cls, experiment: Any, *, inputs: Sequence[Any] | None = None) -> Self:
@@ -58,7 +70,14 @@ class PyomoModel(Model):
         from procdoe.models.pyomo import labels
 
         if not hasattr(experiment, "get_labeled_model"):
-            raise InputError(f"Expected an Experiment with get_labeled_model(), not {type(experiment).__name__}.")
+            raise InputError(
+                f"Expected an Experiment with get_labeled_model(), not {type(experiment).__name__}."
+            )
         model = experiment.get_labeled_model()
         found = labels.from_suffixes(model, with_inputs=inputs is None)
-        return cls(model, found["inputs"] if inputs is None else inputs, found["parameters"], found["outputs"])
+        return cls(
+            model,
+            found["inputs"] if inputs is None else inputs,
+            found["parameters"],
+            found["outputs"],
+        )

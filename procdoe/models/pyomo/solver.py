@@ -24,7 +24,15 @@ _OUTCOMES = {
     "Maximum_Iterations_Exceeded": (SolverStatus.warning, TerminationCondition.maxIterations),
 }
 # These belong to the AMPL interface, or to linear solvers that CasADi does not ship.
-_DROPPED_PREFIXES = ("halt_on_ampl_error", "wantsol", "solver", "ma27_", "ma57_", "ma97_", "option_file_name")
+_DROPPED_PREFIXES = (
+    "halt_on_ampl_error",
+    "wantsol",
+    "solver",
+    "ma27_",
+    "ma57_",
+    "ma97_",
+    "option_file_name",
+)
 
 
 class CasadiIpopt:
@@ -32,7 +40,12 @@ class CasadiIpopt:
 
     name = "ipopt"
 
-    def __init__(self, options: Mapping[str, Any] | None = None, writer_config: Mapping[str, Any] | None = None, **_: Any) -> None:
+    def __init__(
+        self,
+        options: Mapping[str, Any] | None = None,
+        writer_config: Mapping[str, Any] | None = None,
+        **_: Any,
+    ) -> None:
         self.options = Bunch(**dict(options or {}))
         self.config = types.SimpleNamespace(writer_config=Bunch(**dict(writer_config or {})))
 
@@ -48,7 +61,14 @@ class CasadiIpopt:
     def license_is_valid(self) -> bool:
         return True
 
-    def solve(self, model: Any, tee: bool = False, options: Mapping[str, Any] | None = None, load_solutions: bool = True, **_: Any) -> SolverResults:
+    def solve(
+        self,
+        model: Any,
+        tee: bool = False,
+        options: Mapping[str, Any] | None = None,
+        load_solutions: bool = True,
+        **_: Any,
+    ) -> SolverResults:
         """A failure shows in the results, as it does with the executable."""
         symbols: dict[int, ca.SX] = {}
         variables: list[Any] = []
@@ -61,17 +81,25 @@ class CasadiIpopt:
 
         translator = Translator(leaf)
         # IDAES solves temporary blocks whose members are references to the real ones.
-        constraints = list({id(c): c for c in model.component_data_objects(pyo.Constraint, active=True)}.values())
+        constraints = list(
+            {id(c): c for c in model.component_data_objects(pyo.Constraint, active=True)}.values()
+        )
         bodies = [translator(item.body, item) for item in constraints]
         objectives = model.component_data_objects(pyo.Objective, active=True)
         goal = sum((int(item.sense) * translator(item.expr, item) for item in objectives), ca.SX(0))
         if not variables:
-            return _results("Solve_Succeeded" if _all_hold(constraints) else "Infeasible_Problem_Detected")
+            return _results(
+                "Solve_Succeeded" if _all_hold(constraints) else "Infeasible_Problem_Detected"
+            )
 
         by_variable, by_constraint = _scaling_factors(variables), _scaling_factors(constraints)
         unscaled, scaled = ca.vertcat(*symbols.values()), ca.SX.sym("scaled", len(variables))
-        goal, body = ca.substitute([goal, ca.vertcat(ca.SX(0, 1), *bodies)], [unscaled], [scaled / by_variable])
-        settings = _ipopt_options({**self.options, **(options or {})}) | {"print_level": 5 if tee else 0}
+        goal, body = ca.substitute(
+            [goal, ca.vertcat(ca.SX(0, 1), *bodies)], [unscaled], [scaled / by_variable]
+        )
+        settings = _ipopt_options({**self.options, **(options or {})}) | {
+            "print_level": 5 if tee else 0
+        }
         problem = {"x": scaled, "f": goal, "g": body * by_constraint}
         numbers = {
             "x0": by_variable * [item.value or 0.0 for item in variables],
@@ -91,7 +119,9 @@ class CasadiIpopt:
         return _results(status)
 
 
-def _run(problem: Mapping[str, Any], settings: Mapping[str, Any], numbers: Mapping[str, Any]) -> tuple[str, np.ndarray]:
+def _run(
+    problem: Mapping[str, Any], settings: Mapping[str, Any], numbers: Mapping[str, Any]
+) -> tuple[str, np.ndarray]:
     try:
         solver = quiet_ipopt(problem, settings)
     except RuntimeError as error:
@@ -127,7 +157,11 @@ def _scaling_factors(items: Sequence[Any]) -> np.ndarray:
 
 
 def _ipopt_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    usable = {name: _number(v) for name, v in options.items() if v is not None and not name.startswith(_DROPPED_PREFIXES)}
+    usable = {
+        name: _number(v)
+        for name, v in options.items()
+        if v is not None and not name.startswith(_DROPPED_PREFIXES)
+    }
     if str(usable.get("linear_solver", "")).startswith("ma"):
         usable["linear_solver"] = "mumps"
     if usable.get("nlp_scaling_method") == "user-scaling":  # The factors are applied already.

@@ -17,13 +17,24 @@ from procdoe.models.pyomo.expressions import Translator
 # Collocation polynomials undershoot a little, so a solution may pass a variable's bound by this
 # share of the largest value that the indexed variable has.
 _COLLOCATION_MARGIN = 0.02
-_ALIEN_COMPONENTS = ("Disjunction", "Disjunct", "LogicalConstraint", "SOSConstraint", "Complementarity", "ExternalGreyBoxBlock")
+_ALIEN_COMPONENTS = (
+    "Disjunction",
+    "Disjunct",
+    "LogicalConstraint",
+    "SOSConstraint",
+    "Complementarity",
+    "ExternalGreyBoxBlock",
+)
 
 
-def translate(block: Any, inputs: Sequence[Any], parameters: Sequence[Any], outputs: Sequence[Any]) -> Equations:
+def translate(
+    block: Any, inputs: Sequence[Any], parameters: Sequence[Any], outputs: Sequence[Any]
+) -> Equations:
     """Labelled components become symbols, whether or not they are fixed."""
     if any(True for _ in block.component_data_objects(Arc, active=True)):
-        block, (inputs, parameters, outputs) = _with_arcs_expanded(block, [inputs, parameters, outputs])
+        block, (inputs, parameters, outputs) = _with_arcs_expanded(
+            block, [inputs, parameters, outputs]
+        )
     x, theta = ca.SX.sym("x", len(inputs)), ca.SX.sym("theta", len(parameters))
     symbols = _labelled_symbols([*inputs, *parameters], ca.vertsplit(ca.vertcat(x, theta)))
     unknowns: list[Any] = []
@@ -31,7 +42,9 @@ def translate(block: Any, inputs: Sequence[Any], parameters: Sequence[Any], outp
     def leaf(item: Any) -> ca.SX | None:
         if id(item) not in symbols and item.is_variable_type() and not item.fixed:
             if not item.is_continuous():
-                raise InputError(f"{item.name} is an integer variable. Fix it, or make it an input.")
+                raise InputError(
+                    f"{item.name} is an integer variable. Fix it, or make it an input."
+                )
             symbols[id(item)] = ca.SX.sym("z")
             unknowns.append(item)
         return symbols.get(id(item))
@@ -59,7 +72,18 @@ def translate(block: Any, inputs: Sequence[Any], parameters: Sequence[Any], outp
         residuals = [z]
     names = [item.name for item in unknowns] or [""]
     start = ca.SX(ca.DM(guess))
-    return Equations(z, x, theta, _column(residuals), _column(measured), _column(slacks), start, names, lower, upper)
+    return Equations(
+        z,
+        x,
+        theta,
+        _column(residuals),
+        _column(measured),
+        _column(slacks),
+        start,
+        names,
+        lower,
+        upper,
+    )
 
 
 def _column(entries: list[ca.SX]) -> ca.SX:
@@ -117,12 +141,22 @@ def _guess(variable: Any) -> float:
     lower, upper = variable.bounds
     if lower is not None and upper is not None:
         return (lower + upper) / 2
-    return float(np.clip(1.0, -math.inf if lower is None else lower * 1.1, math.inf if upper is None else upper - 0.1 * abs(upper)))
+    return float(
+        np.clip(
+            1.0,
+            -math.inf if lower is None else lower * 1.1,
+            math.inf if upper is None else upper - 0.1 * abs(upper),
+        )
+    )
 
 
 def _family_sizes(unknowns: Sequence[Any]) -> np.ndarray:
     """For each unknown, the largest known value among all members of its variable, or else 1."""
     sizes: dict[int, float] = {}
-    for family in {id(item.parent_component()): item.parent_component() for item in unknowns}.values():
-        sizes[id(family)] = max((abs(item.value or 0.0) for item in family.values()), default=0.0) or 1.0
+    for family in {
+        id(item.parent_component()): item.parent_component() for item in unknowns
+    }.values():
+        sizes[id(family)] = (
+            max((abs(item.value or 0.0) for item in family.values()), default=0.0) or 1.0
+        )
     return np.array([sizes[id(item.parent_component())] for item in unknowns])

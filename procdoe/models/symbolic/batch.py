@@ -128,7 +128,11 @@ class Family:
                 self._try_library(build=self._attempts.pop(0)[1])
             if key not in self._batched:
                 compiled = self._library and load_function(self._library, f"member{key}")
-                self._batched[key] = Batched(compiled, work / _COMPILED_SPEEDUP) if compiled else Batched(self._build(key), work)
+                self._batched[key] = (
+                    Batched(compiled, work / _COMPILED_SPEEDUP)
+                    if compiled
+                    else Batched(self._build(key), work)
+                )
             batched = self._batched[key]
         return batched(*arguments)
 

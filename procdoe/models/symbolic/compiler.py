@@ -28,7 +28,9 @@ def find_compiler() -> str | None:
     return next(filter(None, map(shutil.which, ("cc", "gcc", "clang"))), None)
 
 
-def find_library(identity: Callable[[], str], members: Callable[[], Mapping[str, ca.Function]] | None) -> Path | None:
+def find_library(
+    identity: Callable[[], str], members: Callable[[], Mapping[str, ca.Function]] | None
+) -> Path | None:
     """The cached library for `identity`. If there is none, it is built from `members`, if given."""
     compiler = find_compiler()
     if compiler is None:
@@ -61,7 +63,9 @@ def _checksum(library: Path) -> str:
 def _is_intact(library: Path) -> bool:
     """Loading a truncated library would crash the process, so each has a checksum."""
     record = library.with_suffix(".sha256")
-    return library.exists() and record.exists() and record.read_bytes() == _checksum(library).encode()
+    return (
+        library.exists() and record.exists() and record.read_bytes() == _checksum(library).encode()
+    )
 
 
 def _build(functions: Mapping[str, ca.Function], compiler: str, library: Path) -> None:
