@@ -13,6 +13,7 @@ from procdoe.algorithms.search.peaks import (
     promising_rows,
     screening_points,
     usable_pool,
+    variations,
 )
 from procdoe.algorithms.search.polish import polish
 from procdoe.algorithms.task import Iterate, Iterations, Task
@@ -39,8 +40,8 @@ def refine(task: Task, settings: RefineOptions) -> Iterations:
     space, evaluator = task.space, task.evaluator
     screened = settings.screening_points or int(np.clip(64 * space.dimension, 128, 512))
     screened = max(screened, 4 * evaluator.shape[2])
-    starts = settings.starts or min(6 + 2 * space.dimension, 32)
-    precision = min(task.tolerance / 10, 1e-6)
+    starts = settings.starts or min(6 + 3 * space.dimension // 2, 28)
+    precision = task.tolerance / 100
 
     # 1. Screen the space, and weight the best of those points.
     first = screening_points(
@@ -109,7 +110,7 @@ def _polished(
             pool[found.rows],
             found.weights,
             steps=2 * settings.search_steps,
-            tolerance=100 * precision**2,
+            tolerance=max(spare**2, 1e-7 if objective.has_kinks else 1e-13),
         )
         rows = len(pool) + np.arange(len(moved))
         pool += moved
@@ -147,6 +148,7 @@ def _searched(
     starts = [
         pool.points[np.concatenate([found.rows, rows, blind])],
         space.corners(count // 4, task.rng),
+        variations(space, pool.points[found.rows], count // 2, task.rng),
     ]
     peaks = find_peaks(
         task.evaluator,

@@ -104,6 +104,10 @@ _UNFINISHED = {
     "interrupted": "The run was interrupted; this is the best design so far.",
     "settled": "The method stopped because it expected no further gain.",
 }
+_ROBUST_FORMS: dict[str | None, str] = {
+    "average": " on average",
+    "worst-case": " as a worst-case design",
+}
 _BASES = {
     "grid": "proved over the candidates",
     "search": "by a global search of the model: strong evidence, not proof",
@@ -123,7 +127,7 @@ def summary(result: Result) -> list[str]:
     if result.efficiency_bound is None or result.bound_basis is None:
         sentences.append("There is no bound on how close to optimal this design is.")
     else:
-        robust = f" among {result.robust} designs" if result.robust else ""
+        robust = _ROBUST_FORMS.get(result.robust, "")
         bound = percent(min(result.efficiency_bound, 0.9999))
         sentences.append(
             f"The design is at least {bound} {kind}-efficient{robust} ({_BASES[result.bound_basis]})."

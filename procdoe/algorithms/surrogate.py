@@ -14,7 +14,7 @@ from procdoe.algorithms import options
 from procdoe.algorithms.candidates import allowed_candidates
 from procdoe.algorithms.emulator import Emulator
 from procdoe.algorithms.gaussian_process import GaussianProcess, Shape, fit_shape
-from procdoe.algorithms.search.peaks import climb, promising_rows
+from procdoe.algorithms.search.peaks import climb, promising_rows, variations
 from procdoe.algorithms.task import Iterate, Iterations, Task
 from procdoe.algorithms.weights.solver import Weighting
 from procdoe.algorithms.weights.thinning import thinned
@@ -250,10 +250,7 @@ class _Scout:
     def _random_points(self, shape: Shape) -> Array:
         """Throughout the space, on its faces, and support points with a few inputs changed."""
         space, rng = self._task.space, self._task.rng
-        unit = shape.unwarp(rng.random((3, 200, space.dimension)))
-        unit[1:] = np.where(
-            rng.random(unit[1:].shape) < 0.6, rng.integers(0, 2, unit[1:].shape), unit[1:]
-        )
-        kept = rng.random(unit[2].shape) > 2 / (space.dimension + 2)
-        unit[2] = np.where(kept, space.to_unit(rng.choice(self._support, len(kept))), unit[2])
-        return np.vstack([space.place(unit.reshape(-1, space.dimension)), self._support])
+        inside, outer = shape.unwarp(rng.random((2, 200, space.dimension)))
+        outer = np.where(rng.random(outer.shape) < 0.6, rng.integers(0, 2, outer.shape), outer)
+        relatives = variations(space, self._support, 200, rng)
+        return np.vstack([space.place(np.vstack([inside, outer])), relatives, self._support])

@@ -135,7 +135,7 @@ def _spread(problem: Problem, count: int, seed: int) -> Array:
 
 def _derivative_error(problem: Problem, sample: Sample, rows: Array, scales: Array) -> float:
     """The worst over some points. No one step suits every model, so each takes the best of three."""
-    model, response = problem.model, sample.responses[0]
+    model, response = problem.model, sample.response
     theta, points = values_of(model.parameters), sample.points[rows]
     weights = (
         scales / np.maximum(model._noise.deviations(response.outputs[rows]), 1e-300)[:, :, None]

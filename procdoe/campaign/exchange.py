@@ -73,7 +73,8 @@ class Exchange:
             counts[rng.choice(np.flatnonzero(counts))] -= 1
         for _ in range(rng.integers(1, removed + 1)):
             if (options := self._additions(counts)) is not None:
-                counts[rng.choice(options[0])] += 1
+                anywhere = np.flatnonzero(self._shares <= self._room(counts))
+                counts[rng.choice(options[0] if rng.random() < 0.5 else anywhere)] += 1
         return self.filled(counts)
 
     def merged(self, counts: Array, loss: float) -> Array:

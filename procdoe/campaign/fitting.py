@@ -20,7 +20,7 @@ from procdoe.core.variables import bounds_of, names, scales_of, values_of
 from procdoe.core.versions import current_versions
 from procdoe.criteria.whitening import Spectrum, triangular_root
 from procdoe.evaluation.runner import Runner
-from procdoe.models.kernel import Response
+from procdoe.models.kernel import Response, for_each_point
 from procdoe.problem.problem import prior_root
 
 _MOST_REWEIGHTINGS = 30
@@ -152,7 +152,7 @@ class Estimator:
             batches = np.array_split(
                 observations.points, -(-len(observations.points) // _POINTS_PER_BATCH)
             )
-            parts = [self.runner.run(batch, theta[None])[0] for batch in batches]
+            parts = [self.runner.run(batch, for_each_point(batch, theta)) for batch in batches]
             self._latest = theta.tobytes(), Response.joined(parts)
         response = self._latest[1]
         if required and response.failures:

@@ -17,6 +17,7 @@ from procdoe.evaluation.runner import BudgetSpent
 _LARGEST_POOL = 3000
 _EXCHANGE_STEPS = 1500
 _MOST_SPLIT_RUNS = 24
+_PLANS_MOVED = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,17 +67,17 @@ def _plans(task: Task, iterate: Iterate, effort: float, move_points: bool) -> It
     yield _plan(task, pool, counts, effort)
 
     # 2. Exchange runs, from the rounded plan and from shaken copies of the best.
-    plans = [
-        _plan(task, pool, found, effort)
-        for found in _local_optima(task, exchange, counts, iterate.value)
-    ]
+    optima = _local_optima(task, exchange, counts, iterate.value)
+    plans = [_plan(task, pool, found, effort) for found in optima]
     yield plans[0]
     if not move_points:
         return
 
-    # 3. Move the points. With few runs the best plans differ much, so several are tried.
-    few = plans[0].runs.sum() <= task.objective.size
-    polished = [_moved(task, plan, effort) for plan in plans[: 4 if few else 1]]
+    # 3. Move the points. Few runs can do well in very different ways, so several plans are tried.
+    few = plans[0].runs.sum() <= 2 * task.objective.size and plans[0].value < iterate.value - 0.02
+    while few and len(plans) < _PLANS_MOVED:
+        plans.append(_plan(task, pool, exchange.shaken(optima[0], task.rng), effort))
+    polished = [_moved(task, plan, effort) for plan in (plans if few else plans[:1])]
     pool = sum((plan.support for plan in polished), pool).distinct()
     exchange = Exchange(
         task.objective, pool.sensitivities, task.evaluator.costs(pool.points) / effort

@@ -23,7 +23,7 @@ class Sample:
     sensitivities: Array  # (scenarios, n, outputs, parameters); 0 where the model failed
     slacks: Array  # (n, limits): ≥ 0 where a limit on the predictions holds
     solved: Array
-    responses: list[Response]
+    response: Response  # With the rows of one scenario after those of another.
 
     @property
     def usable(self) -> Array:
@@ -35,7 +35,8 @@ class Sample:
 
     @property
     def memory(self) -> Array:
-        return np.stack([response.memory for response in self.responses], axis=1)
+        """Shape (n, scenarios, any)."""
+        return _by_point(self.response.memory, len(self.sensitivities))
 
 
 class Evaluator:
@@ -64,21 +65,29 @@ class Evaluator:
 
     def sample(self, points: Array, nearby: Array | None = None) -> Sample:
         """`nearby` is the memory of a sample at points close to these."""
-        responses = self.runner.run(points, self.thetas, nearby)
+        scenarios, outputs, parameters = self.shape
+        shape = (scenarios, len(points), outputs, parameters)
+        if not len(points):
+            nothing = Response.of(np.zeros((0, outputs)), np.zeros((0, outputs, parameters)))
+            return Sample(points, np.zeros(shape), nothing.slacks, nothing.solved, nothing)
+        if nearby is not None:
+            nearby = nearby.transpose(1, 0, 2).reshape(scenarios * len(points), nearby.shape[2])
+        response = self.runner.run(*self._in_all_scenarios(points), nearby)
         with self.runner.stopwatch.section("jacobians"):
-            whiten = self._model._noise.whiten
-            sensitivities = np.stack([whiten(r.outputs, r.jacobians) for r in responses])
+            sensitivities = self._model._noise.whiten(response.outputs, response.jacobians).reshape(
+                shape
+            )
             sensitivities *= self.scales
             if self.cost is not None:
                 sensitivities /= np.sqrt(self.cost(points))[:, None, None]
-            solved = np.all([response.solved for response in responses], axis=0)
+            solved = response.solved.reshape(scenarios, -1).all(axis=0)
             if self._model._noise.relative.any():
                 solved &= self._noise_is_positive(points, sensitivities, solved)
-            slacks = self._slacks(points, responses)
+            slacks = self._slacks(points, response)
         self.is_limited |= bool(slacks.shape[1])
         sensitivities[:, ~solved] = 0
         return Sample(
-            points, sensitivities, slacks, solved & ~np.isnan(slacks).any(axis=1), responses
+            points, sensitivities, slacks, solved & ~np.isnan(slacks).any(axis=1), response
         )
 
     def pool(self, points: Array) -> Pool:
@@ -101,14 +110,19 @@ class Evaluator:
     def gradient(self, sample: Sample, rows: Array, seeds: Array) -> Array:
         """Of Σ seeds · S by the unit-cube inputs, at some solved rows of a sample."""
         points, sensitivities = sample.points[rows], sample.sensitivities[:, rows]
-        gradient = np.zeros(points.shape)
+        response, scenarios = sample.response, len(self.thetas)
+        all_rows = (len(sample.points) * np.arange(scenarios)[:, None] + rows).ravel()
         with self.runner.stopwatch.section("jacobians"):
             scaled = seeds * self.scales / np.sqrt(self.costs(points))[:, None, None]
-            for theta, response, part in zip(self.thetas, sample.responses, scaled, strict=True):
-                inner = self._model._noise.pull_back(
-                    response.outputs[rows], response.jacobians[rows], part
-                )
-                gradient += self._kernel.pull_back(points, theta, response.memory[rows], *inner)
+            inner = self._model._noise.pull_back(
+                response.outputs[all_rows],
+                response.jacobians[all_rows],
+                scaled.reshape(-1, *self.shape[1:]),
+            )
+            parts = self._kernel.pull_back(
+                *self._in_all_scenarios(points), response.memory[all_rows], *inner
+            )
+        gradient = _by_point(parts, scenarios).sum(axis=1)
         totals = np.einsum("knmp,knmp->n", seeds, sensitivities)
         if self.cost is not None:
             gradient -= (totals / (2 * self.cost(points)))[:, None] * self.cost.gradient(points)
@@ -133,7 +147,7 @@ class Evaluator:
             slacks = self.sample(moved).slacks
         else:
             with self.runner.stopwatch.section("jacobians"):
-                slacks = self._slacks(moved, [self._kernel.simulate(moved, t) for t in self.thetas])
+                slacks = self._slacks(moved, self._kernel.simulate(*self._in_all_scenarios(moved)))
         changes = slacks.reshape(*steps.shape, -1) - sample.slacks[rows, None]
         gradients[:, :, self.space.sliding] = np.nan_to_num(changes / steps[:, :, None]).mT
         return gradients
@@ -146,24 +160,33 @@ class Evaluator:
         moved = points[:, None] + steps[:, :, None] * axes * self.space.width
         return moved.reshape(-1, self.space.dimension), steps
 
-    def _slacks(self, points: Array, responses: list[Response]) -> Array:
+    def _in_all_scenarios(self, points: Array) -> tuple[Array, Array]:
+        """One batch for all scenarios costs little more than one for each."""
+        return np.tile(points, (len(self.thetas), 1)), np.repeat(self.thetas, len(points), axis=0)
+
+    def _slacks(self, points: Array, response: Response) -> Array:
         """A limit must hold in every scenario."""
-        columns = []
-        outputs = names(self._model.outputs)
-        for theta, response in zip(self.thetas, responses, strict=True):
-            columns.append(response.slacks)
-            for limit in self._limits:
-                if limit.quantity in outputs:
-                    low = high = response.outputs[:, [outputs.index(limit.quantity)]]
-                else:
-                    name = str(limit.quantity)
-                    low, high = self._kernel.state_range(name, points, theta, response.memory)
-                columns += [low - limit.lower] * math.isfinite(limit.lower)
-                columns += [limit.upper - high] * math.isfinite(limit.upper)
-        return np.hstack(columns)
+        columns, outputs = [response.slacks], names(self._model.outputs)
+        for limit in self._limits:
+            name = str(limit.quantity)
+            if name in outputs:
+                low = high = response.outputs[:, [outputs.index(name)]]
+            else:
+                low, high = self._kernel.state_range(
+                    name, *self._in_all_scenarios(points), response.memory
+                )
+            columns += [low - limit.lower] * math.isfinite(limit.lower)
+            columns += [limit.upper - high] * math.isfinite(limit.upper)
+        slacks = _by_point(np.hstack(columns), len(self.thetas))
+        return slacks.reshape(len(points), slacks.shape[1] * slacks.shape[2])
 
     def _noise_is_positive(self, points: Array, sensitivities: Array, solved: Array) -> Array:
         positive = np.isfinite(sensitivities).all(axis=(0, 2, 3))
         cause = "a reading of 0 would have no noise; give the output a sigma beside relative_sigma"
         self.runner.count_failures(points, dict.fromkeys(np.flatnonzero(solved & ~positive), cause))
         return positive
+
+
+def _by_point(rows: Array, scenarios: int) -> Array:
+    """From (scenarios · n, k) to (n, scenarios, k)."""
+    return rows.reshape(scenarios, len(rows) // scenarios, rows.shape[1]).transpose(1, 0, 2)

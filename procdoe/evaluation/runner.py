@@ -66,19 +66,15 @@ class Runner:
     def worker_count(self) -> int:
         return 1 if self._workers is None else self._workers.count
 
-    def run(self, points: Array, thetas: Array, nearby: Array | None = None) -> list[Response]:
-        """One response for each row of `thetas`. `nearby` is (n, thetas, any)."""
+    def run(self, points: Array, thetas: Array, nearby: Array | None = None) -> Response:
+        """The Jacobian at each row of `points`, with the same row of `thetas`."""
         with self.stopwatch.section("jacobians"):
             if self.frugal:
                 return self._point_by_point(points, thetas)
-            self._require(len(points) * len(thetas))
-            responses = []
-            for index, theta in enumerate(thetas):
-                responses.append(
-                    self._batch(points, theta, None if nearby is None else nearby[:, index])
-                )
-                self._count(points, responses[-1])
-            return responses
+            self._require(len(points))
+            response = self._batch(points, thetas, nearby)
+            self._count(points, response)
+            return response
 
     def finished_points(self, thetas: Array) -> Array:
         """The remembered points that are done for all of `thetas`."""
@@ -129,22 +125,19 @@ class Runner:
             )
         return notes
 
-    def _batch(self, points: Array, theta: Array, nearby: Array | None) -> Response:
+    def _batch(self, points: Array, thetas: Array, nearby: Array | None) -> Response:
         if self._workers is None or len(points) < _SMALLEST_SHIPPED_BATCH:
-            return self._kernel.respond(points, theta, nearby)
-        parts = np.array_split(points, min(2 * self._workers.count, len(points)))
-        finished = dict(self._workers.run([(part, theta) for part in parts]))
+            return self._kernel.respond(points, thetas, nearby)
+        parts = np.array_split(np.arange(len(points)), min(2 * self._workers.count, len(points)))
+        finished = dict(self._workers.run([(points[rows], thetas[rows]) for rows in parts]))
         return Response.joined([finished[index] for index in range(len(parts))])
 
-    def _point_by_point(self, points: Array, thetas: Array) -> list[Response]:
-        keys = [[point.tobytes() + theta.tobytes() for point in points] for theta in thetas]
+    def _point_by_point(self, points: Array, thetas: Array) -> Response:
+        keys = [row.tobytes() for row in np.hstack([points, thetas])]
         # A grid's first points are all alike. Shuffled, early failures speak for the whole space.
         order = np.random.default_rng(0).permutation(len(points))
         new = {
-            row_keys[row]: (points[[row]], theta)
-            for row in order
-            for theta, row_keys in zip(thetas, keys, strict=True)
-            if row_keys[row] not in self._known
+            keys[row]: (points[[row]], thetas[row]) for row in order if keys[row] not in self._known
         }
         self._require(len(new))
         if self._journal is not None:
@@ -164,7 +157,7 @@ class Runner:
             self._count(point, response)
             if self.failures == self.evaluations >= _FAILURES_TO_GIVE_UP:
                 self.give_up()
-        return [Response.joined([self._known[key] for key in row_keys]) for row_keys in keys]
+        return Response.joined([self._known[key] for key in keys])
 
     def _compute(self, jobs: Sequence[Job]) -> Iterator[tuple[int, Response]]:
         if self._workers is not None:

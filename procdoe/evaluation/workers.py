@@ -129,7 +129,7 @@ class Workers:
 
     def _crashed(self, job: Job) -> Response:
         shape = (len(job[0]), len(self._model.outputs))
-        response = Response.of(np.zeros(shape), np.zeros((*shape, len(job[1]))))
+        response = Response.of(np.zeros(shape), np.zeros((*shape, job[1].shape[-1])))
         response.fail(np.ones(len(job[0]), dtype=bool), "the model crashed its worker process")
         return response
 

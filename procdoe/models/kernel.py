@@ -69,7 +69,10 @@ class Response:
 
 
 class Kernel(ABC):
-    """The numerical part of a model. `theta` is (parameters,) and `points` is (n, inputs)."""
+    """The numerical part of a model.
+
+    `points` is (n, inputs). `theta` is (parameters,), or (n, parameters) with a row for each point.
+    """
 
     # Black boxes are evaluated point by point, journalled, and have no input gradients.
     is_black_box = False
@@ -107,6 +110,10 @@ class Kernel(ABC):
     def audit(self, points: Array, theta: Array) -> None:
         """Check the accuracy at a final design by independent means, or raise ModelError."""
         return
+
+
+def for_each_point(points: Array, theta: Array) -> Array:
+    return np.broadcast_to(theta, (len(points), theta.shape[-1]))
 
 
 def _widened(arrays: list[Array]) -> list[Array]:

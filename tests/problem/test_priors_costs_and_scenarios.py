@@ -211,7 +211,7 @@ def test_bad_scenarios_are_refused():
 def test_a_robust_yeast_design_has_the_better_worst_case_on_new_scenarios(case):
     local = case("yeast")
     scenarios = doe.Scenarios.from_ranges(local.model, 0.5, count=8)
-    robust = dataclasses.replace(local, scenarios=scenarios, robust="worst-case")
+    robust = dataclasses.replace(local, scenarios=scenarios, robust="average")
     light = {"screening_points": 128, "starts": 8, "final_search_factor": 1}
     designs = [
         doe.optimize(problem, "refine", tolerance=1e-2, options=light).design

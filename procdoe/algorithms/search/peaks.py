@@ -32,6 +32,19 @@ def screening_points(
     return unique_rows(np.vstack(parts))
 
 
+def variations(space: DesignSpace, points: Array, count: int, rng: np.random.Generator) -> Array:
+    """Copies of `points` with two or three inputs changed, mostly to a bound.
+
+    With many inputs, a missing experiment is far more often such a relative than a random point.
+    """
+    unit = space.to_unit(points[rng.integers(len(points), size=count)])
+    other = np.where(
+        rng.random(unit.shape) < 0.6, rng.integers(0, 2, unit.shape), rng.random(unit.shape)
+    )
+    changed = rng.random(unit.shape) < 3 / (space.dimension + 3)
+    return space.place(np.where(changed, other, unit))
+
+
 def promising_rows(unit: Array, values: Array, count: int) -> Array:
     """First the points that are higher than their neighbours, then the highest others."""
     ranked = np.argsort(-values, kind="stable")[: max(40 * count, 2000)]

@@ -11,7 +11,7 @@ from procdoe.core.checks import Array
 from procdoe.core.errors import InputError
 from procdoe.core.variables import names
 from procdoe.models.blackbox.differences import CallError, Differences
-from procdoe.models.kernel import Kernel, Response
+from procdoe.models.kernel import Kernel, Response, for_each_point
 from procdoe.models.model import Model
 
 
@@ -48,10 +48,12 @@ class BlackBoxKernel(Kernel):
 
     def _response(self, points: Array, theta: Array, *, differentiate: bool) -> Response:
         shape = (len(points), len(self._outputs))
-        response = Response.of(np.zeros(shape), np.zeros((*shape, len(theta))))
-        for row, point in enumerate(points):
+        response = Response.of(np.zeros(shape), np.zeros((*shape, theta.shape[-1])))
+        for row, (point, values) in enumerate(
+            zip(points, for_each_point(points, theta), strict=True)
+        ):
             try:
-                self._fill(response, row, point, theta, differentiate)
+                self._fill(response, row, point, values, differentiate)
             except CallError as error:
                 response.fail(np.arange(len(points)) == row, str(error))
         return response.screened()

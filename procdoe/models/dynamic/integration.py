@@ -59,7 +59,7 @@ class Integration:
                 longest = np.minimum(step[rows], _LONGEST_STEP * events[rows, -1]) + 1e-300
                 first = np.ceil(np.log2(np.maximum(length / longest, 1)) - 1e-9).astype(int)
                 end, levels[rows, index], enough = self._explicit.advance(
-                    now[rows], span[rows], x[rows], q, peaks[rows], first
+                    now[rows], span[rows], x[rows], q[rows], peaks[rows], first
                 )
                 failed = levels[rows, index] == TOO_STIFF
                 carried[rows[~failed], index + 1] = end[~failed]
@@ -69,7 +69,7 @@ class Integration:
                 stiff[rows] = failed & (self.method == "auto")
             if len(rows := np.flatnonzero(alive & stiff)):
                 carried[rows, index + 1] = self._stiff.advance(
-                    now[rows], span[rows], x[rows], q, peaks[rows]
+                    now[rows], span[rows], x[rows], q[rows], peaks[rows]
                 )
         return Path(carried, levels)
 
@@ -90,7 +90,7 @@ class Integration:
                         path.carried[rows, index],
                         events[rows, index : index + 2],
                         x[rows],
-                        q,
+                        q[rows],
                         peaks[rows, index] if stiff else levels[rows],
                         adjoint[rows],
                     )
@@ -103,7 +103,7 @@ class Integration:
         (carried,) = self._initial(x, q)
         first, last = self.system.differential_count, self.system.variable_count
         if last > first:  # IDAS needs a good guess of the algebraic variables.
-            given = np.hstack([x, np.broadcast_to(q, (len(x), len(q)))])
+            given = np.hstack([x, q])
             carried[:, first:last] = self._consistent.solve(given, None, None)
         return carried
 

@@ -11,7 +11,7 @@ from procdoe.core import tracing
 from procdoe.core.checks import Array
 from procdoe.core.errors import ModelError
 from procdoe.models.dynamic.integration import Integration, Path
-from procdoe.models.kernel import Kernel, Response
+from procdoe.models.kernel import Kernel, Response, for_each_point
 from procdoe.models.symbolic.batch import Accelerated
 
 _WATCHED_INTERVALS = 96
@@ -40,9 +40,9 @@ class DynamicKernel(Kernel):
         with np.errstate(all="ignore"):
             path = self.integration.forward(x, q, events)
             measured = self._measured(x, q, events, slots, path)
-        table = measured.transpose(0, 3, 1, 2).reshape(len(x), -1, 1 + len(theta))
+        table = measured.transpose(0, 3, 1, 2).reshape(len(x), -1, 1 + len(self.scales))
         memory = np.hstack([path.levels, path.carried.reshape(len(x), -1)])
-        response = Response.of(table[:, :, 0].copy(), table[:, :, 1:] / q[len(theta) :], memory)
+        response = Response.of(table[:, :, 0].copy(), table[:, :, 1:] / self._scaling(q), memory)
         if self.integration.method == "rk4":
             cause = "RK4 cannot reach the tolerance; for a stiff model use integrator='auto'"
         else:
@@ -60,10 +60,12 @@ class DynamicKernel(Kernel):
         intervals = events.shape[1] - 1
         carried = memory[:, intervals:].reshape(count, intervals + 1, -1)
         path = Path(carried, memory[:, :intervals].astype(int))
-        seeds = np.concatenate([output_seeds[:, :, None], jacobian_seeds / q[len(theta) :]], axis=2)
-        seeds = seeds.reshape(count, -1, samples, 1 + len(theta)).transpose(0, 2, 3, 1)
+        seeds = np.concatenate(
+            [output_seeds[:, :, None], jacobian_seeds / self._scaling(q)], axis=2
+        )
+        seeds = seeds.reshape(count, -1, samples, 1 + len(self.scales)).transpose(0, 2, 3, 1)
         parts = self._measure_adjoint(
-            *self._at_samples(x, events, slots, path), q, seeds.reshape(count * samples, -1)
+            *self._at_samples(x, q, events, slots, path), seeds.reshape(count * samples, -1)
         )
         by_carried, by_sample, by_x = (part.reshape(count, samples, -1) for part in parts)
         rows = np.arange(count)[:, None]
@@ -125,7 +127,7 @@ class DynamicKernel(Kernel):
             self.signal_names,
         )
         expected = strict.respond(points, theta).jacobians
-        scales = self._arguments(points, theta)[1][len(theta) :]
+        scales = self._scaling(self._arguments(points, theta)[1])
         errors = (np.abs(found - expected) * scales).max(axis=(1, 2))
         sizes = (np.abs(found) * scales).max(axis=(1, 2))
         # Where the stricter integration gives up, each interval's own error test still stands.
@@ -145,8 +147,13 @@ class DynamicKernel(Kernel):
         return "".join(function.serialize() for function in functions) + repr(settings)
 
     def _arguments(self, points: Array, theta: Array) -> tuple[Array, Array]:
+        theta = for_each_point(points, theta)
         scale = np.where(theta != 0, np.abs(theta), self.scales)
-        return points[:, : self.integration.system.initial.numel_in(0)], np.append(theta, scale)
+        return points[:, : self.integration.system.initial.numel_in(0)], np.hstack([theta, scale])
+
+    def _scaling(self, q: Array) -> Array:
+        """What the carried sensitivities are multiplied by, shaped to fit the Jacobians."""
+        return q[:, None, len(self.scales) :]
 
     def _schedule(self, points: Array) -> tuple[Array, Array]:
         """Event times (n, events) after a leading 0, and each sample's index among them."""
@@ -166,18 +173,21 @@ class DynamicKernel(Kernel):
         slots = 1 + np.searchsorted(moments, times)
         return np.tile(np.append(0.0, moments), (count, 1)), np.tile(slots, (count, 1))
 
-    def _at_samples(self, x: Array, events: Array, slots: Array, path: Path) -> list[Array]:
-        """The carried values, the time and the inputs, with one row for each point and sample."""
+    def _at_samples(
+        self, x: Array, q: Array, events: Array, slots: Array, path: Path
+    ) -> list[Array]:
+        """The carried values, the time, x and q, with one row for each point and sample."""
         rows = np.arange(len(x))[:, None]
         return [
             path.carried[rows, slots].reshape(slots.size, -1),
             events[rows, slots].reshape(-1, 1),
             np.repeat(x, slots.shape[1], axis=0),
+            np.repeat(q, slots.shape[1], axis=0),
         ]
 
     def _measured(self, x: Array, q: Array, events: Array, slots: Array, path: Path) -> Array:
         """Shape (n, samples, 1 + parameters, signals)."""
-        (values,) = self._measure(*self._at_samples(x, events, slots, path), q)
+        (values,) = self._measure(*self._at_samples(x, q, events, slots, path))
         return values.reshape(*slots.shape, -1, len(self.signal_names))
 
     @cached_property

@@ -49,7 +49,7 @@ class RungeKutta:
             level = int(levels[pending].min())
             rows = np.flatnonzero(pending & (levels == level))
             result[rows], errors = self._attempt(
-                level, carried[rows], span[rows], x[rows], q, peaks[rows]
+                level, carried[rows], span[rows], x[rows], q[rows], peaks[rows]
             )
             excess = np.fmin(errors.max(axis=1) / self._tolerance, 1e30)  # NaN counts as huge.
             # The error falls 16-fold with each level.
@@ -71,7 +71,7 @@ class RungeKutta:
         gradients = [np.empty(part.shape) for part in (carried, span, x)]
         for level in np.unique(levels).tolist():
             rows = np.flatnonzero(levels == level)
-            parts = self._adjoint(level, carried[rows], span[rows], x[rows], q, seeds[rows])
+            parts = self._adjoint(level, carried[rows], span[rows], x[rows], q[rows], seeds[rows])
             for gradient, part in zip(gradients, parts, strict=True):
                 gradient[rows] = part
         return gradients

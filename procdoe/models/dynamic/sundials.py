@@ -23,13 +23,13 @@ class Sundials:
         self._system, self._tolerance = system, tolerance
 
     def advance(self, carried: Array, span: Array, x: Array, q: Array, peaks: Array) -> Array:
-        return _surviving(self._forward, [carried], q, carried, span, x, _sizes(peaks))[0]
+        return _surviving(self._forward, [carried], carried, span, x, _sizes(peaks), q)[0]
 
     def pull_back(
         self, carried: Array, span: Array, x: Array, q: Array, peaks: Array, seeds: Array
     ) -> list[Array]:
         like = [carried, span, x]
-        return _surviving(self._backward, like, q, carried, span, x, _sizes(peaks), seeds)
+        return _surviving(self._backward, like, carried, span, x, _sizes(peaks), q, seeds)
 
     @cached_property
     def _forward(self) -> Batched:
@@ -44,7 +44,7 @@ class Sundials:
             varied = ca.vertcat(*arguments[:3])
             gradient = ca.densify(ca.jtimes(flow(*arguments), varied, seeds, True))
             cuts = np.cumsum([0, *(argument.numel() for argument in arguments[:3])]).tolist()
-            inputs = [*arguments[:-1], seeds, arguments[-1]]
+            inputs = [*arguments, seeds]
             return Batched(ca.Function("adjoint", inputs, ca.vertsplit(gradient, cuts)), _WORK)
 
     def _flow(self, tolerance: float) -> ca.Function:
@@ -114,16 +114,16 @@ def _sizes(peaks: Array) -> Array:
     return np.maximum(peaks, 1e-4 * np.where(largest > 0, largest, 1.0))
 
 
-def _surviving(function: Batched, like: list[Array], q: Array, *arguments: Array) -> list[Array]:
+def _surviving(function: Batched, like: list[Array], *arguments: Array) -> list[Array]:
     """One failure spoils a whole batch, so a batch that fails is repeated point by point."""
     # SUNDIALS prints its failures, which are counted and reported instead.
     with contextlib.redirect_stderr(io.StringIO()):
         with contextlib.suppress(RuntimeError):
-            return function(*arguments, q)
+            return function(*arguments)
         results = [np.full(part.shape, np.nan) for part in like]
         for row in range(len(like[0]) if len(like[0]) > 1 else 0):
             with contextlib.suppress(RuntimeError):
-                parts = function(*(argument[[row]] for argument in arguments), q)
+                parts = function(*(argument[[row]] for argument in arguments))
                 for result, part in zip(results, parts, strict=True):
                     result[row] = part[0]
         return results

@@ -11,7 +11,7 @@ from procdoe.core import tracing
 from procdoe.core.checks import Array
 from procdoe.core.errors import InputError, listing
 from procdoe.models.implicit.solver import SquareSolver
-from procdoe.models.kernel import Kernel, Response
+from procdoe.models.kernel import Kernel, Response, for_each_point
 from procdoe.models.symbolic.batch import Accelerated
 
 _ENTRIES_PER_CHUNK = 2_000_000
@@ -85,13 +85,13 @@ class ImplicitKernel(Kernel):
                 z = self._solver.solve(
                     q[rows], self._anchor, None if nearby is None else nearby[rows]
                 )
-                tangent = np.zeros((*z.shape, len(theta)))
+                tangent = np.zeros((*z.shape, theta.shape[-1]))
                 if differentiate:
                     forcing = self._forcing(z, q[rows])[0].reshape(tangent.shape)
                     tangent = -self._solver.matrices(z, q[rows]).solve(forcing)
                 parts.append([*self._measure(z, q[rows], tangent), z])
         outputs, jacobians, slacks, roots = map(np.concatenate, zip(*parts, strict=True))
-        jacobians = jacobians.reshape(*outputs.shape, len(theta))
+        jacobians = jacobians.reshape(*outputs.shape, theta.shape[-1])
         if not differentiate:
             jacobians = np.zeros_like(jacobians)
         response = Response(outputs, jacobians, slacks, roots)
@@ -107,7 +107,7 @@ class ImplicitKernel(Kernel):
     ) -> Array:
         """Two adjoint solves: one removes the change of dz/dθ, the other that of z."""
         z, q = memory, _joined(points, theta)
-        shape = (*z.shape, len(theta))
+        shape = (*z.shape, theta.shape[-1])
         tangent_seeds, lagrangian, carry = self._adjoints
         with np.errstate(all="ignore"):
             matrices = self._solver.matrices(z, q)
@@ -172,7 +172,7 @@ def total_derivative(expression: ca.SX, z: ca.SX, theta: ca.SX, tangent: ca.SX) 
 
 
 def _joined(points: Array, theta: Array) -> Array:
-    return np.hstack([points, np.broadcast_to(theta, (len(points), len(theta)))])
+    return np.hstack([points, for_each_point(points, theta)])
 
 
 def _require_square(equations: Equations) -> None:
