@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import time
 import types
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -108,29 +109,30 @@ class CasadiIpopt:
             "lbg": by_constraint * _limits(constraints, "lb"),
             "ubg": by_constraint * _limits(constraints, "ub"),
         }
-        status, found = _run(problem, settings, numbers)
-        if status in _BREAKDOWNS:
+        found, results = _run(problem, settings, numbers)
+        if results.solver.message in _BREAKDOWNS:
             # Exact Hessians can throw a poor start far off. Plain Newton steps often get through.
             again = _run(problem, settings | {"hessian_approximation": "limited-memory"}, numbers)
-            status, found = again if again[0] in _SOLVED else (status, found)
+            found, results = again if again[1].solver.message in _SOLVED else (found, results)
         if load_solutions and np.isfinite(found).all():
             for item, number in zip(variables, (found / by_variable).tolist(), strict=True):
                 item.set_value(number, skip_validation=True)
-        return _results(status)
+        return results
 
 
 def _run(
     problem: Mapping[str, Any], settings: Mapping[str, Any], numbers: Mapping[str, Any]
-) -> tuple[str, np.ndarray]:
+) -> tuple[np.ndarray, SolverResults]:
     try:
         solver = quiet_ipopt(problem, settings)
     except RuntimeError as error:
         raise InputError(f"IPOPT refuses one of the options {dict(settings)}: {error}") from error
+    start = time.perf_counter()
     try:
         found = solver(**numbers)["x"].full().ravel()
     except RuntimeError as error:  # Such as a lower bound above an upper one.
-        return str(error), np.full(1, np.nan)
-    return solver.stats()["return_status"], found
+        return np.full(1, np.nan), _results(str(error))
+    return found, _results(solver.stats()["return_status"], time.perf_counter() - start)
 
 
 def _limits(items: Sequence[Any], side: str) -> list[float]:
@@ -176,9 +178,9 @@ def _number(setting: Any) -> Any:
     return setting
 
 
-def _results(message: str) -> SolverResults:
+def _results(message: str, seconds: float = 0.0) -> SolverResults:
     results = SolverResults()
     failure = (SolverStatus.warning, TerminationCondition.other)
     results.solver.status, results.solver.termination_condition = _OUTCOMES.get(message, failure)
-    results.solver.message = message
+    results.solver.message, results.solver.time = message, seconds
     return results

@@ -1,0 +1,91 @@
+"""Pyomo and IDAES models, without an ipopt executable."""
+
+import importlib.util
+import logging
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from pyomo.contrib.doe import DesignOfExperiments
+
+import procdoe as doe
+from benchmarks.timing import Figure, median_seconds, seconds
+from examples.pyomo_doe_experiment import NOMINAL, reactor_experiment
+from procdoe.models.pyomo import solver as bridge
+
+
+class _TimedSolver(bridge.CasadiIpopt):
+    """Tells the time within IPOPT from that of translating the model for it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.seconds_in_solve = 0.0
+        self.seconds_in_ipopt: list[float] = []
+
+    def solve(self, *arguments: Any, **options: Any) -> Any:
+        start = time.perf_counter()
+        results = super().solve(*arguments, **options)
+        self.seconds_in_solve += time.perf_counter() - start
+        self.seconds_in_ipopt.append(results.solver.time)
+        return results
+
+
+def reactor() -> Iterator[Figure]:
+    """Pyomo.DoE runs on CasADi's IPOPT, and only the time outside our translation is counted."""
+    model = doe.PyomoModel.from_experiment(reactor_experiment())
+    scales = np.array([item.value for item in model.parameters]) / 0.01
+    found: dict[str, np.ndarray] = {}
+
+    def ours() -> None:
+        rows = model.jacobian([NOMINAL])[0] * scales
+        found["ours"] = rows.T @ rows
+
+    def theirs() -> float:
+        solver = _TimedSolver()
+        study = DesignOfExperiments(
+            experiment=reactor_experiment(),
+            step=1e-3,
+            scale_nominal_param_value=True,
+            solver=solver,
+        )
+        study.experiment.get_labeled_model()
+        total = seconds(lambda: found.update(theirs=study.compute_FIM(method="sequential")))
+        return total - solver.seconds_in_solve + sum(solver.seconds_in_ipopt)
+
+    ours()
+    reference, (own,) = (
+        float(np.median([theirs() for _ in range(5)])),
+        median_seconds(ours, repeats=25),
+    )
+    values = ", ".join(f"{np.log10(np.linalg.det(found[key])):.5f}" for key in ("ours", "theirs"))
+    measured = f"{reference / own:.0f} × ({1e3 * own:.1f} ms against {1e3 * reference:.0f} ms); log₁₀ det {values}"
+    yield Figure(
+        "One information matrix against Pyomo.DoE's `compute_FIM`",
+        "30 × faster",
+        measured,
+        reference >= 30 * own,
+    )
+    best = doe.optimize(model).log10_det
+    yield Figure(
+        "Best design for Pyomo.DoE's reactor", "log₁₀ det 20.659", f"{best:.4f}", best >= 20.659
+    )
+
+
+def column() -> Iterator[Figure]:
+    if importlib.util.find_spec("idaes") is None:
+        yield Figure("The IDAES column", "", "skipped: needs the `idaes` extra", None)
+        return
+    from flowsheets.idaes_cases.column import build_flowsheet
+
+    flowsheet = build_flowsheet()
+    initialising = seconds(lambda: flowsheet.fs.column.initialize(outlvl=logging.ERROR))
+    result = doe.optimize(doe.load_problem("idaes-column"))
+    ratio = result.seconds["total"] / initialising
+    measured = f"{ratio:.1f} × ({result.seconds['total']:.0f} s), {result.failures} failures"
+    yield Figure(
+        "Designing the IDAES column against initialising it",
+        "at most 10 ×",
+        measured,
+        ratio <= 10 and result.converged,
+    )

@@ -1,0 +1,72 @@
+"""How memory and time grow with the size of a problem, and with the number of workers."""
+
+import tempfile
+import threading
+import time
+import tracemalloc
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+import procdoe as doe
+from benchmarks.models import full_quadratic, surface_rate
+from benchmarks.timing import Figure, in_new_process, median_seconds
+
+
+def _grid_memory(levels: int) -> tuple[float]:
+    """The peak of resident memory above that at the start, over the sensitivity array's size."""
+    problem, process = full_quadratic(3, levels), psutil.Process()
+    readings = [process.memory_info().rss]
+    solving = threading.Thread(target=doe.optimize, args=(problem, "ybt"))
+    solving.start()
+    while solving.is_alive():
+        readings.append(process.memory_info().rss)
+        time.sleep(0.001)
+    return ((max(readings) - readings[0]) / (8 * 10 * levels**3),)
+
+
+def grid_memory() -> Iterator[Figure]:
+    for levels in (101, 160):
+        (ratio,) = in_new_process(_grid_memory, levels)
+        what = f"Memory for {levels**3:,} candidates, against the sensitivity array"
+        yield Figure(what, "at most 3 ×", f"{ratio:.1f} ×", ratio <= 3)
+
+
+def fitting() -> Iterator[Figure]:
+    model, rng = surface_rate().model, np.random.default_rng(0)
+    start = model.with_values({item.name: 1.3 * item.value for item in model.parameters})
+    with tempfile.TemporaryDirectory() as folder:
+        paths, peaks = [Path(folder, "small.csv"), Path(folder, "large.csv")], []
+        for path, count in zip(paths, (10_000, 100_000), strict=True):
+            points = rng.uniform([0.1, 0.1, 320], [10, 10, 380], (count, 3))
+            table = np.hstack([points, rng.normal(model.simulate(points), 0.01)])
+            np.savetxt(path, table, "%.8g", ",", header="pa,pb,T,rate", comments="")
+            tracemalloc.start()
+            doe.fit(start, path)
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+        small, large = median_seconds(
+            lambda: doe.fit(start, paths[0]), lambda: doe.fit(start, paths[1])
+        )
+    measured = f"time {large / small:.1f} × ({large:.1f} s), memory {peaks[1] / peaks[0]:.1f} ×"
+    met = large <= 12 * small and peaks[1] <= 12 * peaks[0]
+    yield Figure("Reading and fitting 100,000 rows against 10,000", "at most 12 ×", measured, met)
+
+
+def workers() -> Iterator[Figure]:
+    def busy(x: dict[str, float], p: dict[str, float]) -> dict[str, float]:
+        sum(number * number for number in range(1_000_000))
+        return {"y": p["a"] * x["x"] / (p["b"] + x["x"])}
+
+    parameters = [doe.Parameter("a", 2), doe.Parameter("b", 1)]
+    model = doe.BlackBoxModel(busy, [doe.Input("x", 0, 10)], parameters, [doe.Output("y")])
+    points = np.linspace(0.1, 10, 100)
+    one, two = median_seconds(
+        lambda: doe.optimize(model, "ybt", candidates=points),
+        lambda: doe.optimize(model, "ybt", candidates=points, workers=2),
+        repeats=3,
+    )
+    what = "Two workers on a CPU-bound black box, their start included"
+    yield Figure(what, "1.7 × the throughput", f"{one / two:.2f} ×", one >= 1.7 * two)

@@ -1,0 +1,107 @@
+"""The manual's code and the examples run, and the manual is complete."""
+
+import dataclasses
+import doctest
+import importlib
+import importlib.util
+import pkgutil
+import re
+import shlex
+
+import pytest
+import typer
+
+import flowsheets
+import procdoe as doe
+from procdoe.algorithms.methods import METHODS
+from procdoe.cli.main import app
+from tests.studies import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = [
+    path for path in sorted((ROOT / "examples").glob("*.py")) if path.stem != "tank_simulator"
+]
+EXTRAS = {"idaes_flowsheet": "idaes", "cluster": "distributed"}
+
+
+def text(name):
+    return (ROOT / "docs" / name).read_text(encoding="utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_a_pages_python_runs(page, python, tmp_path):
+    (tmp_path / "page.py").write_text(
+        "\n".join([*blocks(page, "python"), "print('ran')"]), encoding="utf-8"
+    )
+    assert python("page.py", cwd=tmp_path) == "ran\n"
+
+
+@pytest.mark.slow
+def test_the_commands_run_on_the_readmes_study(cli, study, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    study(blocks(PAGES[0], "python")[0])
+    study("T,time,conversion\n330,60,0.45\n330,60,0.47\n380,10,0.70\n380,10,0.68\n", "results.csv")
+    for line in blocks(ROOT / "docs" / "cli.md", "sh")[0].splitlines():
+        assert cli(*shlex.split(line)[1:]).code == 0, line
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
+def test_an_example_runs(example, python, tmp_path):
+    if example.stem in EXTRAS and importlib.util.find_spec(EXTRAS[example.stem]) is None:
+        pytest.skip(f"needs {EXTRAS[example.stem]}")
+    printed = python(example, cwd=tmp_path)
+    assert printed
+    assert "NOT" not in printed
+
+
+def test_the_docstrings_examples_run():
+    outcomes = [
+        doctest.testmod(importlib.import_module(module.name), extraglobs=vars(doe))
+        for module in pkgutil.walk_packages(doe.__path__, "procdoe.")
+    ]
+    assert sum(outcome.attempted for outcome in outcomes) > 5
+    assert not any(outcome.failed for outcome in outcomes)
+
+
+def test_every_public_name_field_option_and_flag_is_in_the_manual():
+    records = (doe.Result, doe.Fit, doe.Score, doe.Diagnosis, doe.Step, doe.Design)
+    fields = [field.name for record in records for field in dataclasses.fields(record)]
+    commands = typer.main.get_command(app).commands.values()
+    expected = {
+        "api.md": [*doe.__all__, *flowsheets.__all__, *(name for name in fields if name[0] != "_")],
+        "methods.md": [
+            field.name
+            for method in METHODS.values()
+            for field in dataclasses.fields(method.options)
+        ],
+        "cli.md": [
+            flag
+            for command in commands
+            for item in command.params
+            for flag in item.opts
+            if flag[0] == "-"
+        ],
+    }
+    for page, names in expected.items():
+        assert [name for name in names if not re.search(rf"`{name}[`(]", text(page))] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for link in re.findall(
+        r"\]\(([^)]+)\)", re.sub("(?s)```.*?```", "", page.read_text(encoding="utf-8"))
+    ):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists(), link
+        if anchor:
+            titles = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
+            assert anchor in [title.lower().replace(" ", "-") for title in titles], link
