@@ -20,6 +20,7 @@ from procdoe.algorithms.task import Iterate, Iterations, Task
 from procdoe.algorithms.weights.solver import Weighting
 from procdoe.algorithms.weights.thinning import thinned
 from procdoe.core.checks import Array
+from procdoe.core.errors import IdentifiabilityError
 from procdoe.core.space import unique_rows
 from procdoe.evaluation.pool import Pool
 
@@ -40,7 +41,7 @@ def refine(task: Task, settings: RefineOptions) -> Iterations:
     space, evaluator = task.space, task.evaluator
     screened = settings.screening_points or int(np.clip(64 * space.dimension, 128, 512))
     screened = max(screened, 4 * evaluator.shape[2])
-    starts = settings.starts or min(6 + 3 * space.dimension // 2, 28)
+    starts = settings.starts or max(min(6 + 3 * space.dimension // 2, 28), 2 * evaluator.shape[2])
     precision = task.tolerance / 100
 
     # 1. Screen the space, and weight the best of those points.
@@ -48,11 +49,16 @@ def refine(task: Task, settings: RefineOptions) -> Iterations:
         space, int(max(min(screened, evaluator.affordable() / 3), 1)), task.sobol, task.rng
     )
     pool = usable_pool(evaluator, first, 2 * evaluator.shape[2] + 8)
-    task.begin(pool)
+    try:
+        task.begin(pool)
+    except IdentifiabilityError:  # Perhaps only a small part of the space shows some parameter.
+        more = min(2 * settings.final_search_factor * screened, evaluator.affordable() / 2)
+        pool += evaluator.pool(screening_points(space, int(max(more, 1)), task.sobol, task.rng))
+        task.begin(pool)
     found = task.weigh(pool, precision, None, settings.weight_solver)
     yield Iterate.of(pool, found)
 
-    smallest_gap, stagnant = math.inf, 0
+    smallest_gap, highest_value, stagnant = math.inf, -math.inf, 0
     for iteration in range(1, settings.max_iterations + 1):
         # 2. Optimise points and weights together, and keep as few points as will do.
         pool, found = _polished(task, settings, pool, found, precision)
@@ -63,9 +69,9 @@ def refine(task: Task, settings: RefineOptions) -> Iterations:
         # 4. Before believing a bound, search again: wider, and from new points.
         assert iterate.ceiling is not None
         gap = iterate.ceiling - iterate.value
-        smallest_gap, stagnant = (
-            (gap, 0) if gap < 0.9 * smallest_gap else (smallest_gap, stagnant + 1)
-        )
+        progress = gap < 0.9 * smallest_gap or iterate.value > highest_value + task.tolerance
+        stagnant = 0 if progress else stagnant + 1
+        smallest_gap, highest_value = min(gap, smallest_gap), max(iterate.value, highest_value)
         stalled = stagnant >= _ROUNDS_WITHOUT_PROGRESS
         if task.reached(iterate) or stalled or iteration == settings.max_iterations:
             yield iterate

@@ -118,7 +118,9 @@ def summary(result: Result) -> list[str]:
     """The answer in plain words."""
     design = result.design
     experiments = counted(len(design.points), "distinct experiment")
-    if design.runs is None:
+    if design.runs is None and len(design.points) == 1:
+        sentences = ["Use the same experiment for all runs."]
+    elif design.runs is None:
         sentences = [f"Share the runs among {experiments}, by their weights."]
     else:
         cost = "" if result.total_cost is None else f", at a cost of {result.total_cost:.6g}"

@@ -151,7 +151,11 @@ def _start(task: Task, settings: SurrogateOptions, candidates: Array | None) -> 
             try:
                 task.begin(known.usable)
                 break
-            except IdentifiabilityError:
+            except IdentifiabilityError as error:
+                if evaluator.affordable() < 1:
+                    raise IdentifiabilityError(
+                        f"{error} The budget is spent, so try raising it."
+                    ) from None
                 if last or len(known.usable) >= 2 * count + parameters:
                     raise
     return known

@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from procdoe.algorithms.result import Result
-from procdoe.campaign.verifying import problem_of
+from procdoe.campaign.verifying import problem_of, with_even_map
 from procdoe.core.errors import InputError
 from procdoe.core.fit import Fit
 from procdoe.files.atomic import write_atomically
 from procdoe.files.records import read_record, record_of, to_json
 from procdoe.files.run_sheet import write_run_sheets
 from procdoe.models.model import Model
-from procdoe.problem.problem import Problem
+from procdoe.problem.problem import Problem, as_problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,12 +23,12 @@ def save(
 ) -> list[Path]:
     """Write `result.json` or `fit.json`, the run sheets if runs were planned, and `report.html`.
 
-    With `problem`, the report also shows a dynamic model's controls and trajectories. A run sheet
+    With `problem`, the report has a finer map, and a dynamic model's trajectories. A run sheet
     that may hold results is never overwritten; the new one gets another name. Returns the paths.
     """
     from procdoe.report.page import render_page
 
-    folder, model = Path(folder), _model_of(result, problem)
+    folder, drawn = Path(folder), _for_drawing(result, problem)
     name = "fit.json" if isinstance(result, Fit) else "result.json"
     paths = [write_atomically(folder / name, to_json(record_of(result)).encode())]
     if isinstance(result, Result) and result.design.runs is not None:
@@ -36,7 +36,7 @@ def save(
     # A fit that is saved beside a design must not replace the design's report.
     beside_design = isinstance(result, Fit) and (folder / "result.json").exists()
     page = folder / ("fit-report.html" if beside_design else "report.html")
-    return [*paths, write_atomically(page, render_page(result, model).encode())]
+    return [*paths, write_atomically(page, render_page(*drawn).encode())]
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
@@ -61,16 +61,19 @@ def figures(result: Result | Fit, problem: Problem | None = None) -> "dict[str, 
     """The report's figures by name. Those of a dynamic model need its `problem`."""
     from procdoe.report.gallery import gallery
 
-    return {item.name: item.figure for item in gallery(result, _model_of(result, problem))}
+    return {item.name: item.figure for item in gallery(*_for_drawing(result, problem))}
 
 
 def _load(path: Path, usual_name: str) -> Result | Fit:
     return read_record(path / usual_name if path.is_dir() else path)
 
 
-def _model_of(result: Result | Fit, problem: Problem | None) -> Model | None:
+def _for_drawing(
+    result: Result | Fit, problem: Problem | None
+) -> tuple[Result | Fit, Model | None]:
     if not isinstance(result, Result | Fit):
         raise InputError(f"Expected a Result or a Fit, but got {type(result).__name__}.")
     if problem is None or isinstance(result, Fit):
-        return None
-    return problem_of(result, Problem(problem) if isinstance(problem, Model) else problem).model
+        return result, None
+    problem = problem_of(result, as_problem(problem))
+    return with_even_map(problem, result), problem.model

@@ -22,11 +22,11 @@ from procdoe.core.variables import Output
 from procdoe.files.records import read_record
 from procdoe.files.tables import read_columns
 from procdoe.models.model import Model
-from procdoe.problem.problem import Problem, require_model
+from procdoe.problem.problem import Problem, as_problem
 
 
 def optimize(
-    problem: Problem,
+    problem: Problem | Model,
     method: str = "auto",
     *,
     seed: int = 0,
@@ -53,7 +53,7 @@ def optimize(
     journal: an SQLite file that keeps expensive evaluations, so that a second call resumes.
     progress: called with a Step whenever there is news.
     """
-    problem = _as_problem(problem)
+    problem = as_problem(problem)
     if candidates is not None:
         problem = dataclasses.replace(problem, candidates=candidates)
     request = Request(
@@ -65,7 +65,7 @@ def optimize(
 
 
 def verify(
-    problem: Problem,
+    problem: Problem | Model,
     result: Result,
     *,
     workers: Any = None,
@@ -75,7 +75,7 @@ def verify(
     if not isinstance(result, Result):
         raise InputError(f"verify needs the Result of optimize, not {type(result).__name__}.")
     with single_threaded():
-        return verified(_as_problem(problem), result, workers, journal)
+        return verified(as_problem(problem), result, workers, journal)
 
 
 def fit(
@@ -96,14 +96,14 @@ def fit(
 
     Given a Problem, its `prior` counts as well.
     """
-    problem = _as_problem(model)
+    problem = as_problem(model)
     observations = _observations(problem.model, data)
     with single_threaded(), Estimator(observations, problem.prior, workers, journal) as estimator:
         return estimator.fit(starts, seed, confidence)
 
 
 def evaluate(
-    problem: Problem,
+    problem: Problem | Model,
     plan: Any,
     method: str = "auto",
     *,
@@ -118,7 +118,7 @@ def evaluate(
     plan: a Design, a saved result.json, or a table with a column for each input. Each row is one
         run, unless there is a column `runs` or `weight`.
     """
-    problem = _as_problem(problem)
+    problem = as_problem(problem)
     request = Request(
         method, seed, budget=budget, workers=workers, journal=journal, progress=progress
     )
@@ -133,7 +133,7 @@ def evaluate(
 
 
 def check(
-    problem: Problem,
+    problem: Problem | Model,
     *,
     points: int | None = None,
     seed: int = 0,
@@ -142,15 +142,7 @@ def check(
 ) -> Diagnosis:
     """Solve the model at `points` experiments, test its derivatives, and rank its parameters."""
     with single_threaded():
-        return diagnose(_as_problem(problem), points, seed, workers, journal)
-
-
-def _as_problem(subject: Problem | Model) -> Problem:
-    if isinstance(subject, str):
-        raise InputError(
-            f"Expected a Problem, but got text. Use procdoe.load_problem({subject!r})."
-        )
-    return subject if isinstance(subject, Problem) else Problem(require_model(subject))
+        return diagnose(as_problem(problem), points, seed, workers, journal)
 
 
 def _observations(model: Model, data: Any) -> Observations:

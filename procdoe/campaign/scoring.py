@@ -99,6 +99,9 @@ def score(problem: Problem, plan: Design, request: Request) -> Score:
     # The optimum gets the same effort, but need not be made of whole runs.
     planner = Planner(problem, request, efforts.sum())
     with planner.runner:
+        planner.runner.budget += len(points) * len(
+            planner.evaluator.thetas
+        )  # It is for the optimum.
         sample = planner.evaluator.sample(points)
         for row in np.flatnonzero(~sample.solved)[:1]:
             raise ModelError(

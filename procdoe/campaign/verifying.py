@@ -1,4 +1,4 @@
-"""Giving a finished result a true bound."""
+"""Going back to the model with a finished result: for a true bound, or for a figure."""
 
 import dataclasses
 import math
@@ -16,6 +16,8 @@ from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.runner import Runner
 from procdoe.problem.problem import Problem
 
+_MAP_SECONDS = 8
+
 
 def problem_of(result: Result, problem: Problem) -> Problem:
     """`problem` at the parameter values and the noise that `result` was planned with."""
@@ -28,15 +30,45 @@ def problem_of(result: Result, problem: Problem) -> Problem:
     return dataclasses.replace(problem, model=model._with_sigmas(sigmas))
 
 
+def with_even_map(problem: Problem, result: Result) -> Result:
+    """For figures: the variance function on a regular grid, if there is one that costs little."""
+    space, evidence = problem._space, result._evidence
+    varying = int((space.upper > space.lower).sum())
+    counts = {1: [801], 2: [121, 61]}.get(varying, [])
+    each = result.seconds["jacobians"] / result.evaluations * max(len(result.scenarios), 1)
+    slow = problem.model._kernel.is_black_box or each * math.prod(counts) > _MAP_SECONDS
+    if not counts or slow or problem.candidates is not None:
+        return result
+    names_varied = [item.name for item in space.inputs if item.upper > item.lower]
+    axes = space.grid_axes(dict(zip(names_varied, counts, strict=True)))
+    points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, space.dimension)
+    with Runner(problem.model) as runner:
+        pool = _evaluator(problem, result, runner).pool(points[space.contains(points)])
+    if len(pool) < len(points) / 20:  # Such as under an equality.
+        return result
+    support = len(result.design.points)
+    mapped = dataclasses.replace(
+        evidence,
+        points=np.vstack([evidence.points[:support], pool.points]),
+        variance=np.append(
+            evidence.variance[:support], evidence.certificate.variance(pool.sensitivities)
+        ),
+    )
+    return dataclasses.replace(result, _evidence=mapped)
+
+
+def _evaluator(problem: Problem, result: Result, runner: Runner) -> Evaluator:
+    thetas = [list(score.values.values()) for score in result.scenarios]
+    table = np.array(thetas) if thetas else values_of(result.parameters)[None]
+    return Evaluator(problem, runner, table, result._evidence.per_cost)
+
+
 def verified(
     problem: Problem, result: Result, workers: Any, journal: str | os.PathLike[str] | None
 ) -> Result:
     problem, evidence, support = problem_of(result, problem), result._evidence, result.design.points
-    thetas = [list(score.values.values()) for score in result.scenarios] or [
-        values_of(result.parameters).tolist()
-    ]
     with Runner(problem.model, workers, journal) as runner:
-        evaluator = Evaluator(problem, runner, np.array(thetas), evidence.per_cost)
+        evaluator = _evaluator(problem, result, runner)
         again = evidence.certificate.variance(evaluator.sample(support).sensitivities)
         if not np.allclose(again, evidence.variance[: len(support)], rtol=0.02):
             raise InputError(

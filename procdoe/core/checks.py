@@ -99,6 +99,8 @@ def points(values: Any, names: Sequence[str], what: str = "The points") -> Array
             raise InputError(f"{what} have columns of different lengths.")
         values = np.column_stack(np.broadcast_arrays(*columns))
     table = array(values, what)
+    if not table.size:
+        raise InputError(f"{what} are empty. Give at least one.")
     if table.ndim < 2:
         table = table.reshape(-1, 1) if len(names) == 1 else table.reshape(1, -1)
     if table.ndim != 2 or table.shape[1] != len(names):

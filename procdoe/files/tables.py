@@ -206,7 +206,7 @@ def _is_row_of_units(header: _Header, row: list[Any], number: int) -> bool:
     for index, unit in units.items():
         variable = header.matches[index][0].variable
         bare = unit[1:-1] if unit.startswith("(") and unit.endswith(")") else unit
-        if not same_unit(bare, variable.unit):
+        if bare != "-" and not same_unit(bare, variable.unit):
             raise _wrong_unit(
                 f"{header.reading.name}, row {number}, column {variable.name!r}", bare, variable
             )

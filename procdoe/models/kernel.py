@@ -63,7 +63,7 @@ class Response:
             self.fail(~np.isfinite(self.outputs).all(axis=1), "an output is NaN or infinite")
             self.fail(
                 ~np.isfinite(self.jacobians).all(axis=(1, 2)),
-                "a derivative is NaN or infinite (a root, a norm or a power at 0 has none)",
+                "a derivative is NaN or infinite (a root or a norm at 0 has none)",
             )
         return self
 

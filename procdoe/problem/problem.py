@@ -56,7 +56,7 @@ class Problem:
     _cost: Cost | None = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        model = require_model(self.model)
+        model = _require_model(self.model)
         constraints = checks.items(self.constraints, Constraint, "constraints", empty=True)
         limits = tuple(item for item in constraints if isinstance(item.quantity, str))
         on_inputs = [item for item in constraints if not isinstance(item.quantity, str)]
@@ -101,7 +101,15 @@ class Problem:
         return scenarios
 
 
-def require_model(model: Any) -> Model:
+def as_problem(subject: Problem | Model) -> Problem:
+    if isinstance(subject, str):
+        raise InputError(
+            f"Expected a Problem, but got text. Use procdoe.load_problem({subject!r})."
+        )
+    return subject if isinstance(subject, Problem) else Problem(subject)
+
+
+def _require_model(model: Any) -> Model:
     if not isinstance(model, Model):
         raise InputError(
             f"Expected a procdoe model, but got {type(model).__name__}. Wrap equations in "

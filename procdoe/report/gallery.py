@@ -35,8 +35,8 @@ def _design_exhibits(result: Result, model: Model | None) -> Iterator[Exhibit]:
     design = result.design
     if len(design_figures.varying(design.inputs)) <= 2:
         caption = (
-            "The experiments over the variance function, at the points that were evaluated. Where it "
-            "is high, a run adds much. For optimal weights it nowhere exceeds 1."
+            "The experiments over the variance function, as far as it was evaluated. Where it is "
+            "high, a run adds much. For optimal weights it nowhere exceeds 1."
         )
         yield Exhibit("design", "The design", caption, design_figures.variance_figure(result))
     else:

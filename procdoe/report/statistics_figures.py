@@ -38,7 +38,10 @@ def convergence_figure(result: Result) -> Figure:
             iterations, np.maximum(1 - bounds, 1e-12), marker=marker, markersize=3, color=ACCENT
         )
         axes[1].set(
-            xlabel="iteration [count]", ylabel="1 − efficiency bound [–]", xlim=axes[0].get_xlim()
+            xlabel="iteration [count]",
+            ylabel="1 − efficiency bound [–]",
+            ylim=(3e-13, 1),
+            xlim=axes[0].get_xlim(),
         )
     for panel in axes:
         panel.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))

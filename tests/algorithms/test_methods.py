@@ -216,3 +216,9 @@ def test_ctrl_c_gives_the_best_design_so_far(calls_allowed):
 def test_bad_requests_are_refused(arguments, message):
     with pytest.raises(doe.InputError, match=message):
         doe.optimize(enzyme(), **arguments)
+
+
+def test_refine_finds_an_optimum_of_many_points():
+    result = doe.optimize(full_quadratic(5, 3).model, "refine")
+    assert result.converged
+    assert result.log10_det == pytest.approx(-6.197375, abs=1e-3)

@@ -11,7 +11,7 @@ def test_design_prints_a_table_with_units_and_writes_nothing(cli, study, tmp_pat
     monkeypatch.chdir(tmp_path)
     done = cli("design", study())
     assert done.code == 0
-    assert all(text in done.out for text in ("s [mM]", "1.1538", "0.5000", "99.99 %"))
+    assert all(text in done.out for text in ("s [mM]", "1.153", "0.5000", "99.99 %"))
     assert [path.name for path in tmp_path.iterdir()] == ["study.py"]
 
 

@@ -188,3 +188,11 @@ def test_trajectories_hold_states_between_the_samples():
 def test_bad_settings_are_refused(changes, message):
     with pytest.raises(doe.InputError, match=message):
         single_state(lambda s, x, p: -s["c"], [doe.Input("c0", 0, 1)], **changes)
+
+
+def test_an_unknown_order_works_from_an_empty_reactor():
+    model = single_state(
+        lambda s, x, p: x["feed"] - s["c"] ** p["k"], [doe.Input("feed", 0, 2)], k=2.0
+    )
+    np.testing.assert_allclose(model.simulate([1])[0], np.tanh([1, 2]), rtol=1e-5)
+    assert_close_jacobians(model.jacobian([1]), differenced_jacobian(model, [1], 1e-3), 1e-4)

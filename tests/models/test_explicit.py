@@ -116,3 +116,12 @@ def test_compiled_code_gives_the_same_bits_and_a_broken_cache_does_no_harm(tmp_p
     np.testing.assert_array_equal(enzyme(wavy).jacobian(points), interpreted)
     monkeypatch.setenv("PROCDOE_CACHE", str(library / "no-folder"))
     np.testing.assert_array_equal(enzyme(wavy).jacobian(points), interpreted)
+
+
+def test_a_power_with_an_unknown_exponent_has_its_derivative_at_zero():
+    model = enzyme(lambda x, p: {"rate": p["vmax"] * ca.sin(x["s"]) ** p["km"] + 3})
+    value = np.sin(2) ** 1.5
+    np.testing.assert_allclose(model.simulate([0, 2])[:, 0], [3, 2 * value + 3])
+    np.testing.assert_allclose(
+        model.jacobian([0, 2])[:, 0], [[0, 0], [value, 2 * value * np.log(np.sin(2))]]
+    )

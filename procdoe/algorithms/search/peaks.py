@@ -71,7 +71,7 @@ def climb(
         probe = landscape(space.to_unit(candidates), None)
         return np.where(probe.feasible & space.contains(candidates), probe.values, -np.inf)
 
-    points = unique_rows(np.vstack([points, starts]))
+    points = unique_rows(points if len(points) else starts)
     values, rows = heights(points), np.arange(len(points))
     continuous = space.sliding & ~space.stepped
     for _ in range(_MOST_LEVEL_CHANGES):

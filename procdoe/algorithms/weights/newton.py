@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from procdoe.core.checks import Array
-from procdoe.core.errors import ProcdoeError
+from procdoe.core.errors import ModelError
 from procdoe.criteria.certificate import Certificate
 from procdoe.criteria.objective import Objective, Tangent
 
@@ -57,7 +57,10 @@ def _minimise(
     count, sharpness = len(weights), stage or 1.0
     tangent = objective.tangent(objective.information(whitened, weights), sharpness)
     if tangent is None:
-        raise ProcdoeError("The weights cannot be computed: the information matrix is singular.")
+        raise ModelError(
+            "The weights cannot be computed, since some experiments' sensitivities dwarf all others. "
+            "Look for a pole of the model, or a noise near 0, and bound the inputs away from it."
+        )
     slacks = None
     for _ in range(_MOST_STEPS):
         slope, hessian = tangent.derivatives(whitened)
