@@ -54,10 +54,8 @@ def reactor() -> Iterator[Figure]:
         return total - solver.seconds_in_solve + sum(solver.seconds_in_ipopt)
 
     ours()
-    reference, (own,) = (
-        float(np.median([theirs() for _ in range(5)])),
-        median_seconds(ours, repeats=25),
-    )
+    pairs = [(theirs(), *median_seconds(ours, repeats=25)) for _ in range(9)]
+    reference, own = np.median(pairs, axis=0).tolist()
     values = ", ".join(f"{np.log10(np.linalg.det(found[key])):.5f}" for key in ("ours", "theirs"))
     measured = f"{reference / own:.0f} × ({1e3 * own:.1f} ms against {1e3 * reference:.0f} ms); log₁₀ det {values}"
     yield Figure(

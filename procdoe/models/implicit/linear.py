@@ -1,6 +1,7 @@
 """Solving a batch of linear systems that share a sparsity pattern."""
 
 import contextlib
+import copy
 
 import casadi as ca
 import numpy as np
@@ -19,8 +20,12 @@ class Pattern:
         self.size = sparsity.size1()
         self.rows = np.array(sparsity.row(), dtype=np.int32)
         self.columns = np.array(sparsity.get_col(), dtype=np.int32)
-        self.column_starts = np.array(sparsity.colind(), dtype=np.int32)
         count = len(self.rows)
+        self.template = scipy.sparse.csc_array(
+            (np.ones(count), self.rows, np.array(sparsity.colind(), dtype=np.int32)),
+            shape=sparsity.shape,
+        )
+        self.template.sum_duplicates()  # There are none, but SuperLU then need not look for them.
         self.row_sums = scipy.sparse.csr_array(
             (np.ones(count), (self.rows, np.arange(count))), shape=(self.size, count)
         )
@@ -69,8 +74,8 @@ class Matrices:
         for row in np.flatnonzero(np.isfinite(self._entries).all(axis=1)).tolist():
             with contextlib.suppress(RuntimeError):  # SuperLU raises it on a singular matrix.
                 if row not in self._factors:
-                    parts = (self._entries[row].copy(), pattern.rows, pattern.column_starts)
-                    matrix = scipy.sparse.csc_array(parts, shape=(pattern.size, pattern.size))
+                    matrix = copy.copy(pattern.template)  # Far quicker than building one.
+                    matrix.data = self._entries[row].copy()
                     self._factors[row] = scipy.sparse.linalg.splu(matrix, relax=1, panel_size=1)
                 solution[row] = self._factors[row].solve(right[row], "T" if transposed else "N")
         return solution

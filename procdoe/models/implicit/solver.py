@@ -93,7 +93,8 @@ class SquareSolver:
             done |= (length < 1e-3) & (worst < _ROUNDING)
             roots[rows[done]] = z[done] + step[done]
             go = ~done & np.isfinite(step).all(axis=1)
-            rows = rows[go]
+            if not len(rows := rows[go]):
+                break
             z = self._line_search(
                 z[go],
                 step[go],
@@ -159,5 +160,5 @@ class SquareSolver:
 
     def _start(self, q: Array) -> tuple[Array, Array]:
         (guess,) = self._guess(q)
-        size = np.abs(np.nan_to_num(guess, posinf=0, neginf=0))
-        return guess, np.where(size > 1e-20, size, 1.0)
+        size = np.abs(guess)
+        return guess, np.where((size > 1e-20) & (size < np.inf), size, 1.0)

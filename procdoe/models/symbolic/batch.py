@@ -51,7 +51,7 @@ class Batched:
         count = len(arguments[0])
         results = [np.empty((count, width)) for width in self._widths]
         pool, threads = _threads(os.getpid())
-        parallel = threads > 1 and count > 1 and count * self._work > _WORTH_THREADS
+        parallel = min(threads, count) > 1 and count * self._work > _WORTH_THREADS
         size = min(-(-count // threads) if parallel else count, _LARGEST_CHUNK) or 1
         jobs = [
             self._job(arguments, results, start, min(start + size, count))
