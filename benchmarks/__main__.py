@@ -31,13 +31,17 @@ _PARTS = {
 
 def _markdown(table: list[list[str]]) -> str:
     header, *rows = table
-    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+    return "\n".join(map(_line, (header, ["---"] * len(header), *rows)))
+
+
+def _line(row: list[str]) -> str:
+    return f"| {' | '.join(row)} |"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--only", nargs="+", choices=_PARTS, help="print these parts, and write nothing"
+        "--only", nargs="+", choices=_PARTS, help="measure and rewrite only these parts"
     )
     only = parser.parse_args().only
     targets = [["What", "Target", "Measured", "Met"]]
@@ -48,7 +52,14 @@ def main() -> None:
                 [figure.what, figure.target, figure.measured.replace("%", " %"), verdict]
             )
             print(" | ".join(targets[-1]), flush=True)
+    page = _PAGE.read_text(encoding="utf-8")
     if only:
+        fresh = {row[0]: _line(row) for row in targets}
+        lines = [
+            fresh.get(line.removeprefix("| ").partition(" | ")[0], line)
+            for line in page.split("\n")
+        ]
+        _PAGE.write_text("\n".join(lines), encoding="utf-8")
         return
     sections = {
         "machine": (
@@ -60,7 +71,6 @@ def main() -> None:
         "ada-gpr": _markdown(efficiency.ada_gpr_table()),
     }
     efficiency.draw_curves(_PAGE.with_name("efficiency.png"))
-    page = _PAGE.read_text(encoding="utf-8")
     for name, text in sections.items():
         before, _, after = re.split(rf"(?s)(<!-- {name} -->.*?<!-- end -->)", page)
         page = f"{before}<!-- {name} -->\n{text}\n<!-- end -->{after}"

@@ -93,7 +93,8 @@ def frugal_methods() -> Iterator[Figure]:
             if black_box:
                 cost += f", {np.median([r.model_calls for r in results]):.0f} calls"
             yield Figure(
-                f"`surrogate` on {name}{' as a black box' * black_box}, budget {BUDGETS['surrogate'][name]}",
+                f"`surrogate` on {name}{' as a black box' * black_box}, "
+                f"budget {BUDGETS['surrogate'][name]}",
                 "median 99 %, worst 95 %",
                 f"median {np.median(found):.2%}, worst {found.min():.2%}; {cost}",
                 bool(np.median(found) >= 0.99 and found.min() >= 0.95),

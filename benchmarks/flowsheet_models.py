@@ -57,7 +57,8 @@ def reactor() -> Iterator[Figure]:
     pairs = [(theirs(), *median_seconds(ours, repeats=25)) for _ in range(9)]
     reference, own = np.median(pairs, axis=0).tolist()
     values = ", ".join(f"{np.log10(np.linalg.det(found[key])):.5f}" for key in ("ours", "theirs"))
-    measured = f"{reference / own:.0f} × ({1e3 * own:.1f} ms against {1e3 * reference:.0f} ms); log₁₀ det {values}"
+    times = f"{1e3 * own:.1f} ms against {1e3 * reference:.0f} ms"
+    measured = f"{reference / own:.0f} × ({times}); log₁₀ det {values}"
     yield Figure(
         "One information matrix against Pyomo.DoE's `compute_FIM`",
         "30 × faster",

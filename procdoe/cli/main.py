@@ -55,6 +55,10 @@ def main(arguments: list[str] | None = None) -> None:
             stream.reconfigure(errors="replace")
     try:
         app([argument for argument in arguments if argument != "--traceback"], prog_name="procdoe")
+    except SystemExit as ending:
+        if ending.code == 130:  # How Typer reports Ctrl-C.
+            _fail("Interrupted before there was a result. With --out, running again resumes.", 1)
+        raise
     except Exception as error:
         if "--traceback" in arguments:
             raise

@@ -80,7 +80,7 @@ class Evaluator:
             sensitivities *= self.scales
             if self.cost is not None:
                 sensitivities /= np.sqrt(self.cost(points))[:, None, None]
-            solved = response.solved.reshape(scenarios, -1).all(axis=0)
+            solved = np.asarray(response.solved.reshape(scenarios, -1).all(axis=0))
             if self._model._noise.relative.any():
                 solved &= self._noise_is_positive(points, sensitivities, solved)
             slacks = self._slacks(points, response)

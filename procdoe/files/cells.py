@@ -142,7 +142,11 @@ def _sheets(name: str, content: bytes, wanted: str) -> list[Reading]:
                     "Keep only the sheet that is needed."
                 )
             parts = [item for item in archive.namelist() if item.startswith("xl/worksheets/")]
-            has_formulas = any(re.search(rb"<(\w+:)?f[ >]", archive.read(part)) for part in parts)
+            has_formulas = False
+            for markup in map(archive.read, parts):
+                if markup.count(b"</row>") > MOST_ROWS + HEADER_ROWS:
+                    raise too_many_rows(name)
+                has_formulas |= bool(re.search(rb"<(\w+:)?f[ >]", markup))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # About styles and extensions, which do not matter.
             books = [

@@ -30,9 +30,12 @@ _BOOKKEEPING |= {"__slotnames__", "__dataclass_fields__", "__dataclass_params__"
 
 def digest(*things: Any) -> str:
     hasher = hashlib.sha256()
-    for piece in _Walk().pieces(things):
-        hasher.update(piece if isinstance(piece, bytes) else piece.encode(errors="replace"))
-        hasher.update(b"\0")
+    try:
+        for piece in _Walk().pieces(things):
+            hasher.update(piece if isinstance(piece, bytes) else piece.encode(errors="replace"))
+            hasher.update(b"\0")
+    except RecursionError:  # Too tangled to follow, so it can never count as the same.
+        return uuid.uuid4().hex
     return hasher.hexdigest()
 
 
@@ -79,7 +82,8 @@ def _release(module_name: str) -> str:
 
 class _Walk:
     def __init__(self) -> None:
-        self._seen: dict[int, Any] = {}  # Holding each object keeps its id from being reused.
+        # Each object with its number. Holding it keeps its id from being reused.
+        self._seen: dict[int, tuple[int, Any]] = {}
 
     def pieces(self, thing: Any) -> Iterator[str | bytes]:
         yield type(thing).__name__
@@ -88,10 +92,10 @@ class _Walk:
         elif isinstance(thing, np.ndarray | np.generic) and thing.dtype != object:
             yield from (f"{thing.dtype} {thing.shape}", thing.tobytes())
         elif id(thing) in self._seen and not isinstance(thing, tuple | frozenset):
-            yield str(list(self._seen).index(id(thing)))
+            yield str(self._seen[id(thing)][0])
         else:
             if not isinstance(thing, tuple | frozenset):
-                self._seen[id(thing)] = thing
+                self._seen[id(thing)] = len(self._seen), thing
             for part in self._parts(thing):
                 yield from self.pieces(part)
             yield "end"
