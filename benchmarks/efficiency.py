@@ -51,7 +51,7 @@ def _runs(
 
 
 def _efficiency(name: str, log10_det: Any) -> np.ndarray:
-    best = KNOWN_OPTIMA.get(name) or _runs(name, "refine", seeds=range(2))[0].log10_det
+    best = KNOWN_OPTIMA.get(name) or _runs(name, "refine", seeds=range(1))[0].log10_det
     return 10 ** ((np.array(log10_det, dtype=float) - best) / len(load(name).model.parameters))
 
 
