@@ -27,7 +27,7 @@ from procdoe.evaluation.pool import Pool
 class SurrogateOptions(options.WeighingOptions):
     initial_points: int | None = options.count(None)
     batch: int | None = options.count(None)  # By default, one point for each worker.
-    optimism: tuple[float, ...] = options.amounts((0.5, 0.1, 0.25, 0.0))  # β, taken in turn
+    optimism: tuple[float, ...] = options.amounts((0.5, 0.1, 0.35, 0.2))  # β, taken in turn
     stopping_optimism: float = options.amount(1.0)
     patience: int | None = options.count(None)
     thinning_loss: float = options.amount(1e-3)
@@ -130,7 +130,7 @@ def _start(task: Task, settings: SurrogateOptions, candidates: Array | None) -> 
     scenarios, outputs, parameters = evaluator.shape
     needed = math.ceil(parameters / outputs) + 1
     count = settings.initial_points or max(
-        min(space.dimension + 6, evaluator.affordable() // 3), needed
+        min(7 + space.dimension // 3, evaluator.affordable() // 3), needed
     )
     nothing = np.zeros((0, space.dimension))
     known = _Knowledge(

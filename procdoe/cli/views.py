@@ -97,11 +97,10 @@ def show_overview(comparisons: Sequence[Comparison]) -> None:
             ),
             f"{item.ours.iterations:,}",
             f"{item.ours.evaluations:,}",
-            f"{item.ours.seconds['total']:.1f}",
         ]
         for item in comparisons
     ]
-    show_table(["case", "method", "procdoe", "published", "iterations", "evaluations", "s"], rows)
+    show_table(["case", "method", "procdoe", "published", "iterations", "evaluations"], rows)
 
 
 def _show_notes(notes: Sequence[str]) -> None:

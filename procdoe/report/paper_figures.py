@@ -80,6 +80,7 @@ def toy_figure(steps: Sequence[ToyStep]) -> Figure:
             label="± 1 sd",
         )
         panel.plot(step.known_x, step.known_phi, "o", color=INK, label="evaluated")
+        panel.locator_params(axis="x", nbins=4)
         panel.axvline(step.chosen_x, color=ACCENT, label="next point")
         panel.set(
             xlabel="x [–]", ylabel="directional derivative φ [–]", title=f"iteration {number}"
