@@ -16,7 +16,7 @@ from procdoe.models.pyomo.expressions import Translator
 
 # Collocation polynomials undershoot a little, so a solution may pass a variable's bound by this
 # share of the largest value that the indexed variable has.
-_COLLOCATION_MARGIN = 0.02
+_COLLOCATION_MARGIN = 0.1
 _ALIEN_COMPONENTS = (
     "Disjunction",
     "Disjunct",
