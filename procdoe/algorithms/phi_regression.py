@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import eigh, solve_triangular
 from scipy.spatial.distance import cdist
 
 from procdoe.core.checks import Array
@@ -77,7 +77,7 @@ def _cross_validated(
     lengths = np.sqrt(unit.shape[1]) * np.geomspace(0.01, 3, 18)
     constants = max(np.mean(targets**2), 1e-12) * np.geomspace(0.03, 1000, 19)
     squares = cdist(unit, unit, "sqeuclidean")
-    spectra = [np.linalg.eigh(np.exp(-0.5 * squares / length**2)) for length in lengths]
+    spectra = [_eigenpairs(np.exp(-0.5 * squares / length**2)) for length in lengths]
     losses = np.empty((len(alphas), len(lengths), len(constants)))
     for index, (spectrum, vectors) in enumerate(spectra):
         variances = constants[:, None] * spectrum.clip(1e-16) + alphas[:, None, None]
@@ -98,3 +98,10 @@ def _cross_validated(
             (np.mean(np.concatenate(errors) ** 2), alpha, constants[scale], lengths[which])
         )
     return min(choices)[1:]
+
+
+def _eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    try:
+        return np.linalg.eigh(matrix)
+    except np.linalg.LinAlgError:  # The quick algorithm can fail on many equal eigenvalues.
+        return eigh(matrix, driver="ev")
