@@ -3,11 +3,8 @@
 The names in `__all__` are the whole public API. All modules below this one are private.
 """
 
-from procdoe.algorithms.result import Result, ScenarioScore, Step
 from procdoe.api.outputs import figures, load_fit, load_result, save
 from procdoe.api.studies import check, evaluate, fit, optimize, verify
-from procdoe.campaign.diagnosis import Diagnosis
-from procdoe.campaign.scoring import Score
 from procdoe.core.constraints import Constraint
 from procdoe.core.design import Design
 from procdoe.core.errors import (
@@ -17,12 +14,12 @@ from procdoe.core.errors import (
     ModelError,
     ProcdoeError,
 )
-from procdoe.core.fit import Fit, LackOfFit
 from procdoe.core.variables import Input, Output, Parameter, Unknown
 from procdoe.core.versions import VERSION
 from procdoe.criteria.c import CCriterion
 from procdoe.criteria.ds import DsCriterion
 from procdoe.criteria.i import ICriterion
+from procdoe.estimation.fit import Fit, LackOfFit
 from procdoe.models.blackbox.command import CommandModel
 from procdoe.models.blackbox.function import BlackBoxModel
 from procdoe.models.dynamic.model import DynamicModel
@@ -32,6 +29,9 @@ from procdoe.models.implicit.model import ImplicitModel
 from procdoe.models.model import Model
 from procdoe.models.pyomo.model import PyomoModel
 from procdoe.models.pyomo.registration import register_ipopt
+from procdoe.planning.diagnosis import Diagnosis
+from procdoe.planning.result import Result, ScenarioScore, Step
+from procdoe.planning.scoring import Score
 from procdoe.problem.loading import load_problem
 from procdoe.problem.problem import Problem
 from procdoe.problem.scenarios import Scenarios

@@ -13,8 +13,8 @@ import typer
 
 import flowsheets
 import procdoe as doe
-from procdoe.algorithms.methods import METHODS
 from procdoe.cli.main import app
+from procdoe.planning.choice import METHODS
 from tests.studies import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

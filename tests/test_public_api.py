@@ -9,8 +9,8 @@ import typer
 
 import flowsheets
 import procdoe
-from procdoe.algorithms.methods import METHODS
 from procdoe.cli.main import app
+from procdoe.planning.choice import METHODS
 
 # Functions return these; users do not construct them.
 RECORDS = {"Diagnosis", "Fit", "LackOfFit", "Result", "ScenarioScore", "Score", "Step", "Model"}

@@ -30,8 +30,9 @@ def build_problem() -> doe.Problem:
     # fraction given, both phases exist, and the outlet is at its equilibrium temperature.
     state = flash.control_volume.properties_out[0]
     flash.heat_duty.unfix()
-    state._teq_constraint.deactivate()
-    m.saturated = pyo.Constraint(expr=state._temperature_equilibrium == state.temperature)
+    state._teq_constraint.deactivate()  # noqa: SLF001 (IDAES gives it no public name.)
+    equilibrium = state._temperature_equilibrium  # noqa: SLF001 (Nor this one.)
+    m.saturated = pyo.Constraint(expr=equilibrium == state.temperature)
     m.boiled = pyo.Constraint(expr=state.flow_mol_phase["Vap"] == _VAPOUR_FRACTION * state.flow_mol)
     binary_feed(m, flash.inlet, ("methanol", "water"), 0.5)
     pressure_in_bar(m, flash.inlet)

@@ -28,7 +28,8 @@ class MethanolWaterParameterData(package.ActivityCoeffParameterData):
 
 
 @declare_process_block_class(
-    "MethanolWaterStateBlock", block_class=package._ActivityCoeffStateBlock
+    "MethanolWaterStateBlock",
+    block_class=package._ActivityCoeffStateBlock,  # noqa: SLF001 (It holds IDAES's initialiser.)
 )
 class MethanolWaterStateData(package.ActivityCoeffStateBlockData):
     """Replaces the correlations. The balances and the initialiser are IDAES's, by their names."""
@@ -60,7 +61,7 @@ class MethanolWaterStateData(package.ActivityCoeffStateBlockData):
 
     def _pressure_sat_comp(self) -> None:
         self.pressure_sat_comp = pyo.Expression(
-            _DATA, rule=lambda b, i: _saturation(i, b._temperature_equilibrium)
+            _DATA, rule=lambda b, i: _saturation(i, self._temperature_equilibrium)
         )
 
     def _temperature_bubble(self) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from procdoe.campaign.observations import input_points
+from procdoe.core.columns import input_points
 from procdoe.core.errors import InputError
 from procdoe.core.variables import Output, names
 from procdoe.files.tables import read_columns

@@ -1,26 +1,24 @@
 """Saving, loading and drawing results."""
 
-import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from procdoe.algorithms.result import Result
-from procdoe.campaign.verifying import problem_of, with_even_map
+from procdoe.core.aliases import FilePath
 from procdoe.core.errors import InputError
-from procdoe.core.fit import Fit
+from procdoe.estimation.fit import Fit
 from procdoe.files.atomic import write_atomically
 from procdoe.files.records import read_record, record_of, to_json
 from procdoe.files.run_sheet import write_run_sheets
-from procdoe.models.model import Model
-from procdoe.problem.problem import Problem, as_problem
+from procdoe.models.spec import Timeline
+from procdoe.planning.result import Result
+from procdoe.planning.verifying import study_behind, with_even_map
+from procdoe.problem.problem import Problem, study_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def save(
-    result: Result | Fit, folder: str | os.PathLike[str], problem: Problem | None = None
-) -> list[Path]:
+def save(result: Result | Fit, folder: FilePath, problem: Problem | None = None) -> list[Path]:
     """Write `result.json` or `fit.json`, the run sheets if runs were planned, and `report.html`.
 
     With `problem`, the report has a finer map, and a dynamic model's trajectories. A run sheet
@@ -39,7 +37,7 @@ def save(
     return [*paths, write_atomically(page, render_page(*drawn).encode())]
 
 
-def load_result(path: str | os.PathLike[str]) -> Result:
+def load_result(path: FilePath) -> Result:
     """From a `result.json`, or from the folder that holds one."""
     loaded = _load(Path(path), "result.json")
     if not isinstance(loaded, Result):
@@ -47,7 +45,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     return loaded
 
 
-def load_fit(path: str | os.PathLike[str]) -> Fit:
+def load_fit(path: FilePath) -> Fit:
     """From a `fit.json`, or from the folder that holds one."""
     loaded = _load(Path(path), "fit.json")
     if not isinstance(loaded, Fit):
@@ -70,10 +68,10 @@ def _load(path: Path, usual_name: str) -> Result | Fit:
 
 def _for_drawing(
     result: Result | Fit, problem: Problem | None
-) -> tuple[Result | Fit, Model | None]:
+) -> tuple[Result | Fit, Timeline | None]:
     if not isinstance(result, Result | Fit):
         raise InputError(f"Expected a Result or a Fit, but got {type(result).__name__}.")
     if problem is None or isinstance(result, Fit):
         return result, None
-    problem = problem_of(result, as_problem(problem))
-    return with_even_map(problem, result), problem.model
+    study = study_behind(result, study_of(problem))
+    return with_even_map(study, result), study.model.timeline()

@@ -6,23 +6,26 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from procdoe.algorithms.result import Result, Step
-from procdoe.campaign.designing import design
-from procdoe.campaign.diagnosis import Diagnosis, diagnose
-from procdoe.campaign.fitting import Estimator
-from procdoe.campaign.observations import Observations, data_layouts, observations_from
-from procdoe.campaign.request import Request
-from procdoe.campaign.scoring import Score, design_from, score
-from procdoe.campaign.verifying import verified
+from procdoe.core.aliases import FilePath, Points, Table, Workers
 from procdoe.core.blas import single_threaded
 from procdoe.core.design import Design
 from procdoe.core.errors import InputError
-from procdoe.core.fit import Fit
 from procdoe.core.variables import Output
+from procdoe.estimation.fit import Fit
+from procdoe.estimation.fitting import Estimator
+from procdoe.estimation.observations import Observations, observations_from
 from procdoe.files.records import read_record
 from procdoe.files.tables import read_columns
 from procdoe.models.model import Model
-from procdoe.problem.problem import Problem, as_problem
+from procdoe.models.spec import ModelSpec
+from procdoe.planning.designing import design
+from procdoe.planning.diagnosis import Diagnosis, diagnose
+from procdoe.planning.request import Request
+from procdoe.planning.result import Result, Step
+from procdoe.planning.scoring import Score, design_from, score
+from procdoe.planning.verifying import verified
+from procdoe.problem.problem import Problem, as_problem, study_of
+from procdoe.problem.study import Study
 
 
 def optimize(
@@ -32,13 +35,13 @@ def optimize(
     seed: int = 0,
     tolerance: float | None = None,
     budget: int | None = None,
-    candidates: Any = None,
+    candidates: Points | None = None,
     runs: int | None = None,
     total_cost: float | None = None,
-    data: Any = None,
+    data: Table | None = None,
     options: Mapping[str, Any] | None = None,
-    workers: Any = None,
-    journal: str | os.PathLike[str] | None = None,
+    workers: Workers | None = None,
+    journal: FilePath | None = None,
     progress: Callable[[Step], None] | None = None,
 ) -> Result:
     """Find the best design.
@@ -53,40 +56,40 @@ def optimize(
     journal: an SQLite file that keeps expensive evaluations, so that a second call resumes.
     progress: called with a Step whenever there is news.
     """
-    problem = as_problem(problem)
     if candidates is not None:
-        problem = dataclasses.replace(problem, candidates=candidates)
+        problem = dataclasses.replace(as_problem(problem), candidates=candidates)
+    study = study_of(problem)
     request = Request(
         method, seed, tolerance, budget, runs, total_cost, options or {}, workers, journal, progress
     )
-    observations = None if data is None else _observations(problem.model, data)
+    observations = None if data is None else _observations(study.model, data)
     with single_threaded():
-        return design(problem, request, observations)
+        return design(study, request, observations)
 
 
 def verify(
     problem: Problem | Model,
     result: Result,
     *,
-    workers: Any = None,
-    journal: str | os.PathLike[str] | None = None,
+    workers: Workers | None = None,
+    journal: FilePath | None = None,
 ) -> Result:
     """The same design with a bound from a search of the true model. Its notes state the cost."""
     if not isinstance(result, Result):
         raise InputError(f"verify needs the Result of optimize, not {type(result).__name__}.")
     with single_threaded():
-        return verified(as_problem(problem), result, workers, journal)
+        return verified(study_of(problem), result, workers, journal)
 
 
 def fit(
     model: Model | Problem,
-    data: Any,
+    data: Table,
     *,
     starts: int = 1,
     seed: int = 0,
     confidence: float = 0.95,
-    workers: Any = None,
-    journal: str | os.PathLike[str] | None = None,
+    workers: Workers | None = None,
+    journal: FilePath | None = None,
 ) -> Fit:
     """Estimate the parameters by weighted least squares, starting from their current values.
 
@@ -96,21 +99,24 @@ def fit(
 
     Given a Problem, its `prior` counts as well.
     """
-    problem = as_problem(model)
-    observations = _observations(problem.model, data)
-    with single_threaded(), Estimator(observations, problem.prior, workers, journal) as estimator:
+    study = study_of(model)
+    observations = _observations(study.model, data)
+    with (
+        single_threaded(),
+        Estimator(observations, study.prior_root, workers, journal) as estimator,
+    ):
         return estimator.fit(starts, seed, confidence)
 
 
 def evaluate(
     problem: Problem | Model,
-    plan: Any,
+    plan: Design | Table,
     method: str = "auto",
     *,
     seed: int = 0,
     budget: int | None = None,
-    workers: Any = None,
-    journal: str | os.PathLike[str] | None = None,
+    workers: Workers | None = None,
+    journal: FilePath | None = None,
     progress: Callable[[Step], None] | None = None,
 ) -> Score:
     """Score a plan against the best design, which `method` finds.
@@ -118,18 +124,13 @@ def evaluate(
     plan: a Design, a saved result.json, or a table with a column for each input. Each row is one
         run, unless there is a column `runs` or `weight`.
     """
-    problem = as_problem(problem)
+    study = study_of(problem)
     request = Request(
         method, seed, budget=budget, workers=workers, journal=journal, progress=progress
     )
-    request.require_method_for(problem)
-    if isinstance(plan, str | os.PathLike) and Path(plan).suffix == ".json":
-        plan = getattr(read_record(Path(plan)), "design", None)
-    if not isinstance(plan, Design):
-        table, _ = read_columns(plan, [(problem.model.inputs, [Output("runs"), Output("weight")])])
-        plan = design_from(problem, table)
+    request.require_method_for(study)
     with single_threaded():
-        return score(problem, plan, request)
+        return score(study, _design(study, plan), request)
 
 
 def check(
@@ -137,13 +138,26 @@ def check(
     *,
     points: int | None = None,
     seed: int = 0,
-    workers: Any = None,
-    journal: str | os.PathLike[str] | None = None,
+    workers: Workers | None = None,
+    journal: FilePath | None = None,
 ) -> Diagnosis:
     """Solve the model at `points` experiments, test its derivatives, and rank its parameters."""
     with single_threaded():
-        return diagnose(as_problem(problem), points, seed, workers, journal)
+        return diagnose(study_of(problem), points, seed, workers, journal)
 
 
-def _observations(model: Model, data: Any) -> Observations:
-    return observations_from(model, *read_columns(data, data_layouts(model)))
+def _design(study: Study, plan: Design | Table) -> Design:
+    if isinstance(plan, str | os.PathLike) and Path(plan).suffix == ".json":
+        if isinstance(saved := read_record(Path(plan)), Fit):
+            raise InputError(f"{plan} holds a fit. Give a result.json, or a table of experiments.")
+        return saved.design
+    if isinstance(plan, Design):
+        return plan
+    table, _ = read_columns(plan, [(study.model.inputs, [Output("runs"), Output("weight")])])
+    return design_from(study, table)
+
+
+def _observations(model: ModelSpec, data: Table) -> Observations:
+    layouts = model.data_layouts()
+    table, chosen = read_columns(data, [(layout.inputs, layout.outputs) for layout in layouts])
+    return observations_from(table, layouts[chosen])

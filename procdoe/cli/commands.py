@@ -8,12 +8,12 @@ import typer
 from procdoe.api import studies
 from procdoe.api.adjusting import adjusted
 from procdoe.api.outputs import save
-from procdoe.api.paper import comparisons_record, save_comparisons
-from procdoe.campaign.reproduction import PAPER_METHODS, comparisons, published_cases
 from procdoe.cli import flags, views
 from procdoe.cli.terminal import chatter_to_stderr, progress, show_table
 from procdoe.files.atomic import require_writable
 from procdoe.files.records import diagnosis_record, record_of, score_record, to_json
+from procdoe.paper.reproduction import PAPER_METHODS, comparisons, published_cases
+from procdoe.paper.saving import comparisons_record, save_comparisons
 from procdoe.problem.loading import load_problem, registered_cases
 
 

@@ -9,8 +9,8 @@ import textwrap
 import time
 from collections.abc import Callable, Iterable, Iterator
 
-from procdoe.algorithms.result import Step
 from procdoe.core.markup import in_blocks
+from procdoe.planning.result import Step
 
 _SECONDS_BETWEEN_LINES = 10
 

@@ -3,7 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from procdoe.algorithms.result import (
+from procdoe.cli.terminal import show_table, show_text
+from procdoe.core.design import design_table
+from procdoe.estimation.fit import Fit, correlation_table, estimate_table, fit_summary
+from procdoe.paper.reproduction import Comparison
+from procdoe.planning.diagnosis import Diagnosis, findings, ranking_table
+from procdoe.planning.result import (
     Result,
     counted,
     criterion_label,
@@ -11,12 +16,7 @@ from procdoe.algorithms.result import (
     scenario_scores_table,
     summary,
 )
-from procdoe.campaign.diagnosis import Diagnosis, findings, ranking_table
-from procdoe.campaign.reproduction import Comparison
-from procdoe.campaign.scoring import Score, verdict
-from procdoe.cli.terminal import show_table, show_text
-from procdoe.core.design import design_table
-from procdoe.core.fit import Fit, correlation_table, estimate_table, fit_summary
+from procdoe.planning.scoring import Score, verdict
 
 
 def show_result(result: Result) -> None:

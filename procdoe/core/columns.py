@@ -1,9 +1,13 @@
 """Numbers read from a user's table."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from procdoe.core.checks import Array
+from procdoe.core.errors import InputError
+from procdoe.core.variables import Input
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,3 +20,13 @@ class Columns:
     def place(self, row: int, name: str | None = None) -> str:
         column = "" if name is None else f", column {name!r}"
         return f"{self.source}, row {self.row_numbers[row]}{column}"
+
+
+def input_points(table: Columns, inputs: Sequence[Input], rows: Array) -> Array:
+    points = np.column_stack([table.values[item.name][rows] for item in inputs])
+    for row, column in np.argwhere(np.isnan(points))[:1]:
+        raise InputError(
+            f"{table.place(rows[row], inputs[column].name)}: the cell is empty, but every run "
+            "needs all its inputs. Fill it in, or remove the row."
+        )
+    return points

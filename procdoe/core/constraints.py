@@ -1,11 +1,10 @@
 """Limits on what an experiment may be."""
 
 import math
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 from procdoe.core import checks
+from procdoe.core.aliases import SymbolicFunction
 from procdoe.core.errors import InputError
 from procdoe.core.variables import ordered_bounds
 
@@ -21,7 +20,7 @@ class Constraint:
     >>> not_too_hot = Constraint("T", upper=90)
     """
 
-    quantity: Callable[..., Any] | str
+    quantity: SymbolicFunction | str
     _: KW_ONLY
     lower: float = -math.inf
     upper: float = math.inf

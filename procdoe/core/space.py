@@ -8,14 +8,17 @@ import casadi as ca
 import numpy as np
 
 from procdoe.core import checks, tracing
+from procdoe.core.aliases import Grid
 from procdoe.core.checks import Array
 from procdoe.core.constraints import Constraint
 from procdoe.core.errors import InfeasibleError, InputError, unknown_name
 from procdoe.core.sobol import SobolSequence
-from procdoe.core.variables import Input, bounds_of, names
+from procdoe.core.variables import Input, bounds_of, names, step_range
 
 # Constraints are scaled by how much they vary over the box, so this is a relative tolerance.
 FEASIBILITY = 1e-10
+_LAYER = 0.02  # In the unit cube: the half width of the layer that stands for an equality.
+_USUAL_GRID = 20_000  # About so many points, if the user chooses no grid.
 
 
 class DesignSpace:
@@ -117,7 +120,7 @@ class DesignSpace:
         points = self.from_unit(unit)
         slacks, gradients = self.slacks(points)
         # A thin layer around an equality stands for the surface itself.
-        near = np.abs(slacks) < 0.02 * np.linalg.norm(gradients, axis=2)
+        near = np.abs(slacks) < _LAYER * np.linalg.norm(gradients, axis=2)
         inside = self.place(unit[np.where(self.is_equality, near, slacks >= 0).all(axis=1)][:count])
         return inside if len(inside) >= min(count, 64) else self.sample(count, sequence)
 
@@ -150,15 +153,14 @@ class DesignSpace:
         """How many points the box holds; infinite if any input is continuous."""
         return math.prod(_value_count(item) for item in self.inputs)
 
-    def grid_axes(self, grid: Mapping[str, Any] | int | None) -> list[Array]:
+    def grid_axes(self, grid: Grid | None) -> list[Array]:
         """The values of each input on a grid, given as counts or values by name."""
         known = names(self.inputs)
         if isinstance(grid, Mapping):
             for name in grid:
                 if name not in known:
                     raise unknown_name("input", name, known)
-        # Without a choice, take as many levels as keep the grid near 20,000 points.
-        usual = int(np.clip(20_001 ** (1 / self.dimension), 2, 2001))
+        usual = int(np.clip((_USUAL_GRID + 1) ** (1 / self.dimension), 2, 2001))
         usual -= usual > 2 and usual % 2 == 0  # An odd count holds the centre.
         axes = []
         for item in self.inputs:
@@ -236,7 +238,7 @@ def _nearest_allowed(item: Input, values: Array) -> Array:
         levels = np.array(item.levels)
         return levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, values)]
     assert item.resolution is not None
-    multiples = np.clip(np.round(values / item.resolution), *item._steps()) * item.resolution
+    multiples = np.clip(np.round(values / item.resolution), *step_range(item)) * item.resolution
     digits = 9 - math.floor(math.log10(item.resolution))  # 3 × 0.1 should read 0.3.
     return np.clip(np.round(multiples, digits), item.lower, item.upper)
 
@@ -245,7 +247,7 @@ def _value_count(item: Input) -> float:
     if item.levels is not None:
         return len(item.levels)
     if item.resolution is not None:
-        first, last = item._steps()
+        first, last = step_range(item)
         return last - first + 1
     return 1 if item.lower == item.upper else math.inf
 

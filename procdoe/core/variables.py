@@ -1,14 +1,18 @@
 """The named quantities of a model."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
 from procdoe.core import checks
+from procdoe.core.aliases import SymbolicFunction
 from procdoe.core.errors import InputError
+
+# In steps: 0.3 / 0.1 is not quite 3, but a bound of 0.3 is a multiple of 0.1.
+_STEP_ROUNDING = 1e-9
 
 
 class Variable(Protocol):
@@ -43,7 +47,7 @@ class Input:
         if self.resolution is not None:
             step = checks.positive(self.resolution, f"The resolution of {what}")
             checks.assign(self, resolution=step)
-            first, last = self._steps()
+            first, last = step_range(self)
             if first > last:
                 raise InputError(
                     f"No multiple of the resolution {step:g} lies between the bounds of {what}. "
@@ -61,13 +65,14 @@ class Input:
         if levels[0] < lower or levels[-1] > upper:
             raise InputError(f"The levels of {what} must lie between {lower:g} and {upper:g}.")
 
-    def _steps(self) -> tuple[int, int]:
-        """The first and last multiple of the resolution within the bounds."""
-        assert self.resolution is not None
-        return (
-            math.ceil(self.lower / self.resolution - 1e-9),
-            math.floor(self.upper / self.resolution + 1e-9),
-        )
+
+def step_range(item: Input) -> tuple[int, int]:
+    """The first and last multiple of an input's resolution within its bounds."""
+    assert item.resolution is not None
+    return (
+        math.ceil(item.lower / item.resolution - _STEP_ROUNDING),
+        math.floor(item.upper / item.resolution + _STEP_ROUNDING),
+    )
 
 
 @dataclass(frozen=True)
@@ -130,7 +135,7 @@ class Unknown:
     """
 
     name: str
-    guess: float | Callable[..., Any] = 1.0
+    guess: float | SymbolicFunction = 1.0
     lower: float = -math.inf
     upper: float = math.inf
     unit: str = ""

@@ -1,12 +1,10 @@
 """c: minimise cᵀ M⁻¹ c, the variance of a quantity whose gradient by the parameters is c."""
 
-from collections.abc import Callable
-from typing import Any
-
 import casadi as ca
 import numpy as np
 
 from procdoe.core import tracing
+from procdoe.core.aliases import SymbolicFunction
 from procdoe.core.checks import Array
 from procdoe.core.errors import InputError
 from procdoe.criteria.criterion import Criterion, Setting
@@ -22,7 +20,7 @@ class CCriterion(Criterion):
 
     _order = 1.0
 
-    def __init__(self, quantity: Callable[..., Any] | str) -> None:
+    def __init__(self, quantity: SymbolicFunction | str) -> None:
         self._quantity = quantity
 
     def __str__(self) -> str:

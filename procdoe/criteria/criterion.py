@@ -25,6 +25,16 @@ class Setting:
     sensitivities: Callable[[Array | None], Array]
 
 
+@dataclass(frozen=True)
+class Rule:
+    """A criterion as the layers above see it. The fields are those of `Criterion`."""
+
+    name: str
+    order: float
+    targets: Callable[[Setting], Array]
+    reported: Callable[[float, int], float]
+
+
 class Criterion(ABC):
     # 0 for the determinant of C, 1 for its trace, infinity for its largest eigenvalue.
     _order: ClassVar[float]
@@ -40,3 +50,10 @@ class Criterion(ABC):
     def _reported(self, value: float, quantities: int) -> float:
         """The figure that users know, from the log information `value`: by default tr C."""
         return float(np.exp(-value))
+
+    def _rule(self) -> Rule:
+        return Rule(str(self), self._order, self._targets, self._reported)
+
+
+def rule_of(criterion: Criterion) -> Rule:
+    return criterion._rule()  # noqa: SLF001 (The one way into a user's criterion.)

@@ -3,9 +3,8 @@
 Each output's variance counts in units of its own measurement variance.
 """
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from procdoe.core import checks
 from procdoe.core.checks import Array
@@ -18,7 +17,7 @@ class ICriterion(Criterion):
 
     _order = 1.0
 
-    def __init__(self, points: Any = None) -> None:
+    def __init__(self, points: ArrayLike | None = None) -> None:
         self._points = None if points is None else checks.array(points, "The I criterion's points")
 
     def __str__(self) -> str:

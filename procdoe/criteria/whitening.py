@@ -11,6 +11,8 @@ from procdoe.criteria.objective import Objective
 
 # Optima of Ds, c and I may be singular. This much of a typical design keeps them computable.
 _RIDGE = 1e-9
+_ROUNDING = 1e-15
+_INVOLVED = 1e-4  # A smaller part in an invisible direction is the derivatives' own error.
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Spectrum:
         root = triangular_root(rows)
         sizes = np.linalg.norm(root, axis=0)
         # Equalising makes units irrelevant, but must not blow rounding errors up into a signal.
-        empty = sizes <= 1e-15 * sizes.max()
+        empty = sizes <= _ROUNDING * sizes.max()
         sizes = np.where(empty, 1.0, sizes)
         _, strengths, vectors = np.linalg.svd(
             np.vstack([root * ~empty / sizes, np.zeros((size, size))])
@@ -57,7 +59,7 @@ class Spectrum:
             return -np.inf
         return float(2 * np.log10(self.strengths * self.column_sizes).sum())
 
-    def determines(self, targets: Array, slack: float = 1e-4) -> Array:
+    def determines(self, targets: Array, slack: float = _INVOLVED) -> Array:
         """For each column of `targets`, whether it has no part in an invisible direction."""
         parts = self.directions.T @ targets
         return np.linalg.norm(parts[~self.visible], axis=0) <= slack * np.linalg.norm(parts, axis=0)
@@ -67,7 +69,7 @@ class Spectrum:
         null = (self.directions * self.column_sizes[:, None])[:, ~self.visible].T
         sentences = []
         for vector in _echelon(null):
-            involved = np.flatnonzero(np.abs(vector) > 1e-4).tolist()
+            involved = np.flatnonzero(np.abs(vector) > _INVOLVED).tolist()
             if len(involved) == 1:
                 sentences.append(f"{names[involved[0]]} has no effect on the outputs")
                 continue

@@ -10,7 +10,7 @@ from procdoe.core.variables import names, scales_of
 from procdoe.evaluation.pool import Pool
 from procdoe.evaluation.runner import Runner
 from procdoe.models.kernel import Response
-from procdoe.problem.problem import Problem
+from procdoe.problem.study import Study
 
 _ENTRIES_PER_CHUNK = 250_000
 
@@ -46,18 +46,18 @@ class Evaluator:
     are shares of the money instead of shares of the runs.
     """
 
-    def __init__(self, problem: Problem, runner: Runner, thetas: Array, per_cost: bool) -> None:
-        self.runner, self.thetas, self.space = runner, thetas, problem._space
-        self.cost = problem._cost if per_cost else None
-        self.scales = scales_of(problem.model.parameters)
-        self._model, self._limits = problem.model, problem._limits
-        self._kernel = problem.model._kernel
-        self.shape = (len(thetas), len(problem.model.outputs), len(self.scales))
+    def __init__(self, study: Study, runner: Runner, thetas: Array, per_cost: bool) -> None:
+        self.runner, self.thetas, self.space = runner, thetas, study.space
+        self.cost = study.cost if per_cost else None
+        self.scales = scales_of(study.model.parameters)
+        self._model, self._limits = study.model, study.limits
+        self._kernel = study.model.kernel
+        self.shape = (len(thetas), len(study.model.outputs), len(self.scales))
         self.is_limited = bool(self._limits)  # A model may turn out to have limits of its own.
 
     def affordable(self) -> float:
         """How many more points the budget allows."""
-        left = self.runner.budget - self.runner.evaluations
+        left = self.runner.remaining
         return left if math.isinf(left) else left // len(self.thetas)
 
     def costs(self, points: Array) -> Array:
@@ -74,14 +74,14 @@ class Evaluator:
             nearby = nearby.transpose(1, 0, 2).reshape(scenarios * len(points), nearby.shape[2])
         response = self.runner.run(*self._in_all_scenarios(points), nearby)
         with self.runner.stopwatch.section("jacobians"):
-            sensitivities = self._model._noise.whiten(response.outputs, response.jacobians).reshape(
+            sensitivities = self._model.noise.whiten(response.outputs, response.jacobians).reshape(
                 shape
             )
             sensitivities *= self.scales
             if self.cost is not None:
                 sensitivities /= np.sqrt(self.cost(points))[:, None, None]
             solved = np.asarray(response.solved.reshape(scenarios, -1).all(axis=0))
-            if self._model._noise.relative.any():
+            if self._model.noise.relative.any():
                 solved &= self._noise_is_positive(points, sensitivities, solved)
             slacks = self._slacks(points, response)
         self.is_limited |= bool(slacks.shape[1])
@@ -114,7 +114,7 @@ class Evaluator:
         all_rows = (len(sample.points) * np.arange(scenarios)[:, None] + rows).ravel()
         with self.runner.stopwatch.section("jacobians"):
             scaled = seeds * self.scales / np.sqrt(self.costs(points))[:, None, None]
-            inner = self._model._noise.pull_back(
+            inner = self._model.noise.pull_back(
                 response.outputs[all_rows],
                 response.jacobians[all_rows],
                 scaled.reshape(-1, *self.shape[1:]),

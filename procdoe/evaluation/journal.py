@@ -14,7 +14,7 @@ from procdoe.core.checks import Array
 from procdoe.core.errors import InputError
 from procdoe.core.variables import names
 from procdoe.models.kernel import Response
-from procdoe.models.model import Model
+from procdoe.models.spec import ModelSpec
 
 JOURNAL_FORMAT = 1
 _APPLICATION_ID = int.from_bytes(b"pdoe")
@@ -34,10 +34,10 @@ _SCHEMA = f"""
 class Journal:
     """An entry is served only for the same model, parameter values and point, to the last bit."""
 
-    def __init__(self, path: str | os.PathLike[str], model: Model) -> None:
+    def __init__(self, path: str | os.PathLike[str], model: ModelSpec) -> None:
         self._path = Path(path)
         variables = [names(group) for group in (model.inputs, model.parameters, model.outputs)]
-        identity = json.dumps([variables, model._kernel.fingerprint()])
+        identity = json.dumps([variables, model.kernel.fingerprint()])
         self.model_key = hashlib.sha256(identity.encode()).hexdigest()
         self._open = False
 

@@ -1,21 +1,22 @@
 """Getting Jacobians from a model: counted, remembered, journalled and spread over workers."""
 
+import contextlib
 import math
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NoReturn, Self
 
 import numpy as np
 
+from procdoe.core.aliases import FilePath, Workers
 from procdoe.core.blas import users_threads
 from procdoe.core.checks import Array
 from procdoe.core.errors import ModelError
 from procdoe.core.stopwatch import Stopwatch
 from procdoe.core.variables import describe_point
 from procdoe.evaluation.journal import Journal
-from procdoe.evaluation.workers import Job, Workers
+from procdoe.evaluation.workers import Dispatcher, Job
 from procdoe.models.kernel import Response
-from procdoe.models.model import Model
+from procdoe.models.spec import ModelSpec
 
 _FAILURES_TO_GIVE_UP = 16
 _SMALLEST_SHIPPED_BATCH = 128
@@ -26,7 +27,7 @@ class BudgetSpent(Exception):
 
 
 class Runner:
-    """Use it in a `with` block.
+    """The one owner of the budget of evaluations. Use it in a `with` block.
 
     While `frugal`, as black boxes always are, each point is a job of its own and is computed only
     once. Otherwise points are cheap, and are computed in batches and then forgotten.
@@ -34,21 +35,23 @@ class Runner:
 
     def __init__(
         self,
-        model: Model,
-        workers: Any = None,
-        journal: str | os.PathLike[str] | None = None,
+        model: ModelSpec,
+        workers: Workers | None = None,
+        journal: FilePath | None = None,
         on_progress: Callable[[], None] = lambda: None,
+        budget: float = math.inf,
     ) -> None:
         self.stopwatch = Stopwatch()
-        self.frugal = model._kernel.is_black_box
-        self.budget = math.inf
+        self._frugal = model.kernel.is_black_box
+        self._budget = budget
         self.evaluations = self.calls = self.failures = 0
-        self._model, self._kernel = model, model._kernel
+        self._model, self._kernel = model, model.kernel
         self._on_progress = on_progress
         # Before any call, since a call may change what the model's fingerprint covers.
         self._journal = None if journal is None else Journal(journal, model)
-        alone = workers is None or (type(workers) is int and workers == 1)
-        self._workers = None if alone else Workers(workers, model)
+        self._workers = None
+        if workers is not None and not (type(workers) is int and workers == 1):
+            self._workers = Dispatcher(workers, model)
         self._known: dict[bytes, Response] = {}
         self._reused = self._doubtful = 0
         self._stale_journal = False
@@ -65,6 +68,37 @@ class Runner:
     @property
     def worker_count(self) -> int:
         return 1 if self._workers is None else self._workers.count
+
+    @property
+    def frugal(self) -> bool:
+        return self._frugal
+
+    @property
+    def remaining(self) -> float:
+        """How many more evaluations the budget allows."""
+        return self._budget - self.evaluations
+
+    def economise(self, most: float = math.inf) -> None:
+        """Be frugal from now on, and allow at `most` so many more evaluations."""
+        self._frugal, self._budget = True, min(self._budget, self.evaluations + most)
+
+    @contextlib.contextmanager
+    def allowance(self, most: float) -> Iterator[None]:
+        """Within the block, at `most` so many evaluations of the budget may be spent."""
+        whole, self._budget = self._budget, min(self._budget, self.evaluations + most)
+        try:
+            yield
+        finally:
+            self._budget = whole
+
+    @contextlib.contextmanager
+    def off_budget(self) -> Iterator[None]:
+        """Evaluations within the block are counted, but leave the budget as it is."""
+        remaining, self._budget = self.remaining, math.inf
+        try:
+            yield
+        finally:
+            self._budget = self.evaluations + remaining
 
     def run(self, points: Array, thetas: Array, nearby: Array | None = None) -> Response:
         """The Jacobian at each row of `points`, with the same row of `thetas`."""
@@ -169,7 +203,7 @@ class Runner:
             yield index, response
 
     def _require(self, count: int) -> None:
-        if self.evaluations + count > self.budget:
+        if count > self.remaining:
             raise BudgetSpent
 
     def _count(self, points: Array, response: Response) -> None:

@@ -14,26 +14,27 @@ from typing import Any
 import numpy as np
 
 from procdoe.core import checks
+from procdoe.core.aliases import DaskClient, Workers
 from procdoe.core.checks import Array
 from procdoe.core.errors import InputError, ModelError
 from procdoe.models.blackbox.fingerprint import is_users_own
 from procdoe.models.kernel import Kernel, Response
-from procdoe.models.model import Model
+from procdoe.models.spec import ModelSpec
 
 Job = tuple[Array, Array]  # Points and parameter values.
 
 
-class Workers:
-    """`choice` is a number of local processes, an Executor, a Dask client or a scheduler's address."""
+class Dispatcher:
+    """Sends jobs to the workers of the user's `choice`."""
 
-    def __init__(self, choice: Any, model: Model) -> None:
+    def __init__(self, choice: Workers, model: ModelSpec) -> None:
         self._model = model
         self._owned = contextlib.ExitStack()
         self._executor: Executor | None = None
         self._local = False
         if isinstance(choice, str):
             choice = self._owned.enter_context(_connect(choice))
-        if hasattr(choice, "get_executor"):
+        if isinstance(choice, DaskClient):
             self.count = max(sum(choice.nthreads().values()), 1)
             self._executor = choice.get_executor(pure=False)
         elif isinstance(choice, Executor):
@@ -117,7 +118,7 @@ class Workers:
         for module in own:
             cloudpickle.register_pickle_by_value(module)
         try:
-            return cloudpickle.dumps(self._model._kernel)
+            return cloudpickle.dumps(self._model.kernel)
         except Exception as error:
             raise InputError(
                 f"The model cannot be sent to workers: {error}. Open files, connections and the "

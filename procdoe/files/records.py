@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from procdoe.algorithms.result import Evidence, Result, ScenarioScore, Step
-from procdoe.campaign.diagnosis import Diagnosis
-from procdoe.campaign.scoring import Score
 from procdoe.core.checks import Array
 from procdoe.core.design import Design
 from procdoe.core.errors import InputError
-from procdoe.core.fit import Fit, LackOfFit
 from procdoe.core.variables import Input, Output, Parameter, names
 from procdoe.criteria.certificate import Certificate
+from procdoe.estimation.fit import Fit, LackOfFit
 from procdoe.files.cells import LARGEST_FILE
+from procdoe.planning.diagnosis import Diagnosis
+from procdoe.planning.result import Evidence, Result, ScenarioScore, Step
+from procdoe.planning.scoring import Score
 
 RESULT_FORMAT = 1
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from procdoe.algorithms.result import Result
 from procdoe.core.errors import InputError
 from procdoe.core.variables import heading
 from procdoe.files.atomic import write_atomically
 from procdoe.files.cells import readings
 from procdoe.files.headers import clean
 from procdoe.files.numbers import is_blank
+from procdoe.planning.result import Result
 
 
 def write_run_sheets(result: Result, folder: Path) -> list[Path]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from procdoe.core.aliases import Table
 from procdoe.core.columns import Columns
 from procdoe.core.errors import InputError, listing, suggestion
 from procdoe.core.variables import Variable, names
@@ -35,10 +36,12 @@ class _Header:
         return not self.missing, distinct, sum(match.unit_agrees for match in found)
 
 
-def read_columns(source: Any, layouts: Sequence[Layout]) -> tuple[Columns, int]:
+def read_columns(source: Table, layouts: Sequence[Layout]) -> tuple[Columns, int]:
     """From a path, a data frame or a dict of columns. Also says which layout the table has."""
-    is_path = isinstance(source, str | os.PathLike)
-    header = _best_header(readings(Path(source)) if is_path else [_in_memory(source)], layouts)
+    if isinstance(source, str | os.PathLike):
+        header = _best_header(readings(Path(source)), layouts)
+    else:
+        header = _best_header([_in_memory(source)], layouts)
     name = header.reading.name
     columns = _columns_by_name(header)
     cells: dict[str, list[Any]] = {variable: [] for variable in columns}

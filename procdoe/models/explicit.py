@@ -1,13 +1,14 @@
 """Models whose outputs are formulas of the inputs and the parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from procdoe.core import tracing
+from procdoe.core.aliases import SymbolicFunction
 from procdoe.core.checks import Array
 from procdoe.core.variables import Input, Output, Parameter, names
 from procdoe.models.kernel import Kernel, Response
@@ -32,12 +33,12 @@ class ExplicitModel(Model):
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: SymbolicFunction,
         inputs: Sequence[Input],
         parameters: Sequence[Parameter],
         outputs: Sequence[Output],
         *,
-        covariance: Any = None,
+        covariance: ArrayLike | None = None,
     ) -> None:
         self._declare(inputs, parameters, outputs, covariance)
         x, theta, named_x, named_theta = self._symbols()

@@ -1,21 +1,22 @@
 """What all models have in common."""
 
 import copy
-import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Self
 
 import casadi as ca
+from numpy.typing import ArrayLike
 
 from procdoe.core import checks, tracing
+from procdoe.core.aliases import Points
 from procdoe.core.checks import Array
-from procdoe.core.constraints import Constraint
 from procdoe.core.design import RESERVED_COLUMNS
 from procdoe.core.errors import InputError, ModelError, listing
 from procdoe.core.variables import Input, Output, Parameter, describe_point, names, values_of
 from procdoe.models.kernel import Kernel, Response
 from procdoe.models.noise import Noise
+from procdoe.models.spec import ModelSpec, revalued
 
 
 class Model:
@@ -26,15 +27,13 @@ class Model:
     outputs: tuple[Output, ...]
 
     _kernel: Kernel
-    # Constraints on the inputs that belong to the model, such as the order of sampling times.
-    _constraints: tuple[Constraint, ...] = ()
 
     def _declare(
         self,
         inputs: Sequence[Input],
         parameters: Sequence[Parameter],
         outputs: Sequence[Output],
-        covariance: Any = None,
+        covariance: ArrayLike | None = None,
     ) -> None:
         self.inputs = checks.items(inputs, Input, "inputs")
         self.parameters = checks.items(parameters, Parameter, "parameters")
@@ -46,13 +45,13 @@ class Model:
             raise InputError(f"Tables use {name!r} for a column of their own. Rename the variable.")
         self._noise = Noise(self.outputs, covariance)
 
-    def simulate(self, points: Any) -> Array:
+    def simulate(self, points: Points) -> Array:
         """The outputs (points, outputs). Points where the model fails give NaN and a warning."""
         table = checks.points(points, names(self.inputs))
         response = self._kernel.simulate(table, values_of(self.parameters))
         return self._reported(table, response).outputs
 
-    def jacobian(self, points: Any) -> Array:
+    def jacobian(self, points: Points) -> Array:
         """∂outputs/∂parameters, unscaled, with shape (points, outputs, parameters)."""
         table = checks.points(points, names(self.inputs))
         response = self._kernel.respond(table, values_of(self.parameters))
@@ -60,23 +59,12 @@ class Model:
 
     def with_values(self, values: Mapping[str, float]) -> Self:
         """The same model with new values for some or all parameters."""
-        for name in values:
-            checks.choice(name, "parameter", names(self.parameters))
         changed = copy.copy(self)
-        changed.parameters = tuple(
-            dataclasses.replace(item, value=values.get(item.name, item.value))
-            for item in self.parameters
-        )
+        changed.parameters = revalued(self.parameters, values)
         return changed
 
-    def _with_sigmas(self, sigmas: Mapping[str, float]) -> Self:
-        changed = copy.copy(self)
-        changed.outputs = tuple(
-            dataclasses.replace(item, sigma=sigmas.get(item.name) or item.sigma)
-            for item in self.outputs
-        )
-        changed._noise = Noise(changed.outputs, self._noise.covariance)
-        return changed
+    def _spec(self) -> ModelSpec:
+        return ModelSpec(self.inputs, self.parameters, self.outputs, self._noise, self._kernel, ())
 
     def _symbols(self) -> tuple[ca.SX, ca.SX, tracing.Named, tracing.Named]:
         """Symbols for the inputs and the parameters, as columns and by name."""
@@ -106,3 +94,7 @@ class Model:
         groups = ("inputs", "parameters", "outputs")
         described = "; ".join(f"{g}: {listing(names(getattr(self, g)), 6)}" for g in groups)
         return f"<{type(self).__name__} {described}>"
+
+
+def spec_of(model: Model) -> ModelSpec:
+    return model._spec()  # noqa: SLF001 (The one way into a user's Model.)

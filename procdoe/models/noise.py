@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from procdoe.core import checks
 from procdoe.core.checks import Array
@@ -13,7 +14,7 @@ from procdoe.core.variables import Output
 class Noise:
     """Independent errors with variance σ² + (ρ y)², or a full covariance."""
 
-    def __init__(self, outputs: Sequence[Output], covariance: Array | None) -> None:
+    def __init__(self, outputs: Sequence[Output], covariance: ArrayLike | None) -> None:
         self.relative = np.array([output.relative_sigma or 0.0 for output in outputs])
         self.absolute = np.array([output.sigma or 0.0 for output in outputs])
         self.unstated = (self.absolute == 0) & (self.relative == 0)

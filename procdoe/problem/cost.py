@@ -1,12 +1,12 @@
 """What one run of an experiment costs."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import casadi as ca
 import numpy as np
 
 from procdoe.core import tracing
+from procdoe.core.aliases import SymbolicFunction
 from procdoe.core.checks import Array
 from procdoe.core.errors import InputError
 from procdoe.core.variables import Input, describe_point, names
@@ -14,7 +14,7 @@ from procdoe.models.symbolic.batch import Batched
 
 
 class Cost:
-    def __init__(self, function: Callable[..., Any], inputs: Sequence[Input]) -> None:
+    def __init__(self, function: SymbolicFunction, inputs: Sequence[Input]) -> None:
         self._inputs = inputs
         x = ca.SX.sym("x", len(inputs))
         named = tracing.Named("input", names(inputs), x)

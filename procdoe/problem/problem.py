@@ -1,24 +1,24 @@
 """The design problem, apart from how it is solved."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from procdoe.core import checks
-from procdoe.core.checks import Array
+from procdoe.core.aliases import Grid, Points, Prior, SymbolicFunction
 from procdoe.core.constraints import Constraint
 from procdoe.core.errors import InputError
 from procdoe.core.space import DesignSpace
-from procdoe.core.variables import Parameter, names, scales_of, values_of
-from procdoe.criteria.criterion import Criterion, Setting
+from procdoe.core.variables import names, scales_of, values_of
+from procdoe.criteria.criterion import Criterion, Rule, Setting, rule_of
 from procdoe.criteria.registry import as_criterion
-from procdoe.models.model import Model
+from procdoe.models.model import Model, spec_of
+from procdoe.models.spec import ModelSpec
 from procdoe.problem.cost import Cost
 from procdoe.problem.scenarios import Scenarios
-
-ROBUST_FORMS = ("average", "worst-case")
+from procdoe.problem.study import RobustForm, Study, prior_root
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,56 +41,44 @@ class Problem:
     criterion: str | Criterion = "D"
     _: KW_ONLY
     constraints: Sequence[Constraint] = ()
-    cost: Callable[..., Any] | None = None
-    prior: Any = None
+    cost: SymbolicFunction | None = None
+    prior: Prior | None = None
     scenarios: Scenarios | Sequence[Mapping[str, float]] | None = None
-    robust: str | None = None
-    candidates: Any = field(default=None, repr=False)
-    grid: Mapping[str, Any] | int | None = field(default=None, repr=False)
+    robust: RobustForm | None = None
+    candidates: Points | None = field(default=None, repr=False)
+    grid: Grid | None = field(default=None, repr=False)
     name: str = ""
 
-    _criterion: Criterion = field(init=False, repr=False)
-    _scenarios: Scenarios | None = field(init=False, repr=False)
-    _space: DesignSpace = field(init=False, repr=False)
-    _limits: tuple[Constraint, ...] = field(init=False, repr=False)
-    _cost: Cost | None = field(init=False, repr=False)
+    _study: Study = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        model = _require_model(self.model)
+        model = spec_of(_require_model(self.model))
         constraints = checks.items(self.constraints, Constraint, "constraints", empty=True)
-        limits = tuple(item for item in constraints if isinstance(item.quantity, str))
         on_inputs = [item for item in constraints if not isinstance(item.quantity, str)]
-        for limit in limits:
-            if limit.quantity in names(model.inputs):
-                raise InputError(
-                    f"{limit.quantity!r} is an input. Narrow its bounds, or give the constraint "
-                    f"a function such as `lambda x: x[{limit.quantity!r}]`."
-                )
-            predicted = [*model._kernel.state_names(), *names(model.outputs)]
-            checks.choice(limit.quantity, "output or state", dict.fromkeys(predicted))
-        checks.assign(
-            self,
-            constraints=constraints,
-            _criterion=as_criterion(self.criterion),
-            _scenarios=self._checked_scenarios(),
-            _space=DesignSpace(model.inputs, [*model._constraints, *on_inputs]),
-            _limits=limits,
-            _cost=None if self.cost is None else Cost(self.cost, model.inputs),
-        )
+        candidates = None
         if self.candidates is not None:
             candidates = checks.points(self.candidates, names(model.inputs), "The candidates")
-            checks.assign(self, candidates=candidates)
+        study = Study(
+            name=self.name,
+            model=model,
+            limits=_limits(model, constraints),
+            criterion=_rule(model, self.criterion),
+            scenarios=self._checked_scenarios(),
+            robust=self.robust,
+            space=DesignSpace(model.inputs, [*model.constraints, *on_inputs]),
+            cost=None if self.cost is None else Cost(self.cost, model.inputs),
+            prior_root=prior_root(self.prior, model.parameters),
+            has_prior=self.prior is not None,
+            candidates=candidates,
+            grid=self.grid,
+        )
         if self.grid is not None:
-            self._space.grid_axes(self.grid)
-        prior_root(self.prior, model.parameters)
-        size = len(model.parameters)
-        values, scales = values_of(model.parameters), scales_of(model.parameters)
-        setting = Setting(names(model.parameters), values, scales, lambda _: np.ones((1, 1, size)))
-        self._criterion._targets(setting)  # A misspelt parameter should fail before any work.
+            study.space.grid_axes(self.grid)
+        checks.assign(self, constraints=constraints, candidates=candidates, _study=study)
 
     def _checked_scenarios(self) -> Scenarios | None:
         if self.robust is not None:
-            checks.choice(self.robust, "robust form", ROBUST_FORMS)
+            checks.choice(self.robust, "robust form", get_args(RobustForm))
         if self.scenarios is None:
             return None
         scenarios = (
@@ -109,6 +97,33 @@ def as_problem(subject: Problem | Model) -> Problem:
     return subject if isinstance(subject, Problem) else Problem(subject)
 
 
+def study_of(subject: Problem | Model) -> Study:
+    return as_problem(subject)._study  # noqa: SLF001 (The one way into a user's Problem.)
+
+
+def _limits(model: ModelSpec, constraints: Sequence[Constraint]) -> tuple[Constraint, ...]:
+    limits = tuple(item for item in constraints if isinstance(item.quantity, str))
+    for limit in limits:
+        if limit.quantity in names(model.inputs):
+            raise InputError(
+                f"{limit.quantity!r} is an input. Narrow its bounds, or give the constraint "
+                f"a function such as `lambda x: x[{limit.quantity!r}]`."
+            )
+        predicted = [*model.kernel.state_names(), *names(model.outputs)]
+        checks.choice(limit.quantity, "output or state", dict.fromkeys(predicted))
+    return limits
+
+
+def _rule(model: ModelSpec, criterion: str | Criterion) -> Rule:
+    rule, parameters = rule_of(as_criterion(criterion)), model.parameters
+    anything = np.ones((1, 1, len(parameters)))
+    # A misspelt parameter should fail before any work.
+    rule.targets(
+        Setting(names(parameters), values_of(parameters), scales_of(parameters), lambda _: anything)
+    )
+    return rule
+
+
 def _require_model(model: Any) -> Model:
     if not isinstance(model, Model):
         raise InputError(
@@ -116,20 +131,3 @@ def _require_model(model: Any) -> Model:
             "ExplicitModel, ImplicitModel, DynamicModel, PyomoModel or BlackBoxModel."
         )
     return model
-
-
-def prior_root(prior: Any, parameters: Sequence[Parameter]) -> Array:
-    """R (any, parameters) such that RᵀR is the prior's information, unscaled."""
-    known = names(parameters)
-    if prior is None:
-        return np.zeros((0, len(known)))
-    if isinstance(prior, Mapping):
-        root = np.zeros((len(prior), len(known)))
-        for row, (name, deviation) in enumerate(prior.items()):
-            column = known.index(checks.choice(name, "parameter", known))
-            root[row, column] = 1 / checks.positive(deviation, f"The prior deviation of {name!r}")
-        return root
-    covariance = checks.covariance(prior, len(known), "The prior covariance")
-    deviations = np.sqrt(np.diag(covariance))
-    correlation = covariance / np.outer(deviations, deviations)
-    return np.linalg.inv(np.linalg.cholesky(correlation)) / deviations

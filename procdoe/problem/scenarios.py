@@ -2,19 +2,29 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from procdoe.core import checks
 from procdoe.core.checks import Array
 from procdoe.core.errors import InputError
-from procdoe.core.fit import Fit
 from procdoe.core.sobol import SobolSequence
 from procdoe.core.variables import Parameter, bounds_of, names, ordered_bounds, scales_of, values_of
 from procdoe.models.model import Model
 
 MOST_SCENARIOS = 1000
+
+
+class Estimates(Protocol):
+    """What scenarios need of a `Fit`."""
+
+    @property
+    def parameters(self) -> Sequence[Parameter]: ...
+    @property
+    def covariance(self) -> Array: ...
+    @property
+    def correlations(self) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -78,7 +88,7 @@ class Scenarios:
         return cls([dict(zip(varied, row, strict=True)) for row in low + unit * (high - low)])
 
     @classmethod
-    def from_fit(cls, fit: Fit, *, count: int = 16, seed: int = 0) -> "Scenarios":
+    def from_fit(cls, fit: Estimates, *, count: int = 16, seed: int = 0) -> "Scenarios":
         """Drawn from the normal distribution of a fit's estimates, within the parameters' bounds."""
         from scipy.special import ndtri
 
@@ -93,7 +103,7 @@ class Scenarios:
                 "The fit's uncertainty reaches far beyond the parameters' bounds. "
                 "Draw the scenarios from ranges instead."
             )
-        return cls([dict(zip(fit.values, row, strict=True)) for row in draws])
+        return cls([dict(zip(names(fit.parameters), row, strict=True)) for row in draws])
 
 
 def scenario_table(scenarios: Scenarios | None, parameters: Sequence[Parameter]) -> Array:

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
-from procdoe.algorithms.result import Result
 from procdoe.core.checks import Array
 from procdoe.core.design import Design
 from procdoe.core.variables import Input, bounds_of
+from procdoe.planning.result import Result, evidence_of
 from procdoe.report.canvas import ACCENT, INK, axis_label, panels
 
 _VARIANCE = "variance function d [–]"
@@ -23,7 +23,7 @@ def varying(inputs: Sequence[Input]) -> list[int]:
 
 def variance_figure(result: Result) -> Figure:
     """For one or two inputs: the design over d, as far as the method evaluated it."""
-    design, evidence = result.design, result._evidence
+    design, evidence = result.design, evidence_of(result)
     columns = varying(design.inputs)
     figure, (axes,) = panels(1, size=(7.0, 4.2))
     if len(columns) == 1:

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 from matplotlib.figure import Figure
 
-from procdoe.algorithms.result import Result
-from procdoe.core.fit import Fit
-from procdoe.models.dynamic.model import DynamicModel
-from procdoe.models.model import Model
+from procdoe.estimation.fit import Fit
+from procdoe.models.spec import Timeline
+from procdoe.planning.result import Result
 from procdoe.report import design_figures, dynamic_figures, statistics_figures
 
 
@@ -20,7 +19,7 @@ class Exhibit:
     figure: Figure
 
 
-def gallery(result: Result | Fit, model: Model | None) -> list[Exhibit]:
+def gallery(result: Result | Fit, timeline: Timeline | None) -> list[Exhibit]:
     if isinstance(result, Fit):
         return [*_fit_exhibits(result), *_ellipses(result, "from the fit")]
     runs = result.design.runs
@@ -28,10 +27,10 @@ def gallery(result: Result | Fit, model: Model | None) -> list[Exhibit]:
         "for one run; they shrink with √runs" if runs is None else "expected after the planned runs"
     )
     fitted = () if result.fit is None else _fit_exhibits(result.fit)
-    return [*_design_exhibits(result, model), *_ellipses(result, basis), *fitted]
+    return [*_design_exhibits(result, timeline), *_ellipses(result, basis), *fitted]
 
 
-def _design_exhibits(result: Result, model: Model | None) -> Iterator[Exhibit]:
+def _design_exhibits(result: Result, timeline: Timeline | None) -> Iterator[Exhibit]:
     design = result.design
     if len(design_figures.varying(design.inputs)) <= 2:
         caption = (
@@ -42,13 +41,13 @@ def _design_exhibits(result: Result, model: Model | None) -> Iterator[Exhibit]:
     else:
         caption = "Each column is an experiment. Dark cells are near an input's upper bound."
         yield Exhibit("design", "The design", caption, design_figures.settings_figure(design))
-    if isinstance(model, DynamicModel):
-        if model._controls():
+    if timeline is not None:
+        if timeline.profiles:
             caption = "How to drive each experiment (the ten heaviest at most)."
             yield Exhibit(
-                "controls", "Controls", caption, dynamic_figures.controls_figure(model, design)
+                "controls", "Controls", caption, dynamic_figures.controls_figure(timeline, design)
             )
-        figure = dynamic_figures.trajectories_figure(model, design)
+        figure = dynamic_figures.trajectories_figure(timeline, design)
         yield Exhibit(
             "trajectories", "Predicted trajectories", "Dots mark the sample times.", figure
         )

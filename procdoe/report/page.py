@@ -8,7 +8,11 @@ from importlib import resources
 import jinja2
 from matplotlib.figure import Figure
 
-from procdoe.algorithms.result import (
+from procdoe.core.design import design_table
+from procdoe.core.markup import in_blocks
+from procdoe.estimation.fit import Fit, correlation_table, estimate_table, fit_summary
+from procdoe.models.spec import Timeline
+from procdoe.planning.result import (
     Result,
     criterion_label,
     precision_sentence,
@@ -16,10 +20,6 @@ from procdoe.algorithms.result import (
     scenario_scores_table,
     summary,
 )
-from procdoe.core.design import design_table
-from procdoe.core.fit import Fit, correlation_table, estimate_table, fit_summary
-from procdoe.core.markup import in_blocks
-from procdoe.models.model import Model
 from procdoe.report.gallery import gallery
 
 _WIDEST_TABLE = 95  # Characters that fit on a printed page.
@@ -31,7 +31,7 @@ class _Table:
     blocks: list[tuple[list[str], list[list[str]]]]
 
 
-def render_page(result: Result | Fit, model: Model | None) -> str:
+def render_page(result: Result | Fit, timeline: Timeline | None) -> str:
     if isinstance(result, Fit):
         title, answer, tables = "Parameter fit", fit_summary(result), _fit_tables(result)
         record = {"Evaluations": f"{result.evaluations:,}"}
@@ -58,7 +58,7 @@ def render_page(result: Result | Fit, model: Model | None) -> str:
     template = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True
     ).from_string(source)
-    exhibits = [(item, _as_address(item.figure)) for item in gallery(result, model)]
+    exhibits = [(item, _as_address(item.figure)) for item in gallery(result, timeline)]
     return template.render(
         title=title,
         answer=answer,

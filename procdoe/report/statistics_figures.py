@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from procdoe.algorithms.result import Result, criterion_label
 from procdoe.core.checks import Array
-from procdoe.core.fit import Fit
 from procdoe.core.variables import Output, Parameter, scales_of
+from procdoe.estimation.fit import Fit
+from procdoe.planning.result import Result, criterion_label
 from procdoe.report.canvas import ACCENT, INK, MOST_PANELS, axis_label, panels, tidy
 
 MOST_ELLIPSE_PARAMETERS = 5

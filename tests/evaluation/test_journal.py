@@ -10,6 +10,7 @@ import pytest
 
 import procdoe as doe
 from procdoe.evaluation.journal import Journal
+from procdoe.models.model import spec_of
 from tests.studies import FIXTURES, enzyme, rate
 
 LOGGED_STUDY = """
@@ -137,7 +138,7 @@ def test_a_failure_everywhere_is_tried_again(tmp_path):
 
 def test_format_1_opens(tmp_path):
     shutil.copy(FIXTURES / "journal-1.sqlite", tmp_path / "j.sqlite")
-    journal = Journal(tmp_path / "j.sqlite", enzyme())
+    journal = Journal(tmp_path / "j.sqlite", spec_of(enzyme()))
     journal.model_key = "fixture"
     solved, failed = (journal.read(np.array([s]), np.array([2, 1.5])) for s in (1.5, 9.0))
     journal.close()

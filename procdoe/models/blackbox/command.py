@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from procdoe.core import checks
 from procdoe.core.errors import InputError
 from procdoe.core.variables import Input, Output, Parameter
@@ -43,7 +45,7 @@ class CommandModel(Model):
         timeout: float | None = 3600.0,
         directory: str | os.PathLike[str] | None = None,
         files: Sequence[str | os.PathLike[str]] = (),
-        covariance: Any = None,
+        covariance: ArrayLike | None = None,
     ) -> None:
         self._declare(inputs, parameters, outputs, covariance)
         box = _Program(

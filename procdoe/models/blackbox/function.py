@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from procdoe.core import checks
 from procdoe.core.errors import InputError
 from procdoe.core.tracing import Named
@@ -36,7 +38,7 @@ class BlackBoxModel(Model):
         noise: float = 1e-12,
         timeout: float | None = None,
         files: Sequence[str | os.PathLike[str]] = (),
-        covariance: Any = None,
+        covariance: ArrayLike | None = None,
     ) -> None:
         self._declare(inputs, parameters, outputs, covariance)
         if not callable(function) or not (jacobian is None or callable(jacobian)):

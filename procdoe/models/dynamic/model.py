@@ -1,14 +1,13 @@
 """The public class for dynamic models."""
 
-import copy
-import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from procdoe.core import checks, tracing
+from procdoe.core.aliases import Points, SymbolicFunction
 from procdoe.core.checks import Array
 from procdoe.core.errors import InputError
 from procdoe.core.variables import (
@@ -23,14 +22,12 @@ from procdoe.core.variables import (
 )
 from procdoe.models.dynamic.integration import INTEGRATORS, Integration
 from procdoe.models.dynamic.kernel import DynamicKernel
+from procdoe.models.dynamic.spec import Course, DynamicSpec
 from procdoe.models.dynamic.system import build_system
 from procdoe.models.dynamic.variables import (
-    Control,
     SamplingTimes,
     State,
     control_edges,
-    expand,
-    time_inputs,
 )
 from procdoe.models.implicit.model import guesses, measured
 from procdoe.models.model import Model
@@ -60,7 +57,7 @@ class DynamicModel(Model):
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: SymbolicFunction,
         inputs: Sequence[Input],
         parameters: Sequence[Parameter],
         outputs: Sequence[Output],
@@ -68,31 +65,35 @@ class DynamicModel(Model):
         states: Sequence[State],
         times: Sequence[float] | SamplingTimes,
         algebraic: Sequence[Unknown] = (),
-        measure: Callable[..., Any] | None = None,
+        measure: SymbolicFunction | None = None,
         horizon: float | None = None,
         time_unit: str = "",
         integrator: str = "auto",
         tolerance: float = 3e-6,
-        covariance: Any = None,
+        covariance: ArrayLike | None = None,
     ) -> None:
-        self._declared = checks.items(
-            inputs, Input, "inputs", empty=isinstance(times, SamplingTimes)
+        declared = checks.items(inputs, Input, "inputs", empty=isinstance(times, SamplingTimes))
+        self._course = course = Course(
+            declared,
+            checks.items(outputs, Output, "outputs"),
+            Input("t", 0, _horizon(times, horizon), time_unit),
         )
-        self._signals = checks.items(outputs, Output, "outputs")
-        self._time = Input("t", 0, _horizon(times, horizon), time_unit)
-        self._declare_samples(times, parameters, covariance)
+        self._samples = samples = course.sampled(times)
+        self._declare(
+            samples.inputs, parameters, samples.outputs, course.over_samples(covariance, samples)
+        )
         states = checks.items(states, State, "states")
         algebraic = checks.items(algebraic, Unknown, "algebraic", empty=True)
         variables = names(states) + names(algebraic)
         checks.distinct([*variables, "t"], "states, algebraic unknowns and the time")
-        checks.distinct(names(self._declared) + names(self.parameters), "inputs and parameters")
+        checks.distinct(names(declared) + names(self.parameters), "inputs and parameters")
         if checks.choice(integrator, "integrator", INTEGRATORS) == "rk4" and algebraic:
             raise InputError("RK4 cannot solve algebraic equations. Use integrator='auto'.")
 
         w, t = ca.SX.sym("w", len(variables)), ca.SX.sym("t")
-        u = ca.SX.sym("u", len(self._declared))
+        u = ca.SX.sym("u", len(declared))
         _, theta, _, named_theta = self._symbols()
-        given = (tracing.Named("input", names(self._declared), u), named_theta)
+        given = (tracing.Named("input", names(declared), u), named_theta)
         arguments = (tracing.Named("state", [*variables, "t"], ca.vertcat(w, t)), *given)
         what = "The model function"
         returned = tracing.trace(function, what, *arguments)
@@ -100,75 +101,39 @@ class DynamicModel(Model):
         for name in returned:
             checks.choice(name, "state", variables)
         _require_index_one(rates[len(states) :, 0], w[len(states) :, 0])
-        signals = measured(measure, names(self._signals), *arguments)
+        signals = measured(measure, names(course.signals), *arguments)
         start = ca.vertcat(_initial_values(states, *given), guesses(algebraic, *given))
         system = build_system(
             tracing.function("equations", [w, t, u, theta], [rates, signals]),
             tracing.function("start", [u, theta], [start]),
             len(states),
-            self._declared,
-            self._time.upper,
+            declared,
+            course.time.upper,
         )
-        edges = [control_edges(item, self._time.upper) for item in self._controls()]
+        edges = [control_edges(item, course.time.upper) for item in course.controls]
         tolerance = checks.positive(tolerance, "The integration's tolerance")
         self._kernel = DynamicKernel(
             Integration(system, integrator, tolerance, bounds_of(algebraic)),
-            np.unique(np.concatenate([[0, self._time.upper], *edges])),
-            None if isinstance(times, SamplingTimes) else np.array(times, dtype=float),
+            np.unique(np.concatenate([[0, course.time.upper], *edges])),
+            samples.times,
             scales_of(self.parameters),
             variables,
-            names(self._signals),
+            names(course.signals),
         )
 
-    def trajectories(self, points: Any, times: Sequence[float]) -> dict[str, Array]:
+    def trajectories(self, points: Points, times: Sequence[float]) -> dict[str, Array]:
         """Every state, algebraic unknown and output by name, as a (points, times) array."""
         table = checks.points(points, names(self.inputs))
-        moments = checks.array(times, "The times").ravel()
-        if not len(moments) or moments.min() < 0 or moments.max() > self._time.upper:
-            raise InputError(f"The times must lie between 0 and the horizon {self._time.upper:g}.")
+        moments, horizon = checks.array(times, "The times").ravel(), self._course.time.upper
+        if not len(moments) or moments.min() < 0 or moments.max() > horizon:
+            raise InputError(f"The times must lie between 0 and the horizon {horizon:g}.")
         return self._kernel.trajectories(table, values_of(self.parameters), moments)
 
-    def _with_sigmas(self, sigmas: Mapping[str, float]) -> Self:
-        """A signal's sigma holds for all its samples."""
-        by_sample = {n: sigmas.get(n.rpartition("@")[0], 0.0) for n in names(self.outputs)}
-        return super()._with_sigmas({**by_sample, **sigmas})
-
-    def _controls(self) -> list[Control]:
-        return [item for item in self._declared if isinstance(item, Control)]
-
-    def _settings(self) -> list[Input]:
-        """The inputs other than sampling times."""
-        return [part for item in self._declared for part in expand(item, self._time.upper)]
-
-    def _sampled_at(self, times: Sequence[float] | SamplingTimes) -> Self:
-        """The same equations sampled at other times, without a covariance."""
-        changed = copy.copy(self)
-        changed._declare_samples(times, self.parameters, None)
-        fixed = None if isinstance(times, SamplingTimes) else np.array(times, dtype=float)
-        changed._kernel = dataclasses.replace(self._kernel, times=fixed)
-        return changed
-
-    def _declare_samples(
-        self,
-        times: Sequence[float] | SamplingTimes,
-        parameters: Sequence[Parameter],
-        covariance: Any,
-    ) -> None:
-        chosen: list[Input] = []
-        self._constraints = ()
-        if isinstance(times, SamplingTimes):
-            chosen, self._constraints = time_inputs(times, self._time.unit)
-            moments = names(chosen)
-        else:
-            moments = [f"{time:.12g}" for time in times]
-        samples = [
-            dataclasses.replace(signal, name=f"{signal.name}@{moment}")
-            for signal in self._signals
-            for moment in moments
-        ]
-        if covariance is not None and np.shape(covariance) == (len(self._signals),) * 2:
-            covariance = np.kron(checks.array(covariance, "The covariance"), np.eye(len(moments)))
-        self._declare(self._settings() + chosen, parameters, samples, covariance)
+    def _spec(self) -> DynamicSpec:
+        variables = (self.inputs, self.parameters, self.outputs)
+        return DynamicSpec(
+            *variables, self._noise, self._kernel, self._samples.constraints, self._course
+        )
 
 
 def _horizon(times: Sequence[float] | SamplingTimes, horizon: float | None) -> float:

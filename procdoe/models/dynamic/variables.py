@@ -1,12 +1,13 @@
 """The variables that only dynamic models have."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
 from procdoe.core import checks
+from procdoe.core.aliases import SymbolicFunction
 from procdoe.core.checks import Array
 from procdoe.core.constraints import Constraint
 from procdoe.core.errors import InfeasibleError, InputError
@@ -21,7 +22,7 @@ class State:
     """
 
     name: str
-    initial: float | str | Callable[..., Any]
+    initial: float | str | SymbolicFunction
     unit: str = ""
 
     def __post_init__(self) -> None:

@@ -1,12 +1,13 @@
 """The public class for square systems of equations."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from procdoe.core import checks, tracing
+from procdoe.core.aliases import SymbolicFunction
 from procdoe.core.checks import Array
 from procdoe.core.space import DesignSpace
 from procdoe.core.variables import Input, Output, Parameter, Unknown, bounds_of, names, values_of
@@ -32,14 +33,14 @@ class ImplicitModel(Model):
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: SymbolicFunction,
         inputs: Sequence[Input],
         parameters: Sequence[Parameter],
         outputs: Sequence[Output],
         *,
         unknowns: Sequence[Unknown],
-        measure: Callable[..., Any] | None = None,
-        covariance: Any = None,
+        measure: SymbolicFunction | None = None,
+        covariance: ArrayLike | None = None,
     ) -> None:
         self._declare(inputs, parameters, outputs, covariance)
         unknowns = checks.items(unknowns, Unknown, "unknowns")
@@ -63,7 +64,7 @@ class ImplicitModel(Model):
 
 
 def measured(
-    measure: Callable[..., Any] | None, outputs: Sequence[str], *arguments: tracing.Named
+    measure: SymbolicFunction | None, outputs: Sequence[str], *arguments: tracing.Named
 ) -> ca.SX:
     """The outputs: what `measure` returns, and otherwise the first argument's entries."""
     available = dict(arguments[0])

@@ -89,10 +89,11 @@ def _less(strict: bool, left: ca.SX, right: ca.SX) -> ca.SX:
 
 def _external(node: Any, arguments: list[Any]) -> ca.SX:
     """Compiled functions are opaque, but IDAES's cube root is simple enough to know."""
-    if getattr(node._fcn, "_function", None) == "cbrt":
+    function = node._fcn  # noqa: SLF001 (Pyomo has no public way from a call to its function.)
+    if getattr(function, "_function", None) == "cbrt":
         argument = ca.SX(arguments[0])
         return ca.sign(argument) * ca.fabs(argument) ** (1 / 3)
-    raise Untranslatable(f"it calls the external function {node._fcn.name}")
+    raise Untranslatable(f"it calls the external function {function.name}")
 
 
 _OPERATIONS: list[tuple[type, Callable[..., ca.SX]]] = [

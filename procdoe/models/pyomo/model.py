@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from procdoe.core.errors import InputError
 from procdoe.core.variables import Input, Output, Parameter, names
@@ -33,7 +34,7 @@ class PyomoModel(Model):
         parameters: Sequence[Any],
         outputs: Sequence[Any],
         *,
-        covariance: Any = None,
+        covariance: ArrayLike | None = None,
     ) -> None:
         from procdoe.models.pyomo import labels, translation
 

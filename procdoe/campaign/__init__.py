@@ -1,1 +1,0 @@
-"""From weights to runs, and from runs back to parameters."""

@@ -1,0 +1,32 @@
+"""Names for what users pass to the public functions."""
+
+import os
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, Union, runtime_checkable
+
+from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@runtime_checkable
+class DaskClient(Protocol):
+    def get_executor(self, **options: Any) -> Executor: ...
+    def nthreads(self) -> Mapping[str, int]: ...
+
+
+FilePath: TypeAlias = str | os.PathLike[str]
+# An (n, inputs) array, or a frame or dict with a column for each input.
+Points: TypeAlias = Union[ArrayLike, Mapping[str, ArrayLike], "pandas.DataFrame"]
+# A CSV, TSV or xlsx file, a frame, or a dict of columns.
+Table: TypeAlias = Union[FilePath, Mapping[str, ArrayLike], "pandas.DataFrame"]
+# The parameters' covariance, or their standard deviations by name.
+Prior: TypeAlias = ArrayLike | Mapping[str, float]
+# A number of local processes, a Dask scheduler's address, an Executor or a Dask client.
+Workers: TypeAlias = int | str | Executor | DaskClient
+# A count of levels for all inputs, or a count or the values by input name.
+Grid: TypeAlias = int | Mapping[str, ArrayLike]
+# Gets CasADi symbols by name, and returns an expression, or a list or dict of them.
+SymbolicFunction: TypeAlias = Callable[..., Any]

@@ -1,0 +1,1 @@
+"""From data to a Fit: observations, least squares, noise and intervals."""

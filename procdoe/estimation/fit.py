@@ -1,0 +1,115 @@
+"""The outcome of a fit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from procdoe.core.checks import Array
+from procdoe.core.markup import html_paragraphs, html_table
+from procdoe.core.variables import Output, Parameter, heading
+
+# A right model is called wrong this often. At 5 % users would learn to ignore the verdict.
+LACK_OF_FIT_LEVEL = 0.01
+
+
+@dataclass(frozen=True)
+class LackOfFit:
+    """A test of whether the model explains the data. A small `p_value` says that it does not."""
+
+    test: Literal["chi-squared", "F"]  # Against the stated noise, or the scatter of replicates.
+    statistic: float
+    p_value: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """Estimates and their uncertainty. Arrays follow the order of `parameters` and `outputs`."""
+
+    parameters: tuple[Parameter, ...]  # With the estimates as their values.
+    covariance: Array
+    confidence: float
+    confidence_intervals: Mapping[str, tuple[float, float]]
+    outputs: tuple[Output, ...]
+    measured: Array  # (rows, outputs); NaN where a measurement is missing
+    predicted: Array
+    weighted_residuals: Array  # (measured − predicted) / σ
+    estimated_sigmas: Mapping[str, float]  # For the outputs that state none.
+    degrees_of_freedom: int
+    lack_of_fit: LackOfFit | None
+    converged: bool
+    evaluations: int
+    notes: tuple[str, ...]
+    seed: int
+    options: Mapping[str, object]
+    versions: Mapping[str, str]
+
+    @property
+    def values(self) -> dict[str, float]:
+        return {item.name: item.value for item in self.parameters}
+
+    @property
+    def standard_errors(self) -> dict[str, float]:
+        return dict(zip(self.values, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+
+    @property
+    def correlations(self) -> Array:
+        errors = np.sqrt(np.diag(self.covariance))
+        with np.errstate(invalid="ignore"):
+            return self.covariance / np.outer(errors, errors)
+
+    def __repr__(self) -> str:
+        errors = self.standard_errors
+        estimates = (
+            f"{name} = {value:.6g} ± {errors[name]:.2g}" for name, value in self.values.items()
+        )
+        return f"<Fit {', '.join(estimates)}>"
+
+    def _repr_html_(self) -> str:
+        return html_table(*estimate_table(self)) + html_paragraphs(
+            [*fit_summary(self), *self.notes]
+        )
+
+
+def estimate_table(fit: Fit) -> tuple[list[str], list[list[str]]]:
+    header = ["parameter", "estimate", "standard error", f"{100 * fit.confidence:g} % interval"]
+    errors = fit.standard_errors
+    return header, [
+        [
+            heading(item),
+            f"{item.value:.6g}",
+            f"{errors[item.name]:.3g}",
+            "{:.5g} to {:.5g}".format(*fit.confidence_intervals[item.name]),
+        ]
+        for item in fit.parameters
+    ]
+
+
+def correlation_table(fit: Fit) -> tuple[list[str], list[list[str]]]:
+    rows = zip(fit.values, fit.correlations, strict=True)
+    return ["correlation", *fit.values], [[name, *(f"{r:+.3f}" for r in row)] for name, row in rows]
+
+
+def fit_summary(fit: Fit) -> list[str]:
+    count = int(np.isfinite(fit.measured).sum())
+    state = "converged" if fit.converged else "did NOT converge"
+    sentences = [
+        f"The fit to {count:,} measurements {state}, with {fit.degrees_of_freedom:,} degrees of "
+        "freedom left."
+    ]
+    if fit.estimated_sigmas:
+        sigmas = [f"{name} {sigma:.3g}" for name, sigma in fit.estimated_sigmas.items()]
+        sentences.append(f"Noise estimated from the residuals: {', '.join(sigmas)}.")
+    if (lack := fit.lack_of_fit) is None:
+        sentences.append("Lack of fit cannot be tested without replicates or a stated sigma.")
+    else:
+        verdict = (
+            "does NOT explain the data"
+            if lack.p_value < LACK_OF_FIT_LEVEL
+            else "shows no clear lack of fit"
+        )
+        sentences.append(
+            f"The model {verdict} ({lack.test} = {lack.statistic:.4g}, p = {lack.p_value:.2g})."
+        )
+    return sentences

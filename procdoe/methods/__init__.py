@@ -1,0 +1,1 @@
+"""One file for each method, and the loop that they share."""

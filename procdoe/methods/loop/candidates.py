@@ -1,0 +1,79 @@
+"""The finite set of experiments that the grid methods choose from."""
+
+import math
+
+import numpy as np
+import psutil
+
+from procdoe.core.checks import Array
+from procdoe.core.errors import InfeasibleError, InputError
+from procdoe.evaluation.pool import Pool
+from procdoe.methods.loop.task import Task
+from procdoe.solvers.weights.solver import spanning_rows
+
+_MOST_DRAWS = 50
+_SINGULAR = 1e-8  # An eigenvalue of the whitened information, which is near 1 for a sound design.
+
+
+def allowed_candidates(task: Task) -> Array:
+    """The problem's candidates or its grid, without the points that break a constraint."""
+    points = task.study.candidates
+    if points is None:
+        axes = task.space.grid_axes(task.study.grid)
+        _require_memory(task, math.prod(map(len, axes)))
+        points = np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1).reshape(
+            -1, len(axes)
+        )
+    else:
+        _require_memory(task, len(points))
+    allowed = task.space.contains(points)
+    if not allowed.any():
+        raise InfeasibleError(
+            f"None of the {len(points):,} candidates lies within the inputs' bounds, levels and "
+            "constraints. Choose candidates that do, or use method='refine', which needs none."
+        )
+    if task.study.candidates is not None and not allowed.all():
+        task.notes.append(
+            f"{(~allowed).sum():,} of the {len(points):,} candidates break a bound, a level or a "
+            "constraint, and were left out."
+        )
+    return points if allowed.all() else points[allowed]
+
+
+def evaluate_candidates(task: Task) -> Pool:
+    points = allowed_candidates(task)
+    if len(points) > task.evaluator.affordable():
+        raise InputError(
+            f"A grid method evaluates all {len(points):,} candidates, which the budget does not "
+            "allow. Raise the budget, use a coarser grid, or use method='surrogate'."
+        )
+    with task.timed("jacobians"):
+        pool = task.evaluator.pool(points)
+    task.begin(pool)
+    return pool
+
+
+def random_start(task: Task, pool: Pool, count: int | None) -> Array:
+    """p + 1 random rows, drawn again while their information is singular."""
+    objective = task.objective
+    count = min(count or objective.size + 1, len(pool))
+    for _ in range(_MOST_DRAWS):
+        rows = task.rng.choice(len(pool), count, replace=False)
+        information = objective.information(
+            objective.whiten(pool[rows].sensitivities), np.ones(count)
+        )
+        if np.linalg.eigvalsh(information).min() > _SINGULAR:
+            return rows
+    # The parameters can be identified, but only by rare points that chance may never find.
+    return spanning_rows(objective, pool.sensitivities)
+
+
+def _require_memory(task: Task, count: int) -> None:
+    needed = 8 * count * (math.prod(task.evaluator.shape) + task.space.dimension + 4)
+    limit = psutil.virtual_memory().total // 2
+    if needed > limit:
+        size = f"{count:,}" if count < 10**15 else f"about 1e{len(str(count)) - 1}"
+        raise InputError(
+            f"A grid of {size} candidates needs more than the limit of {limit / 1e9:.1f} GB, half of "
+            "this machine's memory. Use a coarser grid, or method='refine', which needs none."
+        )

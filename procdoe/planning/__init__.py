@@ -1,0 +1,1 @@
+"""From a problem to a Result: choosing a method, whole runs, precision, scoring and checking."""

@@ -1,0 +1,79 @@
+"""The methods by name, and the choice among them."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from procdoe.core.sobol import SobolSequence
+from procdoe.evaluation.evaluator import Evaluator
+from procdoe.methods.ada_gpr import AdaGprOptions, ada_gpr
+from procdoe.methods.loop.options import Options
+from procdoe.methods.loop.task import Iterations, Task
+from procdoe.methods.refine import RefineOptions, refine
+from procdoe.methods.surrogate import SurrogateOptions, surrogate
+from procdoe.methods.vdm import VdmOptions, vdm
+from procdoe.methods.ybt import YbtOptions, ybt
+from procdoe.problem.study import Study
+
+_LARGEST_ENUMERATED = 50_000
+# `refine` takes some thousand evaluations, which would be hours at this many seconds for each.
+_SLOW_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Method:
+    run: Callable[[Task, Any], Iterations]
+    options: type[Options]
+    tolerance: Callable[[int], float]  # The default, from the number of parameters.
+    frugal: bool = False  # Treats every evaluation as precious.
+    takes_candidates: bool = True
+    moves_points: bool = False  # Whole runs may then be moved off the evaluated points.
+
+
+METHODS = {
+    "vdm": Method(vdm, VdmOptions, lambda size: 1e-3 / size),  # The paper's ε.
+    "ybt": Method(ybt, YbtOptions, lambda _: 1e-6),
+    "ada-gpr": Method(ada_gpr, AdaGprOptions, lambda _: 1e-3, frugal=True, takes_candidates=False),
+    "refine": Method(
+        refine, RefineOptions, lambda _: 1e-4, takes_candidates=False, moves_points=True
+    ),
+    "surrogate": Method(surrogate, SurrogateOptions, lambda _: 1e-2, frugal=True),
+}
+
+
+def usual_budget(evaluator: Evaluator) -> int:
+    """How many points `surrogate` may evaluate if the user sets no budget."""
+    _, outputs, parameters = evaluator.shape
+    return 60 + 10 * evaluator.space.dimension + 6 * math.ceil(parameters / outputs)
+
+
+def choose_method(study: Study, evaluator: Evaluator) -> tuple[str, str]:
+    """A method, and the reason for it."""
+    black_box = study.model.kernel.is_black_box
+    listed = study.candidates is not None
+    count = study.space.count() if study.candidates is None else len(study.candidates)
+    affordable = evaluator.affordable() / (2 if len(evaluator.thetas) > 1 else 1)
+    budgeted = math.isfinite(affordable)
+    if not budgeted and black_box:
+        affordable = usual_budget(evaluator)
+    if count <= affordable and (listed or (count <= _LARGEST_ENUMERATED and study.grid is None)):
+        return "ybt", f"all {count:,} allowed experiments can be evaluated"
+    if budgeted:
+        return "surrogate", "the number of evaluations is limited"
+    if black_box:
+        return "surrogate", "a black box has no derivatives in its inputs and may be slow"
+    if (seconds := _seconds_per_point(evaluator)) > _SLOW_SECONDS:
+        return "surrogate", f"one evaluation takes {seconds:.1f} s"
+    return "refine", "the model is fast and has exact derivatives in its inputs"
+
+
+def _seconds_per_point(evaluator: Evaluator) -> float:
+    """The fastest of three evaluations, since the first also sets the model up."""
+    times = []
+    for point in evaluator.space.sample(3, SobolSequence(evaluator.space.dimension, 0)):
+        start = time.perf_counter()
+        if evaluator.sample(point[None]).solved[0]:
+            times.append((time.perf_counter() - start) / len(evaluator.thetas))
+    return min(times) if len(times) > 1 else 0.0

@@ -1,0 +1,209 @@
+"""The whole way from a problem, and perhaps earlier data, to a Result."""
+
+import dataclasses
+import math
+import time
+
+import numpy as np
+
+from procdoe.core.checks import Array
+from procdoe.core.design import Design, reading_order
+from procdoe.core.errors import IdentifiabilityError
+from procdoe.core.variables import names
+from procdoe.core.versions import current_versions
+from procdoe.estimation.fit import LACK_OF_FIT_LEVEL, Fit
+from procdoe.estimation.fitting import Estimator
+from procdoe.estimation.observations import Observations
+from procdoe.evaluation.pool import Pool
+from procdoe.methods.loop.driver import Outcome
+from procdoe.methods.loop.task import Iterate
+from procdoe.planning.planner import Planner
+from procdoe.planning.precision import predicted_precision
+from procdoe.planning.request import Request
+from procdoe.planning.result import Evidence, Result, ScenarioScore
+from procdoe.planning.whole_runs import whole_runs
+from procdoe.problem.scenarios import Scenarios
+from procdoe.problem.study import Study
+from procdoe.solvers.search.verification import verification_cost
+
+VERIFY_NOTE = "A true bound (procdoe.verify, or --verify) costs"
+_MOST_EVIDENCE = 1200
+
+
+def design(study: Study, request: Request, observations: Observations | None) -> Result:
+    request.require_fit_for(study, observations is not None)
+    if observations is None:
+        planner = Planner(study, request, request.effort)
+        with planner.runner:
+            return assemble(planner, planner.solve())
+
+    started = time.perf_counter()
+    with Estimator(observations, study.prior_root, request.workers, request.journal) as estimator:
+        study, fit, notes = _refitted(study, estimator, request.seed)
+        planner = Planner(study, request, request.effort, estimator.information_root)
+    with planner.runner:
+        result = assemble(planner, planner.solve())
+    seconds = dict(result.seconds)
+    fitting = time.perf_counter() - started - seconds["total"]
+    seconds["total"] += fitting
+    seconds["jacobians"] += fitting
+    return dataclasses.replace(
+        result,
+        fit=fit,
+        notes=(*notes, *result.notes),
+        seconds=seconds,
+        evaluations=result.evaluations + estimator.runner.evaluations,
+        model_calls=result.model_calls + estimator.runner.calls,
+    )
+
+
+def _refitted(study: Study, estimator: Estimator, seed: int) -> tuple[Study, Fit | None, list[str]]:
+    """The problem at the fitted values. A robust one without scenarios draws them from the fit."""
+    try:
+        fit = estimator.fit(seed=seed)
+    except IdentifiabilityError as error:
+        return study, None, [f"The parameters keep their values, though the data count. {error}"]
+    model = study.model.with_values(fit.values).with_sigmas(fit.estimated_sigmas)
+    scenarios = study.scenarios
+    if scenarios is None and study.robust is not None:
+        scenarios = Scenarios.from_fit(fit, seed=seed)
+    notes = list(fit.notes)
+    if fit.lack_of_fit is not None and fit.lack_of_fit.p_value < LACK_OF_FIT_LEVEL:
+        notes.append("The model does not explain the earlier data, so this design may mislead.")
+    return dataclasses.replace(study, model=model, scenarios=scenarios), fit, notes
+
+
+def assemble(planner: Planner, outcome: Outcome) -> Result:
+    study, request, runner = planner.study, planner.request, planner.runner
+    iterate, runs, rounding = outcome.iterate, None, None
+    if request.effort is not None:
+        iterate, runs = _in_whole_runs(planner, outcome, request.effort)
+        rounding = math.exp(min(iterate.value - outcome.iterate.value, 0))
+    order = reading_order(iterate.support.points)
+    support, weights = iterate.support[order], iterate.weights[order]
+    _audit(planner, support.points)
+    chosen = _listed(planner, support.points, weights, None if runs is None else runs[order])
+    precision = predicted_precision(
+        planner, support, chosen.weights if chosen.runs is None else chosen.runs
+    )
+    return Result(
+        design=chosen,
+        method=planner.method_name,
+        criterion=study.criterion.name,
+        criterion_value=planner.reported(iterate.value),
+        log10_det=precision.log10_det,
+        efficiency_bound=iterate.bound if iterate.basis else None,
+        bound_basis=iterate.basis,
+        status=outcome.status,
+        notes=(*planner.notes, *runner.notes(), *_advice(planner, iterate)),
+        parameters=study.model.parameters,
+        outputs=study.model.outputs,
+        covariance=precision.covariance,
+        rounding_efficiency=rounding,
+        total_cost=_total_cost(study, chosen),
+        robust=None if study.scenarios is None else study.robust or "average",
+        scenarios=_scenario_scores(planner, support, weights),
+        fit=None,
+        evaluations=runner.evaluations,
+        model_calls=runner.calls,
+        failures=runner.failures,
+        iterations=len(planner.history),
+        seconds=runner.stopwatch.seconds(),
+        history=tuple(planner.history),
+        name=study.name,
+        seed=request.seed,
+        options=_options(planner),
+        versions=current_versions(),
+        _evidence=_evidence(planner, iterate, support),
+    )
+
+
+def _in_whole_runs(planner: Planner, outcome: Outcome, effort: float) -> tuple[Iterate, Array]:
+    task, move = planner.task, planner.method.moves_points and outcome.status != "interrupted"
+    with task.timed("weights"):
+        plan = whole_runs(task, outcome.iterate, effort, move)
+    weights = plan.runs * task.evaluator.costs(plan.support.points) / effort
+    whole = dataclasses.replace(
+        outcome.iterate, support=plan.support, weights=weights, value=plan.value
+    )
+    return whole, plan.runs
+
+
+def _audit(planner: Planner, points: Array) -> None:
+    with planner.task.timed("jacobians"):
+        for theta in planner.evaluator.thetas:
+            planner.study.model.kernel.audit(points, theta)
+
+
+def _listed(planner: Planner, points: Array, weights: Array, runs: Array | None) -> Design:
+    """The method's weights are shares of the effort, and users want shares of the runs."""
+    shares = weights / planner.evaluator.costs(points)
+    return Design(planner.study.model.inputs, points, shares / shares.sum(), runs)
+
+
+def _total_cost(study: Study, chosen: Design) -> float | None:
+    if study.cost is None or chosen.runs is None:
+        return None
+    return float(chosen.runs @ study.cost(chosen.points))
+
+
+def _advice(planner: Planner, iterate: Iterate) -> list[str]:
+    study, notes = planner.study, []
+    if iterate.basis is None:
+        cost = verification_cost(study, planner.evaluator, len(iterate.support))
+        notes.append(f"{VERIFY_NOTE} up to about {cost:,} more evaluations.")
+    if planner.evaluator.cost is not None:
+        notes.append("Efficiency is for the same total cost, not for the same number of runs.")
+    if study.model.noise.unstated.any():
+        notes.append("An output states no sigma, so 1 is assumed. Standard errors scale with it.")
+    return notes
+
+
+def _scenario_scores(planner: Planner, support: Pool, weights: Array) -> tuple[ScenarioScore, ...]:
+    if planner.optima is None:
+        return ()
+    objective, known = planner.task.objective, names(planner.study.model.parameters)
+    values = objective.scenario_values(
+        objective.information(objective.whiten(support.sensitivities), weights)
+    )
+    efficiencies = np.exp(np.minimum(values - planner.optima, 0))
+    return tuple(
+        ScenarioScore(
+            dict(zip(known, theta.tolist(), strict=True)), float(share), float(efficiency)
+        )
+        for theta, share, efficiency in zip(
+            planner.evaluator.thetas, objective.probabilities, efficiencies, strict=True
+        )
+    )
+
+
+def _options(planner: Planner) -> dict[str, object]:
+    request = planner.request
+    settings = {
+        k: list(v) if isinstance(v, tuple) else v for k, v in vars(planner.settings).items()
+    }
+    asked = {name: getattr(request, name) for name in ("method", "budget", "runs", "total_cost")}
+    return {
+        **asked,
+        "tolerance": planner.tolerance,
+        "workers": planner.runner.worker_count,
+        **settings,
+    }
+
+
+def _evidence(planner: Planner, iterate: Iterate, support: Pool) -> Evidence:
+    """The support comes first. Other points are kept only where a figure can show them."""
+    shown, explored = support, iterate.explored
+    if (planner.task.space.upper > planner.task.space.lower).sum() <= 2:
+        count = min(len(explored), _MOST_EVIDENCE)
+        shown += explored[
+            np.sort(np.random.default_rng(0).choice(len(explored), count, replace=False))
+        ]
+    variance = iterate.certificate.variance(shown.sensitivities)
+    return Evidence(
+        iterate.certificate,
+        iterate.value,
+        planner.evaluator.cost is not None,
+        shown.points,
+        variance,
+    )

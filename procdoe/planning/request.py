@@ -1,0 +1,78 @@
+"""How the user wants a problem solved."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from procdoe.core import checks
+from procdoe.core.aliases import FilePath, Workers
+from procdoe.core.errors import InputError
+from procdoe.planning.choice import METHODS
+from procdoe.planning.result import Step
+from procdoe.problem.study import Study
+
+MOST_RUNS = 100_000
+
+
+@dataclass(frozen=True)
+class Request:
+    method: str = "auto"
+    seed: int = 0
+    tolerance: float | None = None
+    budget: int | None = None
+    runs: int | None = None
+    total_cost: float | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    workers: Workers | None = None
+    journal: FilePath | None = None
+    progress: Callable[[Step], None] | None = None
+
+    def __post_init__(self) -> None:
+        checks.choice(self.method, "method", ["auto", *METHODS])
+        checks.assign(self, seed=checks.whole(self.seed, "The seed", 0))
+        if self.tolerance is not None:
+            checks.assign(self, tolerance=checks.positive(self.tolerance, "The tolerance"))
+            if self.tolerance >= 1:
+                raise InputError(
+                    "The tolerance is on efficiency, so it must lie below 1, like 1e-4."
+                )
+        if self.budget is not None:
+            checks.assign(self, budget=checks.whole(self.budget, "The budget of evaluations"))
+        if self.runs is not None:
+            checks.assign(self, runs=checks.whole(self.runs, "The number of runs", most=MOST_RUNS))
+        if self.total_cost is not None:
+            checks.assign(self, total_cost=checks.positive(self.total_cost, "The total cost"))
+            if self.runs is not None:
+                raise InputError(
+                    "Give either a number of runs or a total cost, since each decides the other."
+                )
+        if not isinstance(self.options, Mapping):
+            raise InputError(f"`options` must be a dict by name, but is {self.options!r}.")
+        if self.method in METHODS:
+            METHODS[self.method].options.parse(self.options, self.method)
+
+    @property
+    def effort(self) -> float | None:
+        """What may be spent: runs, or money."""
+        return self.runs or self.total_cost
+
+    def require_fit_for(self, study: Study, has_data: bool) -> None:
+        """Refuse combinations that make no sense, before any work is done."""
+        if self.total_cost is not None and study.cost is None:
+            raise InputError(
+                "A total cost needs the cost of an experiment: Problem(model, cost=...)."
+            )
+        if self.effort is None and (has_data or study.has_prior):
+            raise InputError(
+                "What to add to earlier knowledge depends on how much is added. Give the number "
+                "of new runs (runs=N, or --runs N) or a total cost."
+            )
+        self.require_method_for(study)
+
+    def require_method_for(self, study: Study) -> None:
+        listed = study.candidates is not None
+        if listed and self.method in METHODS and not METHODS[self.method].takes_candidates:
+            raise InputError(
+                f"{self.method} searches the continuous space, so it cannot keep to a list of "
+                "candidates. Use ybt or surrogate, or leave the candidates out."
+            )

@@ -1,0 +1,1 @@
+"""What methods are made of: weights, search, exchange and Gaussian processes."""

@@ -1,0 +1,178 @@
+"""One Gaussian process for many outputs that share a kernel.
+
+The kernel is Matérn 5/2 with a length scale for each input. Each input is also warped, since
+process models often change fastest near one end of a range, as they do at high dilution.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
+
+from procdoe.core.checks import Array
+
+_LOG_NUGGET = (-18.0, -3.0)
+_LOG_LENGTH = (-4.0, 5.0)
+_BEND = (-9.0, 9.0)
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The kernel's hyperparameters."""
+
+    log_lengths: Array
+    bends: (
+        Array  # 0 leaves an input as it is; above 0 stretches its lower end, below its upper end.
+    )
+    log_nugget: float
+
+    @classmethod
+    def usual(cls, dimension: int) -> "Shape":
+        return cls(
+            np.full(dimension, 0.5 * np.log(dimension) - 0.5), np.full(dimension, 1e-3), -12.0
+        )
+
+    @classmethod
+    def unpack(cls, vector: Array) -> "Shape":
+        log_lengths, bends = vector[:-1].reshape(2, -1)
+        return cls(log_lengths, np.where(np.abs(bends) < 1e-4, 1e-4, bends), float(vector[-1]))
+
+    def pack(self) -> Array:
+        return np.concatenate([self.log_lengths, self.bends, [self.log_nugget]])
+
+    def coordinates(self, unit: Array) -> Array:
+        """log(1 + (e^b − 1) u)/b, which maps [0, 1] onto itself, over the length scale."""
+        return np.log1p(np.expm1(self.bends) * unit) / self.bends / np.exp(self.log_lengths)
+
+    def stretch(self, unit: Array) -> Array:
+        """∂coordinates/∂unit."""
+        growth = np.expm1(self.bends)
+        return growth / (self.bends * (1 + growth * unit)) / np.exp(self.log_lengths)
+
+    def unwarp(self, even: Array) -> Array:
+        """The unit-cube points that are as evenly spread, after warping, as `even` is."""
+        return np.expm1(self.bends * even) / np.expm1(self.bends)
+
+
+def fit_shape(unit: Array, targets: Array, start: Shape | None) -> Shape:
+    """Maximise the marginal likelihood times a weak prior. `targets` is (n, outputs)."""
+    dimension = unit.shape[1]
+    usual = Shape.usual(dimension)
+    centred = targets - targets.mean(axis=0)
+    vectors, strengths, _ = np.linalg.svd(centred, full_matrices=False)
+    if len(unit) < 3 or not strengths[0] > 0:
+        return usual
+    # Principal components: correlated outputs are less evidence than their number suggests.
+    strengths = strengths / np.linalg.norm(strengths)
+    components = (vectors * strengths)[:, strengths > 1e-4]
+    evidence = 1 / np.sum(strengths**4)
+    spreads = np.concatenate([np.full(dimension, 1.0), np.full(dimension, 2.0), [4.0]])
+
+    def loss(vector: Array) -> tuple[float, Array]:
+        value, gradient = _negative_log_likelihood(Shape.unpack(vector), unit, components)
+        surprise = (vector - usual.pack()) / spreads
+        return evidence * value + surprise @ surprise / 2, evidence * gradient + surprise / spreads
+
+    bounds = [_LOG_LENGTH] * dimension + [_BEND] * dimension + [_LOG_NUGGET]
+    found = minimize(
+        loss,
+        (start or usual).pack(),
+        method="L-BFGS-B",
+        jac=True,
+        bounds=bounds,
+        options={"maxiter": 40, "ftol": 1e-6},
+    )
+    return Shape.unpack(found.x)
+
+
+class GaussianProcess:
+    """Predicts all columns of `targets` (n, outputs), each around a constant of its own."""
+
+    def __init__(self, shape: Shape, unit: Array, targets: Array) -> None:
+        self.shape, self.known = shape, shape.coordinates(unit)
+        correlations = _matern(cdist(self.known, self.known))[0]
+        factor = _factorised(correlations, shape)
+        self.inverse_root = solve_triangular(factor[0], np.eye(len(unit)), lower=True)
+        self._levels, self.coefficients = _regress(factor, targets)
+        # Each output's prior variance, by maximum likelihood.
+        self.variances = np.einsum("nk,nk->k", targets - self._levels, self.coefficients).clip(
+            0
+        ) / len(unit)
+
+    def predict(self, unit: Array) -> "Prediction":
+        coordinates = self.shape.coordinates(unit)
+        correlations, decay = _matern(cdist(coordinates, self.known))
+        half = correlations @ self.inverse_root.T
+        doubt = np.sqrt(np.maximum(1 - np.einsum("qn,qn->q", half, half), 1e-14))
+        means = self._levels + correlations @ self.coefficients
+        return Prediction(self, unit, coordinates, decay, half, means, doubt)
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    process: GaussianProcess
+    unit: Array
+    coordinates: Array
+    decay: Array
+    half: Array
+    means: Array  # (q, outputs)
+    doubt: Array  # (q,): the standard deviation, as a share of the prior's
+
+    def gradient(self, rows: Array, mean_seeds: Array, doubt_seeds: Array) -> Array:
+        """Of mean_seeds · means + doubt_seeds · doubt, at some rows, by the unit-cube inputs."""
+        process = self.process
+        seeds = mean_seeds @ process.coefficients.T
+        seeds -= (doubt_seeds / self.doubt[rows])[:, None] * (
+            self.half[rows] @ process.inverse_root
+        )
+        seeds *= self.decay[rows]
+        by_coordinates = seeds @ process.known - seeds.sum(axis=1)[:, None] * self.coordinates[rows]
+        return by_coordinates * process.shape.stretch(self.unit[rows])
+
+
+def _matern(distances: Array) -> tuple[Array, Array]:
+    """The correlation k, and −k′/r."""
+    scaled = np.sqrt(5) * distances
+    fall = np.exp(-scaled)
+    return (1 + scaled + scaled**2 / 3) * fall, 5 / 3 * (1 + scaled) * fall
+
+
+def _factorised(correlations: Array, shape: Shape) -> tuple[Array, bool]:
+    return cho_factor(
+        correlations + np.exp(shape.log_nugget) * np.eye(len(correlations)), lower=True
+    )
+
+
+def _regress(factor: tuple[Array, bool], targets: Array) -> tuple[Array, Array]:
+    """The constants by generalised least squares, and K⁻¹ (targets − constants)."""
+    even = cho_solve(factor, np.ones(len(targets)))
+    levels = even @ targets / even.sum()
+    return levels, cho_solve(factor, targets - levels)
+
+
+def _negative_log_likelihood(shape: Shape, unit: Array, targets: Array) -> tuple[float, Array]:
+    """With the constants and one common variance at their best values; and its gradient."""
+    count = len(unit)
+    coordinates = shape.coordinates(unit)
+    correlations, decay = _matern(cdist(coordinates, coordinates))
+    factor = _factorised(correlations, shape)
+    levels, coefficients = _regress(factor, targets)
+    misfit = np.sum((targets - levels) * coefficients)
+    value = count / 2 * np.log(misfit) + np.log(factor[0].diagonal()).sum()
+    by_matrix = (
+        cho_solve(factor, np.eye(count)) - count / misfit * coefficients @ coefficients.T
+    ) / 2
+    pull = 2 * by_matrix * decay
+    by_coordinates = pull @ coordinates - pull.sum(axis=1)[:, None] * coordinates
+    warped = (
+        np.exp(shape.bends) * unit / (1 + np.expm1(shape.bends) * unit) / np.exp(shape.log_lengths)
+    )
+    return value, np.concatenate(
+        [
+            -(by_coordinates * coordinates).sum(axis=0),
+            (by_coordinates * (warped - coordinates)).sum(axis=0) / shape.bends,
+            [np.trace(by_matrix) * np.exp(shape.log_nugget)],
+        ]
+    )

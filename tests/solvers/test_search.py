@@ -1,0 +1,147 @@
+import casadi as ca
+import numpy as np
+import pytest
+from scipy.optimize import approx_fprime, minimize
+
+import procdoe as doe
+from benchmarks.models import stiff_network, stirred_tank
+from procdoe.evaluation.evaluator import Evaluator
+from procdoe.evaluation.runner import Runner
+from procdoe.problem.problem import study_of
+from procdoe.solvers import gaussian_process as gp
+from procdoe.solvers.phi_regression import PhiRegression
+from procdoe.solvers.search.ascent import Probe, ascend
+from tests.models.test_dynamic import equilibrium_dae
+from tests.models.test_implicit import chain
+from tests.studies import enzyme, random_points
+
+
+def driven(times):
+    return doe.DynamicModel(
+        lambda s, x, p: {"c": x["u"] - p["k"] * s["c"] ** 2 * ca.exp(x["T"])},
+        [
+            doe.Control("u", 0, 1, pieces=3, shape="linear"),
+            doe.Control("T", 0, 1, pieces=2),
+            doe.Input("c0", 1, 2),
+        ],
+        [doe.Parameter("k", 0.5), doe.Parameter("gain", 2)],
+        [doe.Output("y", 0.1, relative_sigma=0.05)],
+        states=[doe.State("c", lambda x, p: x["c0"] * p["gain"])],
+        measure=lambda s, x, p: {"y": p["gain"] * s["c"] + x["u"] * s["t"] * p["k"]},
+        times=times,
+    )
+
+
+PROBLEMS = {
+    "explicit with cost": lambda: doe.Problem(enzyme(), cost=lambda x: 1 + x["s"] ** 2),
+    "implicit": stirred_tank,
+    "sparse": lambda: doe.Problem(chain(100)),
+    "rk4": lambda: doe.Problem(driven([0, 1, 2.5])),
+    "chosen times": lambda: doe.Problem(driven(doe.SamplingTimes(2, 0, 3))),
+    "cvodes": stiff_network,
+    "idas": lambda: doe.Problem(equilibrium_dae()),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_input_gradients_match_differences(name):
+    problem = PROBLEMS[name]()
+    theta = np.array([[item.value for item in problem.model.parameters]])
+    study = study_of(problem)
+    evaluator = Evaluator(study, Runner(study.model), theta * [[1], [1.2]], per_cost=True)
+    points = random_points(problem.model, 2)
+    sample = evaluator.sample(points)
+    seeds = np.random.default_rng(0).normal(size=sample.sensitivities.shape)
+    found = evaluator.gradient(sample, np.arange(2), seeds)
+    assert evaluator.runner.evaluations == 4, "the gradient fell back on differences"
+
+    def total(shift):
+        return np.einsum("knmp,knmp->n", seeds, evaluator.sample(points + shift).sensitivities)
+
+    expected = np.transpose(
+        [(total(step) - total(-step)) / 2e-4 for step in np.diag(1e-4 * study.space.width)]
+    )
+    np.testing.assert_allclose(found, expected, atol=2e-3 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("constrained", [False, True])
+@pytest.mark.parametrize("seed", range(5))
+def test_ascent_agrees_with_slsqp_on_concave_problems(seed, constrained):
+    rng = np.random.default_rng(seed)
+    root, centre = rng.normal(size=(6, 6)), rng.uniform(-0.5, 1.5, 6)
+
+    def height(u):
+        return -(((u - centre) @ root) ** 2).sum(axis=-1)
+
+    def room(u):
+        return (0.3 - ((u - 0.5) ** 2).sum(axis=-1, keepdims=True))[..., : int(constrained)]
+
+    def landscape(u, _):
+        def slopes(rows):
+            return -2 * (u[rows] - centre) @ root @ root.T, -2 * (u[rows, None] - 0.5)[
+                :, : int(constrained)
+            ]
+
+        return Probe(
+            u,
+            height(u),
+            room(u),
+            (room(u) >= 0).all(axis=1),
+            slopes,
+            np.full(int(constrained), 1e-8),
+        )
+
+    _, values = ascend(landscape, rng.random((8, 6)), np.ones(6, bool), 150, 1e-12)
+    constraints = [{"type": "ineq", "fun": room}] * constrained
+    best = minimize(
+        lambda u: -height(u),
+        np.full(6, 0.5),
+        method="SLSQP",
+        bounds=[(0, 1)] * 6,
+        constraints=constraints,
+        tol=1e-12,
+    )
+    np.testing.assert_allclose(values, -best.fun, atol=1e-5)
+
+
+def test_the_gaussian_process_interpolates_and_has_the_right_gradients():
+    rng = np.random.default_rng(0)
+    unit = rng.random((30, 2))
+    targets = np.column_stack([np.log(0.01 + unit[:, 0]), np.sin(3 * unit.sum(axis=1))])
+    shape = gp.fit_shape(unit, targets[:, :1], None)
+    assert shape.bends[0] > 1, "the steep end should be stretched"
+    assert shape.log_lengths[1] > shape.log_lengths[0] + 1, "the second input does not matter"
+
+    shape = gp.Shape(np.array([-1, -0.5]), np.array([2.0, -1.0]), -10.0)
+    expected = approx_fprime(
+        shape.pack(),
+        lambda v: gp._negative_log_likelihood(gp.Shape.unpack(v), unit, targets)[0],
+        1e-6,
+    )
+    np.testing.assert_allclose(
+        gp._negative_log_likelihood(shape, unit, targets)[1], expected, atol=1e-3
+    )
+
+    process = gp.GaussianProcess(shape, unit, targets)
+    np.testing.assert_allclose(process.predict(unit).means, targets, atol=0.02)
+
+    def mixed(u):
+        prediction = process.predict(u[None])
+        return prediction.means[0] @ [1, 2] + 3 * prediction.doubt[0]
+
+    where = np.array([0.3, 0.6])
+    found = process.predict(where[None]).gradient(np.arange(1), np.array([[1, 2]]), np.array([3.0]))
+    np.testing.assert_allclose(found[0], approx_fprime(where, mixed, 1e-7), atol=1e-4)
+
+
+def test_ada_gprs_acquisition_is_the_mean_less_the_variance():
+    unit = np.random.default_rng(0).random((15, 2))
+    regression = PhiRegression(1.0, 1.0)
+    regression.fit(unit, np.sin(6 * unit[:, 0]) + unit[:, 1], [1e-4, 1e-2], 5)
+    where = np.array([0.4, 0.9])
+    mean, variance = regression.predict(where[None])
+    value, gradient = regression.acquisition(where, 1.0)
+    assert value == pytest.approx((mean - variance)[0])
+    np.testing.assert_allclose(
+        gradient, approx_fprime(where, lambda u: regression.acquisition(u, 1.0)[0], 1e-7), atol=1e-4
+    )
