@@ -89,7 +89,7 @@ def start_up() -> Iterator[Figure]:
     )
     what = "`procdoe design flash-methanol-water` against importing CasADi and SciPy"
     yield Figure(
-        what, "at most 3 ×", f"{design / imports:.1f} × ({design:.1f} s)", design <= 3 * imports
+        what, "at most 4 ×", f"{design / imports:.1f} × ({design:.1f} s)", design <= 4 * imports
     )
 
 

@@ -12,7 +12,7 @@ from procdoe.core.aliases import Grid
 from procdoe.core.checks import Array
 from procdoe.core.constraints import Constraint
 from procdoe.core.errors import InfeasibleError, InputError, unknown_name
-from procdoe.core.sobol import SobolSequence
+from procdoe.core.sampling import SobolSequence
 from procdoe.core.variables import Input, bounds_of, names, step_range
 
 # Constraints are scaled by how much they vary over the box, so this is a relative tolerance.

@@ -11,7 +11,7 @@ from procdoe.core import checks
 from procdoe.core.aliases import FilePath, Workers
 from procdoe.core.checks import Array
 from procdoe.core.errors import IdentifiabilityError, InputError, ModelError, listing
-from procdoe.core.sobol import SobolSequence
+from procdoe.core.sampling import SobolSequence
 from procdoe.core.variables import bounds_of, names, scales_of, values_of
 from procdoe.core.versions import current_versions
 from procdoe.criteria.whitening import Spectrum, triangular_root

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from procdoe.core.checks import Array
-from procdoe.core.sobol import SobolSequence
+from procdoe.core.sampling import SobolSequence
 from procdoe.evaluation.pool import Pool
 from procdoe.methods.loop import options
 from procdoe.methods.loop.task import Iterate, Iterations, Status, Task

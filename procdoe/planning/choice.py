@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from procdoe.core.sobol import SobolSequence
+from procdoe.core.sampling import SobolSequence
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.methods.ada_gpr import AdaGprOptions, ada_gpr
 from procdoe.methods.loop.options import Options

@@ -10,7 +10,7 @@ from procdoe.core.aliases import FilePath, Workers
 from procdoe.core.checks import Array
 from procdoe.core.errors import ModelError
 from procdoe.core.markup import html_paragraphs, html_table
-from procdoe.core.sobol import SobolSequence
+from procdoe.core.sampling import SobolSequence
 from procdoe.core.space import unique_rows
 from procdoe.core.variables import names, values_of
 from procdoe.criteria.whitening import Spectrum

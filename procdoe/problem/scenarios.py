@@ -9,7 +9,7 @@ import numpy as np
 from procdoe.core import checks
 from procdoe.core.checks import Array
 from procdoe.core.errors import InputError
-from procdoe.core.sobol import SobolSequence
+from procdoe.core.sampling import SobolSequence
 from procdoe.core.variables import Parameter, bounds_of, names, ordered_bounds, scales_of, values_of
 from procdoe.models.model import Model
 

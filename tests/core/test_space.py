@@ -3,8 +3,7 @@ import pytest
 from scipy.stats import qmc
 
 import procdoe as doe
-from procdoe.core import sobol
-from procdoe.core.sobol import SobolSequence
+from procdoe.core.sampling import SobolSequence
 from procdoe.core.space import DesignSpace
 
 
@@ -12,12 +11,6 @@ def test_the_plain_sobol_sequence_is_scipys_and_continues():
     sequence = SobolSequence(25, None)
     ours = np.vstack([sequence.take(100), sequence.take(412)])
     np.testing.assert_array_equal(ours, qmc.Sobol(25, scramble=False).random(512))
-
-
-def test_the_fallback_finds_the_same_directions():
-    np.testing.assert_array_equal(
-        sobol._directions_from_generator(5)[:, :20], sobol._directions(5)[:, :20]
-    )
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -11,7 +11,7 @@ import numpy as np
 from procdoe.core import checks
 from procdoe.core.checks import Array
 from procdoe.core.errors import InfeasibleError, InputError
-from procdoe.core.sobol import SobolSequence
+from procdoe.core.sampling import SobolSequence
 from procdoe.core.space import DesignSpace
 from procdoe.core.variables import names
 from procdoe.criteria.certificate import Certificate

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from procdoe.core.checks import Array
-from procdoe.core.sobol import SobolSequence
+from procdoe.core.sampling import SobolSequence
 from procdoe.core.space import DesignSpace, unique_rows
 from procdoe.criteria.certificate import Certificate
 from procdoe.evaluation.evaluator import Evaluator
