@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import typing
 from importlib.metadata import version
 from pathlib import Path
 
@@ -58,3 +59,8 @@ def test_the_public_surface_is_the_pinned_one():
 
 def test_the_version_is_the_packages():
     assert procdoe.__version__ == version("procdoe")
+
+
+def test_the_hints_of_the_main_functions_resolve():
+    for function in (procdoe.optimize, procdoe.fit, procdoe.evaluate, procdoe.Model.simulate):
+        assert typing.get_type_hints(function)

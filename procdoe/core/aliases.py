@@ -3,12 +3,17 @@
 import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, Union, runtime_checkable
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 from numpy.typing import ArrayLike
 
-if TYPE_CHECKING:
-    import pandas
+
+class DataFrame(Protocol):
+    """A pandas frame, without importing pandas."""
+
+    @property
+    def columns(self) -> Any: ...
+    def __getitem__(self, name: str) -> Any: ...
 
 
 @runtime_checkable
@@ -19,9 +24,9 @@ class DaskClient(Protocol):
 
 FilePath: TypeAlias = str | os.PathLike[str]
 # An (n, inputs) array, or a frame or dict with a column for each input.
-Points: TypeAlias = Union[ArrayLike, Mapping[str, ArrayLike], "pandas.DataFrame"]
+Points: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | DataFrame
 # A CSV, TSV or xlsx file, a frame, or a dict of columns.
-Table: TypeAlias = Union[FilePath, Mapping[str, ArrayLike], "pandas.DataFrame"]
+Table: TypeAlias = FilePath | Mapping[str, ArrayLike] | DataFrame
 # The parameters' covariance, or their standard deviations by name.
 Prior: TypeAlias = ArrayLike | Mapping[str, float]
 # A number of local processes, a Dask scheduler's address, an Executor or a Dask client.

@@ -30,6 +30,7 @@ _SAME_WEIGHTS = 1e-6  # Relative. It changes no printed digit of an estimate.
 _SAME_OPTIMUM = 1e-4  # Relative, in the sum of squares. Flat valleys end that far apart.
 _ON_BOUND = 1e-7  # Of a parameter's scale. The solver stays strictly inside its bounds.
 _NEGLIGIBLE_STEP = 0.01  # In standard errors.
+_STEP_NOISE = 100  # Data without noise leave steps of this many times the model's own precision.
 # Data that exist are worth a huge standard error rather than a refusal, which a design would get.
 _BENEFIT_OF_DOUBT = 100
 
@@ -290,7 +291,7 @@ class Estimator:
         whitening = self._spectrum(jacobian).whitening()
         explained = whitening.T @ (jacobian.T @ state.residuals)
         typical = np.sqrt(np.mean(state.residuals**2))
-        tiny = np.abs(whitening @ explained).max() < 100 * self._precision
+        tiny = np.abs(whitening @ explained).max() < _STEP_NOISE * self._precision
         return bool(np.linalg.norm(explained) <= _NEGLIGIBLE_STEP * typical or tiny)
 
     def _remarks(self, state: _Linearised, converged: bool, rivals: int) -> list[str]:

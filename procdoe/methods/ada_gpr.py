@@ -49,10 +49,7 @@ def ada_gpr(
     sobol = SobolSequence(space.dimension, task.seed if settings.scramble else None)
 
     # 1. Start from the first Sobol points.
-    count = settings.initial_points or int(np.clip(20 * space.dimension, 50, 200))
-    if settings.initial_points is None:
-        count = int(min(count, max(evaluator.affordable() * 2 // 3, 1)))
-    sample = evaluator.sample(space.sample(count, sobol))
+    sample = evaluator.sample(space.sample(settings.initial_points or _usual_start(task), sobol))
     pool, useless = sample.pool, sample.points[~sample.usable]
     size = task.begin(pool).size
     regression = regression or PhiRegression(settings.target_scale, settings.variance_weight)
@@ -66,22 +63,16 @@ def ada_gpr(
         phi = size * (1 - found.certificate.variance(pool.sensitivities))
         yield Iterate.of(pool, found)
 
-        # 6. Stop when the objective, in the units of log₁₀ det M, has stopped rising.
+        # 3. Stop when the objective, in the units of log₁₀ det M, has stopped rising.
         objectives.append(size * found.value / math.log(10))
-        since = max(
-            int((1 - settings.progress_share) * iteration), iteration - settings.progress_window, 1
-        )
-        gain = objectives[-1] - objectives[since - 1]
-        if iteration > settings.min_iterations and gain < settings.least_progress:
+        if _has_settled(objectives, settings):
             status = "settled"
             break
-        # Each cluster's centre will need an evaluation.
-        groups = clusters(space, pool.points[found.rows], settings.cluster_distance)
-        if evaluator.affordable() <= sum(len(members) > 1 for members in groups):
+        if evaluator.affordable() <= _centres_to_evaluate(task, pool[found.rows], settings):
             status = "budget"
             break
 
-        # 3. Fit the Gaussian process. A point that cannot be used has no information, so φ = p.
+        # 4. Fit the Gaussian process. A point that cannot be used has no information, so φ = p.
         with task.timed("surrogate"):
             known = space.to_unit(np.vstack([pool.points, useless]))
             targets = np.append(phi, np.full(len(useless), size))
@@ -93,10 +84,10 @@ def ada_gpr(
                 known, targets, settings.alphas if due or iteration == 1 else None, settings.folds
             )
 
-        # 4. Minimise τ · mean − variance from the next Sobol points.
+        # 5. Minimise τ · mean − variance from the next Sobol points.
         point = _acquire(task, regression, tau, sobol.take(settings.starts))
 
-        # 5. Evaluate there. Explore next, unless this point helps or was itself an exploration.
+        # 6. Evaluate there. Explore next, unless this point helps or was itself an exploration.
         sample = evaluator.sample(point)
         pool, useless = pool + sample.pool, np.vstack([useless, point[~sample.usable]])
         # At a support point φ is 0, give or take the weights' tolerance, which must not count.
@@ -106,6 +97,25 @@ def ada_gpr(
     # 7. Join neighbouring support points.
     yield _clustered(task, pool, found, settings)
     return status
+
+
+def _usual_start(task: Task) -> int:
+    """The paper starts from 50 points for two inputs, and from 200 for eleven."""
+    count = np.clip(20 * task.space.dimension, 50, 200)
+    return int(min(count, max(task.evaluator.affordable() * 2 // 3, 1)))
+
+
+def _has_settled(objectives: list[float], settings: AdaGprOptions) -> bool:
+    iteration = len(objectives)
+    recent = int((1 - settings.progress_share) * iteration)
+    since = max(recent, iteration - settings.progress_window, 1)
+    gain = objectives[-1] - objectives[since - 1]
+    return iteration > settings.min_iterations and gain < settings.least_progress
+
+
+def _centres_to_evaluate(task: Task, support: Pool, settings: AdaGprOptions) -> int:
+    groups = clusters(task.space, support.points, settings.cluster_distance)
+    return sum(len(members) > 1 for members in groups)
 
 
 def _acquire(task: Task, regression: PhiRegression, tau: float, starts: Array) -> Array:

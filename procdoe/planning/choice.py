@@ -20,6 +20,8 @@ from procdoe.problem.study import Study
 _LARGEST_ENUMERATED = 50_000
 # `refine` takes some thousand evaluations, which would be hours at this many seconds for each.
 _SLOW_SECONDS = 1.0
+# With scenarios, a budget pays for two rounds: each scenario's own optimum, then the design.
+SCENARIO_ROUNDS = 2
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ def choose_method(study: Study, evaluator: Evaluator) -> tuple[str, str]:
     black_box = study.model.kernel.is_black_box
     listed = study.candidates is not None
     count = study.space.count() if study.candidates is None else len(study.candidates)
-    affordable = evaluator.affordable() / (2 if len(evaluator.thetas) > 1 else 1)
+    affordable = evaluator.affordable() / (SCENARIO_ROUNDS if len(evaluator.thetas) > 1 else 1)
     budgeted = math.isfinite(affordable)
     if not budgeted and black_box:
         affordable = usual_budget(evaluator)

@@ -12,7 +12,7 @@ from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.runner import Runner
 from procdoe.methods.loop.driver import Outcome, drive
 from procdoe.methods.loop.task import Iterate, Task
-from procdoe.planning.choice import METHODS, choose_method, usual_budget
+from procdoe.planning.choice import METHODS, SCENARIO_ROUNDS, choose_method, usual_budget
 from procdoe.planning.request import Request
 from procdoe.planning.result import Step
 from procdoe.problem.scenarios import scenario_table
@@ -84,7 +84,9 @@ class Planner:
         self.settings = self.method.options.parse(self.request.options, self.method_name)
         self.tolerance = self.request.tolerance or self.method.tolerance(self.evaluator.shape[2])
         if self.method_name == "surrogate" and self.request.budget is None:
-            rounds = 1 if self.study.scenarios is None else 2 * len(self.evaluator.thetas)
+            rounds = (
+                1 if self.study.scenarios is None else SCENARIO_ROUNDS * len(self.evaluator.thetas)
+            )
             self.runner.economise(rounds * usual_budget(self.evaluator))
         elif self.method.frugal:
             self.runner.economise()
@@ -103,7 +105,7 @@ class Planner:
             settings = method.options()
         runner, thetas = self.runner, self.evaluator.thetas
         optima, statuses = [], set()
-        share = runner.remaining / (2 * len(thetas))
+        share = runner.remaining / (SCENARIO_ROUNDS * len(thetas))
         if share < _LEAST_SCENARIO_BUDGET:
             raise InputError(
                 f"Each point costs an evaluation in each of the {len(thetas)} scenarios, and each "

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from procdoe.core.checks import Array
 from procdoe.core.columns import Columns, input_points
 from procdoe.core.design import Design
 from procdoe.core.errors import InputError, ModelError
@@ -89,16 +90,21 @@ def design_from(study: Study, table: Columns) -> Design:
     return Design(inputs, points, amounts, None if name == "weight" else amounts)
 
 
-def score(study: Study, plan: Design, request: Request) -> Score:
+def _runs_of(study: Study, plan: Design) -> tuple[Array, Array]:
+    """The experiments that the plan uses, and their runs or weights."""
     if names(plan.inputs) != names(study.model.inputs):
         raise InputError("The design belongs to another model: the names of the inputs differ.")
     runs = plan.weights if plan.runs is None else plan.runs
-    points, runs = plan.points[runs > 0], runs[runs > 0]
-    efforts = runs * (1 if study.cost is None else study.cost(points))
     if study.has_prior and plan.runs is None:
         raise InputError(
             "With a prior, a plan's worth depends on its size. Give runs, not weights."
         )
+    return plan.points[runs > 0], runs[runs > 0]
+
+
+def score(study: Study, plan: Design, request: Request) -> Score:
+    points, runs = _runs_of(study, plan)
+    efforts = runs * (1 if study.cost is None else study.cost(points))
     # The optimum gets the same effort, but need not be made of whole runs.
     planner = Planner(study, request, efforts.sum())
     with planner.runner:

@@ -60,22 +60,8 @@ def _plans(task: Task, iterate: Iterate, effort: float, move_points: bool) -> It
     pool = (iterate.support + _useful(task, iterate)).distinct()
     # 1. Round the weights.
     shares = task.evaluator.costs(pool.points) / effort
-    if shares.min() > 1 + 1e-12:
-        raise InputError(
-            f"The total cost of {effort:g} does not pay for a single run; the cheapest one found "
-            f"costs {shares.min() * effort:g}."
-        )
-    counts = np.zeros(len(pool), dtype=int)
-    rows = _rows_of(iterate.support, pool)
-    if task.evaluator.cost is None:
-        np.add.at(counts, rows, efficient_rounding(iterate.weights, round(effort)))
-    else:
-        wanted = iterate.weights / shares[rows]
-        if wanted.sum() > MOST_RUNS:
-            raise InputError(f"The total cost pays for more than the limit of {MOST_RUNS:,} runs.")
-        np.add.at(counts, rows, wanted.astype(int))
     exchange = Exchange(task.objective, pool.sensitivities, shares)
-    counts = exchange.filled(counts)
+    counts = exchange.filled(_rounded(task, iterate, pool, effort))
     yield _plan(task, pool, counts, effort)
 
     # 2. Exchange runs, from the rounded plan and from shaken copies of the best.
@@ -103,6 +89,25 @@ def _plans(task: Task, iterate: Iterate, effort: float, move_points: bool) -> It
     yield _plan(
         task, pool, exchange.merged(exchange.improved(exchange.filled(counts)), _NEGLIGIBLE), effort
     )
+
+
+def _rounded(task: Task, iterate: Iterate, pool: Pool, effort: float) -> Array:
+    shares = task.evaluator.costs(pool.points) / effort
+    if shares.min() > 1 + 1e-12:
+        raise InputError(
+            f"The total cost of {effort:g} does not pay for a single run; the cheapest one found "
+            f"costs {shares.min() * effort:g}."
+        )
+    counts = np.zeros(len(pool), dtype=int)
+    rows = _rows_of(iterate.support, pool)
+    if task.evaluator.cost is None:
+        np.add.at(counts, rows, efficient_rounding(iterate.weights, round(effort)))
+    else:
+        wanted = iterate.weights / shares[rows]
+        if wanted.sum() > MOST_RUNS:
+            raise InputError(f"The total cost pays for more than the limit of {MOST_RUNS:,} runs.")
+        np.add.at(counts, rows, wanted.astype(int))
+    return counts
 
 
 def _useful(task: Task, iterate: Iterate) -> Pool:

@@ -67,6 +67,10 @@ class Scenarios:
 
         With `corners`, they are drawn from the ends of the ranges, where worst cases tend to lie.
         """
+        if not isinstance(model, Model):
+            raise InputError(
+                f"Ranges need a model, such as problem.model, not {type(model).__name__}."
+            )
         if isinstance(ranges, Mapping):
             known = names(model.parameters)
             varied = [checks.choice(name, "parameter", known) for name in ranges]
@@ -92,6 +96,10 @@ class Scenarios:
         """Drawn from the normal distribution of a fit's estimates, within the parameters' bounds."""
         from scipy.special import ndtri
 
+        if not hasattr(fit, "correlations"):
+            raise InputError(
+                f"Expected the Fit that procdoe.fit returns, not {type(fit).__name__}."
+            )
         spectrum, vectors = np.linalg.eigh(np.nan_to_num(fit.correlations))
         root = np.sqrt(np.diag(fit.covariance))[:, None] * vectors * np.sqrt(spectrum.clip(0))
         normal = ndtri(_unit_points(len(root), count, seed, oversampling=64).clip(1e-9, 1 - 1e-9))

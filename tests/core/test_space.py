@@ -46,3 +46,8 @@ def test_a_resolution_gives_round_multiples_within_the_bounds():
 def test_a_comparison_is_not_taken_for_a_quantity():
     with pytest.raises(doe.InputError, match="comparison"):
         DesignSpace([doe.Input("x", 0, 1)], [doe.Constraint(lambda x: x["x"] <= 0.5, upper=1)])
+
+
+def test_a_seed_gives_the_points_that_stored_journals_hold():
+    points = SobolSequence(2, 7).take(6)[[0, 5]] * 2**30
+    assert points.tolist() == [[1058054233, 279501510], [290965485, 984741314]]
