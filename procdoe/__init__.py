@@ -23,7 +23,7 @@ from procdoe.estimation.fit import Fit, LackOfFit
 from procdoe.models.blackbox.command import CommandModel
 from procdoe.models.blackbox.function import BlackBoxModel
 from procdoe.models.dynamic.model import DynamicModel
-from procdoe.models.dynamic.variables import Control, SamplingTimes, State
+from procdoe.models.dynamic.variables import Control, Dose, SamplingTimes, State
 from procdoe.models.explicit import ExplicitModel
 from procdoe.models.implicit.model import ImplicitModel
 from procdoe.models.model import Model
@@ -46,6 +46,7 @@ __all__ = [
     "Control",
     "Design",
     "Diagnosis",
+    "Dose",
     "DsCriterion",
     "DynamicModel",
     "ExplicitModel",

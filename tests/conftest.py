@@ -1,5 +1,4 @@
 import functools
-import os
 import subprocess
 import sys
 import textwrap
@@ -21,11 +20,6 @@ model = doe.ExplicitModel(
 )
 problem = doe.Problem(model)
 """
-
-
-@pytest.fixture(scope="session", autouse=True)
-def private_cache(tmp_path_factory):
-    os.environ["PROCDOE_CACHE"] = str(tmp_path_factory.mktemp("compiled"))
 
 
 @pytest.fixture(scope="session")

@@ -58,7 +58,8 @@ def column(expressions: Any, what: str) -> ca.SX:
         raise InputError(
             f"{what} must return numbers or CasADi SX expressions, but returned {expressions!r}."
         ) from error
-    return _mended(ca.densify(result), what)
+    _refuse_nan(result, what)
+    return ca.densify(result)
 
 
 def by_name(returned: Any, names: Sequence[str], what: str, kind: str) -> ca.SX:
@@ -98,41 +99,14 @@ def function(name: str, arguments: Sequence[ca.SX], results: Sequence[ca.SX]) ->
     return built
 
 
-def power(base: ca.SX, exponent: ca.SX) -> ca.SX:
-    """base^exponent, whose derivative by a positive exponent is 0 at a base of 0, not 0 · log 0."""
-    if exponent.is_constant() or base.is_constant():
-        return base**exponent
-    vanishes = ca.logic_and(base == 0, exponent > 0)
-    return ca.if_else(vanishes, (exponent == 1) * base, ca.if_else(vanishes, 1, base) ** exponent)
-
-
-def _mended(expressions: ca.SX, what: str) -> ca.SX:
-    """Refuse NaN, and use `power` throughout, so that a dose of 0 or an empty reactor will do."""
+def _refuse_nan(expressions: ca.SX, what: str) -> None:
+    """float(symbol) is NaN, so math.exp(symbol) leaves a NaN constant instead of failing."""
     symbols = ca.vertcat(ca.SX(0, 1), *ca.symvar(expressions))
     graph = ca.Function("graph", [symbols], [expressions])
-    operations = [graph.instruction_id(index) for index in range(graph.n_instructions())]
-    for index, operation in enumerate(operations):
-        # float(symbol) is NaN, so math.exp(symbol) leaves a NaN constant instead of failing.
-        if operation == ca.OP_CONST and math.isnan(graph.instruction_constant(index)):
+    for index in range(graph.n_instructions()):
+        is_constant = graph.instruction_id(index) == ca.OP_CONST
+        if is_constant and math.isnan(graph.instruction_constant(index)):
             raise InputError(
                 f"{what} contains NaN. Usually a function of the `math` module, or float(), got a "
                 "symbol. Use casadi.exp, casadi.log, casadi.sqrt and the like instead."
             )
-    if ca.OP_POW not in operations or ca.OP_CALL in operations:
-        return expressions
-    registers: dict[int, ca.SX] = {}
-    rebuilt = ca.SX(expressions)
-    for index, operation in enumerate(operations):
-        sources, target = graph.instruction_input(index), graph.instruction_output(index)
-        if operation == ca.OP_OUTPUT:
-            rebuilt[target[1]] = registers[sources[0]]
-        elif operation == ca.OP_INPUT:
-            registers[target[0]] = symbols[sources[1]]
-        elif operation == ca.OP_CONST:
-            registers[target[0]] = ca.SX(graph.instruction_constant(index))
-        elif operation == ca.OP_POW:
-            registers[target[0]] = power(*(registers[source] for source in sources))
-        else:
-            apply = ca.SX.unary if len(sources) == 1 else ca.SX.binary
-            registers[target[0]] = apply(operation, *(registers[source] for source in sources))
-    return rebuilt

@@ -19,6 +19,7 @@ from procdoe.estimation.fit import Fit
 from procdoe.estimation.lack_of_fit import lack_of_fit
 from procdoe.estimation.observations import Observations
 from procdoe.estimation.residuals import Weighting, weighting_at
+from procdoe.evaluation.audit import audit
 from procdoe.evaluation.runner import Runner
 from procdoe.models.kernel import Response, for_each_point
 
@@ -83,6 +84,10 @@ class Estimator:
         weighting = weighting_at(observations, observations.measured, {})
         state, rivals = self._best_of(self._starting_values(starts, seed), weighting)
         state, weighting, settled = self._reweighted(state, weighting)
+        # Before the data get the blame for what wrong derivatives would cause.
+        findings = audit(
+            observations.model, self.runner, observations.points, state.theta[None]
+        ).passed()
         covariance = self._covariance(state)
         converged = settled and self._is_stationary(state)
         values = dict(zip(names(self._parameters), state.theta.tolist(), strict=True))
@@ -103,6 +108,7 @@ class Estimator:
             notes=(
                 *observations.notes,
                 *self._remarks(state, converged, rivals),
+                *findings.notes,
                 *self.runner.doubts(),
             ),
             seed=seed,

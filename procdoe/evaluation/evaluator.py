@@ -172,9 +172,7 @@ class Evaluator:
             if name in outputs:
                 low = high = response.outputs[:, [outputs.index(name)]]
             else:
-                low, high = self._kernel.state_range(
-                    name, *self._in_all_scenarios(points), response.memory
-                )
+                low, high = self._kernel.state_range(name, response.memory)
             columns += [low - limit.lower] * math.isfinite(limit.lower)
             columns += [limit.upper - high] * math.isfinite(limit.upper)
         slacks = _by_point(np.hstack(columns), len(self.thetas))

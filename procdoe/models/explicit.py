@@ -1,7 +1,6 @@
 """Models whose outputs are formulas of the inputs and the parameters."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -14,6 +13,8 @@ from procdoe.core.variables import Input, Output, Parameter, names
 from procdoe.models.kernel import Kernel, Response
 from procdoe.models.model import Model
 from procdoe.models.symbolic.batch import Accelerated
+from procdoe.models.symbolic.threads import Rebuilding, built_once
+from procdoe.models.symbolic.zeros import Derived, Jacobian, Signature
 
 
 class ExplicitModel(Model):
@@ -48,15 +49,11 @@ class ExplicitModel(Model):
         self._kernel = ExplicitKernel(tracing.function("outputs", [x, theta], [y]))
 
 
-class ExplicitKernel(Kernel):
+class ExplicitKernel(Rebuilding, Kernel):
     def __init__(self, outputs: ca.Function) -> None:
         self._outputs = Accelerated(outputs)
-        x, theta = outputs.sx_in()
-        y = outputs(x, theta)
-        self._shape = (y.numel(), theta.numel())
-        self._response = Accelerated(
-            tracing.function("response", [x, theta], [y, ca.jacobian(y, theta).T])
-        )
+        self._shape = (outputs.numel_out(0), outputs.numel_in(1))
+        self._response = Derived(outputs, _with_jacobian, exact=1)
 
     def respond(self, points: Array, theta: Array, nearby: Array | None = None) -> Response:
         outputs, jacobians = self._response(points, theta)
@@ -74,12 +71,16 @@ class ExplicitKernel(Kernel):
     def fingerprint(self) -> str:
         return self._outputs.source.serialize()
 
-    @cached_property
+    @built_once
     def _gradient(self) -> Accelerated:
-        x, theta = self._response.source.sx_in()
-        results = self._response.source(x, theta)
+        x, theta = self._response.plain.source.sx_in()
+        results = self._response.plain.source(x, theta)
         seeds = [ca.SX.sym("seed", *result.shape) for result in results]
         total = sum(map(ca.dot, seeds, results))
         return Accelerated(
             tracing.function("gradient", [x, theta, *seeds], [ca.gradient(total, x)])
         )
+
+
+def _with_jacobian(arguments: list[ca.SX], results: list[ca.SX], jacobian: Jacobian) -> Signature:
+    return arguments, [results[0], jacobian(results[0], arguments[1]).T]

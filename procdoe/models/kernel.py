@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 
@@ -63,9 +64,34 @@ class Response:
             self.fail(~np.isfinite(self.outputs).all(axis=1), "an output is NaN or infinite")
             self.fail(
                 ~np.isfinite(self.jacobians).all(axis=(1, 2)),
-                "a derivative is NaN or infinite (a root or a norm at 0 has none)",
+                "a derivative is NaN or infinite (a root of a parameter that is 0 has none)",
             )
         return self
+
+
+@dataclass(frozen=True, eq=False)
+class Opinion:
+    """What another route says of a response. The texts go by rows."""
+
+    objections: dict[int, str] = field(default_factory=dict)  # The numbers are wrong.
+    remarks: dict[int, str] = field(default_factory=dict)
+    folds: Sequence[int] = ()  # The solution ends close by, where its sensitivities are infinite.
+    # The lowest and the highest value (n,) of each watched state; NaN where unknown.
+    ranges: dict[str, tuple[Array, Array]] = field(default_factory=dict)
+
+
+def several_solutions(names: Sequence[str], roots: Array, others: Array) -> dict[int, str]:
+    """A remark on each row that has another root."""
+    remarks = {}
+    for row in np.flatnonzero(~np.isnan(others).any(axis=1)).tolist():
+        root, other = roots[row], others[row]
+        sizes = np.abs(root) + np.abs(other)
+        index = int((np.abs(root - other) / (sizes + 1e-9 * sizes.max())).argmax())
+        remarks[row] = (
+            f"the equations have several solutions: {names[index]} = {root[index]:.6g} was used, and "
+            f"{other[index]:.6g} is another. Choose one by the unknowns' bounds"
+        )
+    return remarks
 
 
 class Kernel(ABC):
@@ -78,6 +104,9 @@ class Kernel(ABC):
     is_black_box = False
     # Sensitivities smaller than this, relative to the largest, are numerical noise.
     precision = 1e-10
+    # The relative errors that the Jacobians, and the outputs of `simulate_closely`, may have.
+    accuracy = 0.0
+    output_noise = 1e-15
 
     @abstractmethod
     def respond(self, points: Array, theta: Array, nearby: Array | None = None) -> Response:
@@ -101,15 +130,21 @@ class Kernel(ABC):
         """Internal quantities that constraints may name."""
         return []
 
-    def state_range(
-        self, name: str, points: Array, theta: Array, memory: Array
-    ) -> tuple[Array, Array]:
+    def watching(self, names: Sequence[str]) -> Self:
+        """A kernel whose `state_range` knows these states."""
+        return self
+
+    def state_range(self, name: str, memory: Array) -> tuple[Array, Array]:
         """The lowest and highest values (n, any) that a state takes at each point."""
         raise KeyError(name)
 
-    def audit(self, points: Array, theta: Array) -> None:
-        """Check the accuracy at a final design by independent means, or raise ModelError."""
-        return
+    def simulate_closely(self, points: Array, theta: Array, nearby: Array) -> Array:
+        """Outputs that are fit for differences, on the same branch as the memory `nearby`."""
+        return self.simulate(points, theta).outputs
+
+    def second_opinion(self, points: Array, theta: Array, response: Response) -> Opinion:
+        """Check a response without failures by independent means."""
+        return Opinion()
 
 
 def for_each_point(points: Array, theta: Array) -> Array:

@@ -79,6 +79,11 @@ class ModelSpec:
             self, outputs=outputs, noise=Noise(outputs, self.noise.covariance)
         )
 
+    def watching(self, limited: Sequence[str]) -> Self:
+        """Ready for limits on these outputs and states."""
+        states = [name for name in dict.fromkeys(limited) if name not in names(self.outputs)]
+        return dataclasses.replace(self, kernel=self.kernel.watching(states))
+
     def data_layouts(self) -> list[DataLayout]:
         """The first has one row for each run."""
         return [DataLayout(self.inputs, self.outputs, names(self.outputs), self._row_for_each_run)]

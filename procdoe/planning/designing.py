@@ -9,11 +9,13 @@ import numpy as np
 from procdoe.core.checks import Array
 from procdoe.core.design import Design, reading_order
 from procdoe.core.errors import IdentifiabilityError
+from procdoe.core.space import unique_rows
 from procdoe.core.variables import names
 from procdoe.core.versions import current_versions
 from procdoe.estimation.fit import LACK_OF_FIT_LEVEL, Fit
 from procdoe.estimation.fitting import Estimator
 from procdoe.estimation.observations import Observations
+from procdoe.evaluation.audit import Findings, audit
 from procdoe.evaluation.pool import Pool
 from procdoe.methods.loop.driver import Outcome
 from procdoe.methods.loop.task import Iterate
@@ -50,7 +52,7 @@ def design(study: Study, request: Request, observations: Observations | None) ->
     return dataclasses.replace(
         result,
         fit=fit,
-        notes=(*notes, *result.notes),
+        notes=tuple(dict.fromkeys((*notes, *result.notes))),
         seconds=seconds,
         evaluations=result.evaluations + estimator.runner.evaluations,
         model_calls=result.model_calls + estimator.runner.calls,
@@ -81,7 +83,11 @@ def assemble(planner: Planner, outcome: Outcome) -> Result:
         rounding = math.exp(min(iterate.value - outcome.iterate.value, 0))
     order = reading_order(iterate.support.points)
     support, weights = iterate.support[order], iterate.weights[order]
-    _audit(planner, support.points)
+    # Whole runs may have left a fold that the weighted design, and so the bound, rests on.
+    findings = _audited(
+        planner, outcome, unique_rows(np.vstack([support.points, outcome.iterate.support.points]))
+    )
+    basis = None if findings.at_fold else iterate.basis
     chosen = _listed(planner, support.points, weights, None if runs is None else runs[order])
     precision = predicted_precision(
         planner, support, chosen.weights if chosen.runs is None else chosen.runs
@@ -92,10 +98,10 @@ def assemble(planner: Planner, outcome: Outcome) -> Result:
         criterion=study.criterion.name,
         criterion_value=planner.reported(iterate.value),
         log10_det=precision.log10_det,
-        efficiency_bound=iterate.bound if iterate.basis else None,
-        bound_basis=iterate.basis,
-        status=outcome.status,
-        notes=(*planner.notes, *runner.notes(), *_advice(planner, iterate)),
+        efficiency_bound=iterate.bound if basis else None,
+        bound_basis=basis,
+        status="stalled" if findings.at_fold and outcome.status == "converged" else outcome.status,
+        notes=(*findings.notes, *planner.notes, *runner.notes(), *_advice(planner, iterate)),
         parameters=study.model.parameters,
         outputs=study.model.outputs,
         covariance=precision.covariance,
@@ -129,10 +135,13 @@ def _in_whole_runs(planner: Planner, outcome: Outcome, effort: float) -> tuple[I
     return whole, plan.runs
 
 
-def _audit(planner: Planner, points: Array) -> None:
-    with planner.task.timed("jacobians"):
-        for theta in planner.evaluator.thetas:
-            planner.study.model.kernel.audit(points, theta)
+def _audited(planner: Planner, outcome: Outcome, points: Array) -> Findings:
+    model = planner.study.model
+    if outcome.status == "interrupted" and model.kernel.is_black_box:  # No more slow calls.
+        return Findings()
+    return audit(
+        model, planner.runner, points, planner.evaluator.thetas, planner.study.limits
+    ).passed()
 
 
 def _listed(planner: Planner, points: Array, weights: Array, runs: Array | None) -> Design:

@@ -8,18 +8,19 @@ import numpy as np
 from procdoe.core import checks
 from procdoe.core.aliases import FilePath, Workers
 from procdoe.core.checks import Array
-from procdoe.core.errors import ModelError
 from procdoe.core.markup import html_paragraphs, html_table
 from procdoe.core.sampling import SobolSequence
 from procdoe.core.space import unique_rows
 from procdoe.core.variables import names, values_of
 from procdoe.criteria.whitening import Spectrum
+from procdoe.evaluation.audit import Findings, audit
 from procdoe.evaluation.evaluator import Evaluator, Sample
 from procdoe.evaluation.runner import Runner
 from procdoe.models.blackbox.differences import Differences
 from procdoe.problem.study import Study
 
 _WORST_DERIVATIVE_ERROR = 1e-3
+_AUDITED, _AUDITED_BLACK_BOX = 16, 2  # Points.
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -89,18 +90,11 @@ def diagnose(
         sample = evaluator.sample(_spread(study, count, checks.whole(seed, "The seed", 0)))
         if not sample.solved.any():
             runner.give_up()
-    problems = []
+        rows = np.flatnonzero(sample.usable if sample.usable.any() else sample.solved)
+        found = _derivatives(study, runner, sample, rows, evaluator.scales)
+    problems = list(found.faults[:1])
     if not sample.usable.any():
-        problems.append("None of these points meets the limits on the predictions.")
-    rows = np.flatnonzero(sample.usable if sample.usable.any() else sample.solved)
-    tested = rows[: 2 if kernel.is_black_box else 8]
-    error = _derivative_error(study, sample, tested, evaluator.scales)
-    if error > _WORST_DERIVATIVE_ERROR:
-        problems.append("The derivatives are doubtful. Look for a wrong Jacobian, noise or a kink.")
-    try:
-        kernel.audit(sample.points[tested], theta)
-    except ModelError as inaccuracy:
-        problems.append(str(inaccuracy))
+        problems.insert(0, "None of these points meets the limits on the predictions.")
 
     stacked = sample.sensitivities[0, rows].reshape(-1, len(theta)) / np.sqrt(len(rows))
     spectrum = Spectrum.of(stacked, kernel.precision)
@@ -115,11 +109,11 @@ def diagnose(
         points=len(sample.points),
         failures=int((~sample.solved).sum()),
         infeasible=int((sample.solved & ~sample.usable).sum()),
-        derivative_error=error,
+        derivative_error=found.derivative_error,
         errors={known[index]: float(errors[index]) for index in order},
         errors_alone={known[index]: float(alone[index]) for index in order},
         problems=tuple(problems),
-        notes=tuple(runner.notes()),
+        notes=(*found.notes, *runner.notes()),
     )
 
 
@@ -132,7 +126,20 @@ def _spread(study: Study, count: int, seed: int) -> Array:
     return unique_rows(np.vstack([inside, corners]))
 
 
-def _derivative_error(study: Study, sample: Sample, rows: Array, scales: Array) -> float:
+def _derivatives(
+    study: Study, runner: Runner, sample: Sample, rows: Array, scales: Array
+) -> Findings:
+    model = study.model
+    if not model.kernel.is_black_box:
+        return audit(
+            model, runner, sample.points[rows[:_AUDITED]], values_of(model.parameters)[None]
+        )
+    error = _black_box_error(study, sample, rows[:_AUDITED_BLACK_BOX], scales)
+    doubt = "The derivatives are doubtful. Look for a wrong Jacobian, noise or a kink."
+    return Findings((doubt,) * (error > _WORST_DERIVATIVE_ERROR), derivative_error=error)
+
+
+def _black_box_error(study: Study, sample: Sample, rows: Array, scales: Array) -> float:
     """The worst over some points. No one step suits every model, so each takes the best of three."""
     model, response = study.model, sample.response
     theta, points = values_of(model.parameters), sample.points[rows]

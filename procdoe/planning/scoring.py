@@ -12,6 +12,7 @@ from procdoe.core.design import Design
 from procdoe.core.errors import InputError, ModelError
 from procdoe.core.markup import html_paragraphs
 from procdoe.core.variables import describe_point, names
+from procdoe.evaluation.audit import audit
 from procdoe.evaluation.evaluator import Sample
 from procdoe.evaluation.pool import Pool
 from procdoe.planning.designing import assemble
@@ -115,13 +116,14 @@ def score(study: Study, plan: Design, request: Request) -> Score:
                 f"The plan cannot be scored at {describe_point(plan.inputs, points[row])}. "
                 + " ".join(planner.runner.notes())
             )
+        findings = audit(study.model, planner.runner, points, planner.evaluator.thetas).passed()
         outcome = planner.solve()
         optimum = assemble(planner, outcome)
     objective = planner.task.objective
     value = objective.value(sample.sensitivities, efforts / efforts.sum())
     precision = predicted_precision(planner, Pool(points, sample.sensitivities), runs)
     singular = _what_stays_unknown(planner, precision)
-    notes = [*singular, *_broken_rules(study, sample)]
+    notes = [*findings.notes, *singular, *_broken_rules(study, sample)]
     if optimum.efficiency_bound is None:
         notes.append(
             "The best design found has no bound, so the plan may be further from the optimum."
@@ -143,7 +145,7 @@ def score(study: Study, plan: Design, request: Request) -> Score:
             )
         ),
         optimum=optimum,
-        notes=(*notes, *optimum.notes),
+        notes=tuple(dict.fromkeys((*notes, *optimum.notes))),
     )
 
 

@@ -8,8 +8,10 @@ import numpy as np
 from procdoe.core.aliases import FilePath, Workers
 from procdoe.core.errors import InputError
 from procdoe.core.variables import names, values_of
+from procdoe.evaluation.audit import audit
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.runner import Runner
+from procdoe.methods.loop.task import Basis
 from procdoe.planning.designing import VERIFY_NOTE
 from procdoe.planning.result import Result, evidence_of
 from procdoe.problem.study import Study
@@ -83,19 +85,24 @@ def verified(
             pool = search_for_bound(study, evaluator, evidence.certificate, support, result.seed)
         else:
             pool = evaluator.pool(study.candidates[study.space.contains(study.candidates)])
-    highest = evidence.certificate.variance(pool.sensitivities).max(initial=again.max())
+        variance = evidence.certificate.variance(pool.sensitivities)
+        telling = np.vstack([support, pool.points[np.argsort(variance)[-1:]]])
+        findings = audit(study.model, runner, telling, evaluator.thetas).passed()
+    highest = variance.max(initial=again.max())
+    bound = math.exp(min(evidence.value - evidence.certificate.ceiling(highest), 0))
+    basis: Basis = "search" if study.candidates is None else "grid"
     spent = runner.stopwatch.seconds()
     notes = [note for note in result.notes if not note.startswith(VERIFY_NOTE)]
     return dataclasses.replace(
         result,
-        efficiency_bound=math.exp(min(evidence.value - evidence.certificate.ceiling(highest), 0)),
-        bound_basis="search" if study.candidates is None else "grid",
+        efficiency_bound=None if findings.at_fold else bound,
+        bound_basis=None if findings.at_fold else basis,
         evaluations=result.evaluations + runner.evaluations,
         model_calls=result.model_calls + runner.calls,
         failures=result.failures + runner.failures,
         seconds={name: value + spent[name] for name, value in result.seconds.items()},
         notes=(
-            *notes,
+            *dict.fromkeys([*findings.notes, *notes]),
             " ".join([f"The bound took {runner.evaluations:,} evaluations.", *runner.notes()]),
         ),
     )

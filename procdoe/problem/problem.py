@@ -58,10 +58,11 @@ class Problem:
         candidates = None
         if self.candidates is not None:
             candidates = checks.points(self.candidates, names(model.inputs), "The candidates")
+        limits = _limits(model, constraints)
         study = Study(
             name=self.name,
-            model=model,
-            limits=_limits(model, constraints),
+            model=model.watching([str(limit.quantity) for limit in limits]),
+            limits=limits,
             criterion=_rule(model, self.criterion),
             scenarios=self._checked_scenarios(),
             robust=self.robust,

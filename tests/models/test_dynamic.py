@@ -138,13 +138,14 @@ def test_a_blow_up_fails_only_its_own_points_and_prints_nothing(capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_the_final_audit_catches_a_pulse_that_the_steps_jump_over():
+def test_a_fast_forcing_is_not_stepped_over():
     def pulsed(s, x, p):
-        # RK4's stages all land on zeros of this forcing, whose mean is one half.
+        # Even steps would all land on zeros of this forcing, whose mean is one half.
         return p["k"] * (x["a"] + ca.sin(np.pi * 64 * s["t"]) ** 2)
 
-    with pytest.raises(doe.ModelError, match="not accurate"):
-        doe.optimize(single_state(pulsed, [doe.Input("a", 1, 2)]), "ybt", candidates=[1, 2])
+    model = single_state(pulsed, [doe.Input("a", 1, 2)])
+    result = doe.optimize(model, "ybt", candidates=[1, 2])
+    assert result.log10_det == pytest.approx(np.log10((2.5**2 + 5**2) / 0.1**2), abs=1e-5)
 
 
 def test_chosen_sampling_times_match_the_closed_form():

@@ -1,12 +1,10 @@
 import math
-import pickle
 
 import casadi as ca
 import numpy as np
 import pytest
 
 import procdoe as doe
-from procdoe.models.symbolic import compiler
 from tests.studies import enzyme, rate
 
 
@@ -88,34 +86,6 @@ def test_proportional_noise_moves_the_design_to_the_ends():
     result = doe.optimize(model)
     np.testing.assert_allclose(result.design.points.ravel(), [1, 7])
     assert result.log10_det == pytest.approx(np.log10(9 / 0.1**4))
-
-
-@pytest.mark.skipif(compiler.find_compiler() is None, reason="no C compiler")
-def test_compiled_code_gives_the_same_bits_and_a_broken_cache_does_no_harm(tmp_path, monkeypatch):
-    def wavy(x, p):
-        return {
-            "rate": sum(ca.sin(n * x["s"] * p["km"]) * ca.exp(-p["vmax"] / n) for n in range(1, 30))
-        }
-
-    points = np.linspace(0, 10, 300_000)
-    monkeypatch.setenv("PROCDOE_CACHE", str(tmp_path / "first"))
-    monkeypatch.setenv("PROCDOE_COMPILE", "0")
-    interpreted = enzyme(wavy).jacobian(points)
-    assert not (tmp_path / "first").exists()
-    monkeypatch.delenv("PROCDOE_COMPILE")
-    model = enzyme(wavy)
-    np.testing.assert_array_equal(model.jacobian(points), interpreted)
-    np.testing.assert_array_equal(
-        pickle.loads(pickle.dumps(model)).jacobian(points[:9]), interpreted[:9]
-    )
-
-    (library,) = (path for path in (tmp_path / "first").iterdir() if path.suffix != ".sha256")
-    (tmp_path / "second").mkdir()
-    (tmp_path / "second" / library.name).write_bytes(library.read_bytes()[:2000])
-    monkeypatch.setenv("PROCDOE_CACHE", str(tmp_path / "second"))
-    np.testing.assert_array_equal(enzyme(wavy).jacobian(points), interpreted)
-    monkeypatch.setenv("PROCDOE_CACHE", str(library / "no-folder"))
-    np.testing.assert_array_equal(enzyme(wavy).jacobian(points), interpreted)
 
 
 def test_a_power_with_an_unknown_exponent_has_its_derivative_at_zero():

@@ -34,6 +34,7 @@ class BlackBoxKernel(Kernel):
         self._inputs, self._outputs = names(model.inputs), names(model.outputs)
         self._parameters = names(model.parameters)
         self._differences = Differences(model.parameters, noise)
+        self.output_noise = noise
         self.precision = min(noise ** (2 / 3), 1e-5)
 
     def respond(self, points: Array, theta: Array, nearby: Array | None = None) -> Response:

@@ -1,132 +1,208 @@
-"""Carrying a batch of points from event to event, forward and back."""
+"""Integrating a batch to the tolerance: choosing the method, and finding the states' sizes."""
 
+import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any, Literal
 
 import casadi as ca
 import numpy as np
 
-from procdoe.core import tracing
 from procdoe.core.checks import Array
-from procdoe.models.dynamic.rk4 import TOO_STIFF, RungeKutta
-from procdoe.models.dynamic.sundials import Sundials
+from procdoe.models.dynamic.equations import Equations
+from procdoe.models.dynamic.failures import cause_of
+from procdoe.models.dynamic.journey import Batch, Journey, Outfit, Settings, Vehicle
+from procdoe.models.dynamic.march import MOST_STEPS, Status
+from procdoe.models.dynamic.steppers.explicit import DormandPrince
+from procdoe.models.dynamic.steppers.rosenbrock import Rodas
+from procdoe.models.dynamic.steppers.sundials import Sundials
 from procdoe.models.dynamic.system import System
-from procdoe.models.implicit.solver import SquareSolver
-from procdoe.models.symbolic.batch import Accelerated
+from procdoe.models.symbolic.graph import operations
+from procdoe.models.symbolic.threads import built_once, construction_lock
 
-INTEGRATORS = ("auto", "rk4", "sundials")
-# No step is longer than this share of the horizon, so that two crude passes cannot agree by luck.
-_LONGEST_STEP = 1 / 20
+Integrator = Literal["auto", "rk4", "sundials"]
+
+_LOCAL_SHARE = 1 / 3  # Of the tolerance, for each step. The errors of many steps add up.
+_TIGHTEST = 1e-13
+# With more explicit steps than this ahead, a stiff point is better off starting again implicitly.
+_PATIENCE = 200
+_HOPELESS_FOR_ANY_METHOD = (Status.DONE, Status.NO_START, Status.CHATTERING, Status.RESTLESS)
+# The floor of a state that starts from 0 is the first of these shares of its expected size that
+# gives the answers of the next. A state has died away at `_FADED` times that share of its peak.
+_FLOOR_SHARES = (1e-3, 1e-6, 1e-9, 1e-12, 1e-15)
+_FADED = 1e-5
+_SAME_ANSWER = 2  # Times the tolerance.
+# A point is done again if a floor was so many times too high, but at most so often.
+_TOO_HIGH, _MOST_REPEATS = 30, 3
+_LOWEST_SIZE = 1e-24  # Of the expected size. Below it, a state is as good as absent.
+_EXPLAINED_FAILURES = 3  # Finding a cause may be slow, and only the first is ever shown.
 
 
-@dataclass(frozen=True)
-class Path:
-    carried: Array  # (n, events, carried); NaN from where the integration failed
-    levels: Array  # (n, events − 1): RK4's level on each interval, or TOO_STIFF
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What a few fixed points have shown, so that no answer depends on what was asked before."""
+
+    sizes: Array  # Of the variables. Infinite where they stayed 0.
+    share: float
+    is_stiff: bool
+
+
+class Paths:
+    """The outcome for a batch. Each row comes from the last journey that it was part of."""
+
+    def __init__(self, batch: Batch, system: System) -> None:
+        count, stops = batch.schedule.stops.shape[:2]
+        self.carried = np.empty((count, stops, system.carried.numel()))
+        self.extremes = np.empty((count, stops, 4 * len(system.watched)))
+        self.peaks, self.steps = np.zeros((count, system.count)), np.zeros(count)
+        self.status, self.is_stiff = np.zeros(count), np.zeros(count, dtype=bool)
+        self._journeys: list[tuple[Journey, Array]] = []
+        self._source = np.zeros(count, dtype=int)
+
+    @property
+    def done(self) -> Array:
+        return self.status == Status.DONE
+
+    def adopt(self, journey: Journey, rows: Array) -> None:
+        self._source[rows] = len(self._journeys)
+        self._journeys.append((journey, rows))
+        self.carried[rows], self.extremes[rows] = (
+            journey.tables["carried"],
+            journey.tables["extremes"],
+        )
+        self.peaks[rows], self.steps[rows] = journey.now["peak"], journey.now["steps"][:, 0]
+        self.status[rows] = journey.status
+
+    def origin(self, row: int) -> tuple[Journey, int]:
+        journey, rows = self._journeys[self._source[row]]
+        return journey, int(np.searchsorted(rows, row))
+
+    def pull_back(self, seeds: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """The gradient of Σ seeds · carried by the lines, and d carried/dt at the stops."""
+        by_lines, slopes = np.empty(shape), np.empty(self.carried.shape)
+        for index, (journey, rows) in enumerate(self._journeys):
+            final = self._source[rows] == index
+            if final.any():
+                by_lines[rows[final]] = journey.pull_back(seeds[rows], final)[final]
+                slopes[rows[final]] = journey.tables["slopes"][final]
+        return by_lines, slopes
 
 
 class Integration:
-    """With "auto", a point goes to CVODES from the first interval that RK4 cannot cross cheaply."""
+    """`references` are some points that are typical of the model.
+
+    With `relative`, readings count relative to their own size, however small.
+    """
 
     def __init__(
-        self, system: System, method: str, tolerance: float, bounds: tuple[Array, Array]
+        self,
+        equations: Equations,
+        method: Integrator,
+        tolerance: float,
+        references: Batch,
+        relative: bool,
+        watched: Sequence[str] = (),
     ) -> None:
-        """`bounds` are those of the algebraic variables."""
-        self.system, self.tolerance, self._bounds = system, tolerance, bounds
-        self.method = "sundials" if system.variable_count > system.differential_count else method
-        self._initial = Accelerated(system.initial)
-        self._stiff = Sundials(system, tolerance / 300)
+        self.equations, self.method, self.tolerance = equations, method, tolerance
+        self.watched, self._references, self._relative = tuple(watched), references, relative
+        self._vehicles: dict[tuple[bool, float], Vehicle] = {}
 
-    def stricter(self) -> "Integration":
-        """Another method, or at least a much tighter tolerance, to check this one against."""
-        return Integration(self.system, "sundials", max(self.tolerance / 100, 1e-9), self._bounds)
+    def __reduce__(self) -> tuple[Any, ...]:
+        arguments = (self.equations, self.method, self.tolerance, self._references, self._relative)
+        return Integration, (*arguments, self.watched)
 
-    def forward(self, x: Array, q: Array, events: Array) -> Path:
-        """`events` is (n, events), rising from 0, and includes every edge of a control."""
-        count, size = len(x), self.system.variable_count
-        carried = np.full((*events.shape, self.system.rates.numel_in(0)), np.nan)
-        carried[:, 0] = self._start(x, q)
-        levels = np.full((count, events.shape[1] - 1), TOO_STIFF)
-        stiff = np.full(count, self.method == "sundials")
-        step = np.full(count, np.inf)
-        peaks = np.zeros((count, size))
-        for index in range(events.shape[1] - 1):
-            now, span = carried[:, index], events[:, index : index + 2]
-            alive = np.isfinite(now).all(axis=1)
-            peaks = np.maximum(peaks, np.abs(now[:, :size]))
-            if len(rows := np.flatnonzero(alive & ~stiff)):
-                length = span[rows, 1] - span[rows, 0]
-                longest = np.minimum(step[rows], _LONGEST_STEP * events[rows, -1]) + 1e-300
-                first = np.ceil(np.log2(np.maximum(length / longest, 1)) - 1e-9).astype(int)
-                end, levels[rows, index], enough = self._explicit.advance(
-                    now[rows], span[rows], x[rows], q[rows], peaks[rows], first
-                )
-                failed = levels[rows, index] == TOO_STIFF
-                carried[rows[~failed], index + 1] = end[~failed]
-                # A very short interval says little about the step that a long one can take.
-                telling = enough > 0
-                step[rows] = np.where(telling, length / 2**enough, np.inf)
-                stiff[rows] = failed & (self.method == "auto")
-            if len(rows := np.flatnonzero(alive & stiff)):
-                carried[rows, index + 1] = self._stiff.advance(
-                    now[rows], span[rows], x[rows], q[rows], peaks[rows]
-                )
-        return Path(carried, levels)
-
-    def backward(
-        self, x: Array, q: Array, events: Array, path: Path, seeds: Array
-    ) -> tuple[Array, Array]:
-        """The gradients of Σ seeds · path.carried by the inputs and by the event times."""
-        by_x, by_time = np.zeros(x.shape), np.zeros(events.shape)
-        adjoint = seeds[:, -1].copy()
-        size = self.system.variable_count
-        peaks = np.maximum.accumulate(np.abs(path.carried[:, :, :size]), axis=1)
-        for index in reversed(range(events.shape[1] - 1)):
-            levels = path.levels[:, index]
-            for stiff in (False, True):
-                if len(rows := np.flatnonzero((levels == TOO_STIFF) == stiff)):
-                    stepper = self._stiff if stiff else self._explicit
-                    adjoint[rows], by_span, by_inputs = stepper.pull_back(
-                        path.carried[rows, index],
-                        events[rows, index : index + 2],
-                        x[rows],
-                        q[rows],
-                        peaks[rows, index] if stiff else levels[rows],
-                        adjoint[rows],
-                    )
-                    by_time[rows, index : index + 2] += by_span
-                    by_x[rows] += by_inputs
-            adjoint += seeds[:, index]
-        return by_x + self._initial_adjoint(x, q, adjoint)[0], by_time
-
-    def _start(self, x: Array, q: Array) -> Array:
-        (carried,) = self._initial(x, q)
-        first, last = self.system.differential_count, self.system.variable_count
-        if last > first:  # IDAS needs a good guess of the algebraic variables.
-            given = np.hstack([x, q])
-            carried[:, first:last] = self._consistent.solve(given, None, None)
-        return carried
-
-    @cached_property
-    def _explicit(self) -> RungeKutta:
-        return RungeKutta(self.system, self.tolerance, 8 if self.method == "auto" else 13)
-
-    @cached_property
-    def _initial_adjoint(self) -> Accelerated:
-        x, q = self.system.initial.sx_in()
-        seeds = ca.SX.sym("seeds", self.system.initial.numel_out(0))
-        gradient = ca.jtimes(self.system.initial(x, q), x, seeds, True)
-        return Accelerated(tracing.function("initial_adjoint", [x, q, seeds], [gradient]))
-
-    @cached_property
-    def _consistent(self) -> SquareSolver:
-        system = self.system
-        first, last = system.differential_count, system.variable_count
-        x, q = system.initial.sx_in()
-        z, start, given = ca.SX.sym("z", last - first), system.initial(x, q), ca.vertcat(x, q)
-        rates = system.rates(ca.vertcat(start[:first], z, start[last:]), 0, system.lines(x, 0), q)
-        return SquareSolver(
-            tracing.function("residual", [z, given], [rates[first:last]]),
-            tracing.function("guess", [given], [start[first:last]]),
-            *self._bounds,
+    def watching(self, names: Sequence[str]) -> "Integration":
+        return Integration(
+            self.equations, self.method, self.tolerance, self._references, self._relative, names
         )
+
+    @built_once
+    def outfit(self) -> Outfit:
+        return Outfit(System(self.equations, self.watched))
+
+    def run(self, batch: Batch, *, tighter: float = 1.0, tape: int = 0) -> Paths:
+        """With a `tape` of enough steps, the paths can be pulled back."""
+        return self._run(batch, self._calibration, tighter, tape)
+
+    def causes(self, paths: Paths) -> dict[int, str]:
+        failed = np.flatnonzero(~paths.done).tolist()
+        causes = dict.fromkeys(failed, "the integration failed")
+        for row in failed[:_EXPLAINED_FAILURES]:
+            journey, position = paths.origin(row)
+            causes[row] = cause_of(journey, self.outfit, position)
+        return causes
+
+    def _run(self, batch: Batch, known: Calibration, tighter: float, tape: int) -> Paths:
+        system = self.outfit.system
+        if not system.halts_at_edges:
+            stops = batch.schedule.stops * [1, 1, 0]
+            batch = dataclasses.replace(
+                batch, schedule=dataclasses.replace(batch.schedule, stops=stops)
+            )
+        local = max(_LOCAL_SHARE * self.tolerance / tighter, _TIGHTEST)
+        patience = _PATIENCE if self.method == "auto" else MOST_STEPS
+        settings = Settings(local, _FADED * known.share, patience, tape)
+        paths, rows = Paths(batch, system), np.arange(len(batch))
+        paths.is_stiff[:] = known.is_stiff
+        sizes = np.tile(known.sizes, (len(batch), 1))
+        lowest = np.where(np.isfinite(known.sizes), _LOWEST_SIZE * known.sizes, 0)
+        with np.errstate(all="ignore"):
+            for _ in range(_MOST_REPEATS + 1):
+                self._travel(paths, batch, rows, known.share * sizes, settings)
+                found = np.where(paths.peaks > 0, np.maximum(paths.peaks, lowest), sizes)
+                again = (sizes > _TOO_HIGH * found).any(axis=1) & (paths.status != Status.NO_START)
+                if not len(rows := np.flatnonzero(again)):
+                    break
+                sizes[rows] = np.fmin(sizes, found)[rows]
+        return paths
+
+    def _travel(
+        self, paths: Paths, batch: Batch, rows: Array, floors: Array, settings: Settings
+    ) -> None:
+        for stiff in (False, True):
+            if len(part := rows[paths.is_stiff[rows] == stiff]):
+                vehicle = self._vehicle(stiff, settings.tolerance)
+                subset = batch if len(part) == len(batch) else batch[part]
+                paths.adopt(Journey(vehicle, subset, floors[part], settings), part)
+                if self.method == "auto":
+                    paths.is_stiff[part] |= ~np.isin(paths.status[part], _HOPELESS_FOR_ANY_METHOD)
+
+    def _vehicle(self, stiff: bool, tolerance: float) -> Vehicle:
+        key = (stiff, tolerance if self.method == "sundials" else 0.0)
+        with construction_lock:
+            if key not in self._vehicles:
+                system = self.outfit.system
+                if self.method == "sundials":
+                    self._vehicles[key] = Vehicle(self.outfit, Sundials(system, tolerance))
+                else:
+                    self._vehicles[key] = Vehicle(
+                        self.outfit, (Rodas if stiff else DormandPrince)(system)
+                    )
+            return self._vehicles[key]
+
+    @built_once
+    def _calibration(self) -> Calibration:
+        system, batch = self.outfit.system, self._references
+        magnifying = self._relative or bool(operations(self.equations.signals) & {ca.OP_LOG})
+        shares = _FLOOR_SHARES[2:] if magnifying else _FLOOR_SHARES
+        known = Calibration(np.full(system.count, np.inf), shares[0], system.is_dae)
+        paths = self._run(batch, known, 1.0, 0)
+        if not paths.done.any():
+            return known
+        peaks = paths.peaks[paths.done]
+        sizes = np.where(peaks > 0, peaks, np.inf)
+        # Towards the smaller ones, since a size that is too large means doing a point twice.
+        lower_quartile = np.sort(sizes, axis=0)[(len(sizes) - 1) // 4]
+        sizes = np.where(np.isfinite(lower_quartile), lower_quartile, sizes.min(axis=0))
+        known = Calibration(sizes, shares[0], bool(paths.is_stiff[paths.done].mean() >= 0.5))
+        paths = self._run(batch, known, 1.0, 0)
+        for share in shares[1:]:
+            stricter = dataclasses.replace(known, share=share)
+            others = self._run(batch, stricter, 1.0, 0)
+            gaps = np.abs(paths.carried - others.carried)[:, :, : system.count]
+            if not (gaps > _SAME_ANSWER * self.tolerance * others.peaks[:, None])[
+                paths.done & others.done
+            ].any():
+                break
+            known, paths = stricter, others
+        return known

@@ -1,218 +1,260 @@
 """Sampling a dynamic model's signals at fixed or chosen times."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Self
 
 import casadi as ca
 import numpy as np
 
 from procdoe.core import tracing
 from procdoe.core.checks import Array
-from procdoe.core.errors import ModelError
-from procdoe.models.dynamic.integration import Integration, Path
-from procdoe.models.kernel import Kernel, Response, for_each_point
+from procdoe.models.dynamic.integration import Integration, Paths
+from procdoe.models.dynamic.journey import Batch
+from procdoe.models.dynamic.schedule import WINDOWS, Pieces, Schedule
+from procdoe.models.dynamic.second_opinion import SecondOpinion
+from procdoe.models.kernel import Kernel, Opinion, Response, for_each_point
 from procdoe.models.symbolic.batch import Accelerated
+from procdoe.models.symbolic.threads import Rebuilding, built_once
+from procdoe.models.symbolic.zeros import Derived, Jacobian, Signature
 
-_WATCHED_INTERVALS = 96
-_WATCHED_WINDOWS = 8
+_NUMBERS_AT_ONCE = 4_000_000
+_MOST_AT_ONCE = 4096
+_STRICTER = 1000  # The audit's differences need outputs that are far more exact than usual.
+
+
+def batch_of(
+    pieces: Pieces, settings: Array, theta: Array, scales: Array, schedule: Schedule
+) -> Batch:
+    """`scales` are for parameters whose value is 0."""
+    theta = for_each_point(settings, theta)
+    q = np.hstack([theta, np.where(theta != 0, np.abs(theta), scales)])
+    return Batch(pieces.lines(settings), q, schedule.for_points(len(settings)))
 
 
 @dataclass
-class DynamicKernel(Kernel):
+class DynamicKernel(Rebuilding, Kernel):
     """Outputs are ordered by signal, then by time.
 
-    Where `times` is None, the sampling times are the last columns of the points.
+    Where `times` is None, the sampling times are the last columns of the points. A response's memory
+    holds the number of steps, then each watched quantity's extremes and their times in each window.
     """
 
     integration: Integration
-    edges: Array  # Of all controls' pieces, from 0 to the horizon.
+    pieces: Pieces
     times: Array | None
-    scales: Array  # For parameters whose value is 0.
-    variable_names: Sequence[str]
-    signal_names: Sequence[str]
+    scales: Array
 
     precision = 1e-8
 
+    @property
+    def accuracy(self) -> float:  # type: ignore[override]
+        return self.integration.tolerance
+
+    @property
+    def output_noise(self) -> float:  # type: ignore[override]
+        return max(self.integration.tolerance / _STRICTER, 1e-12)
+
+    def watching(self, names: Sequence[str]) -> Self:
+        return (
+            dataclasses.replace(self, integration=self.integration.watching(names))
+            if names
+            else self
+        )
+
     def respond(self, points: Array, theta: Array, nearby: Array | None = None) -> Response:
-        x, q = self._arguments(points, theta)
-        events, slots = self._schedule(points)
-        with np.errstate(all="ignore"):
-            path = self.integration.forward(x, q, events)
-            measured = self._measured(x, q, events, slots, path)
-        table = measured.transpose(0, 3, 1, 2).reshape(len(x), -1, 1 + len(self.scales))
-        memory = np.hstack([path.levels, path.carried.reshape(len(x), -1)])
-        response = Response.of(table[:, :, 0].copy(), table[:, :, 1:] / self._scaling(q), memory)
-        if self.integration.method == "rk4":
-            cause = "RK4 cannot reach the tolerance; for a stiff model use integrator='auto'"
-        else:
-            cause = "the integration failed: a state may blow up, or a rate may be NaN"
-        response.fail(~np.isfinite(path.carried[:, -1]).all(axis=1), cause)
-        response.fail(events[:, 1] < 0, "a sampling time is negative")
-        return response.screened()
+        return self._response(points, theta, tighter=1, differentiate=True)
+
+    def simulate(self, points: Array, theta: Array) -> Response:
+        return self._response(points, theta, tighter=1, differentiate=False)
+
+    def simulate_closely(self, points: Array, theta: Array, nearby: Array) -> Array:
+        return self._response(points, theta, tighter=_STRICTER, differentiate=False).outputs
 
     def pull_back(
         self, points: Array, theta: Array, memory: Array, output_seeds: Array, jacobian_seeds: Array
     ) -> Array:
-        x, q = self._arguments(points, theta)
-        events, slots = self._schedule(points)
-        count, samples = slots.shape
-        intervals = events.shape[1] - 1
-        carried = memory[:, intervals:].reshape(count, intervals + 1, -1)
-        path = Path(carried, memory[:, :intervals].astype(int))
-        seeds = np.concatenate(
-            [output_seeds[:, :, None], jacobian_seeds / self._scaling(q)], axis=2
-        )
-        seeds = seeds.reshape(count, -1, samples, 1 + len(self.scales)).transpose(0, 2, 3, 1)
-        parts = self._measure_adjoint(
-            *self._at_samples(x, q, events, slots, path), seeds.reshape(count * samples, -1)
-        )
-        by_carried, by_sample, by_x = (part.reshape(count, samples, -1) for part in parts)
-        rows = np.arange(count)[:, None]
-        carried_seeds = np.zeros(carried.shape)
-        np.add.at(carried_seeds, (rows, slots), by_carried)
-        with np.errstate(all="ignore"):
-            gradient, by_time = self.integration.backward(x, q, events, path, carried_seeds)
-        gradient += by_x.sum(axis=1)
-        if self.times is None:
-            return np.hstack([gradient, by_time[rows, slots] + by_sample[:, :, 0]])
+        theta, gradient = for_each_point(points, theta), np.empty(points.shape)
+        tape = int(np.nan_to_num(memory[:, 0]).max(initial=1))
+        for rows in self._parts(len(points), tape):
+            batch = self._batch(points[rows], theta[rows])
+            seeds = np.concatenate(
+                [output_seeds[rows, :, None], jacobian_seeds[rows] / self._scaling(batch)], axis=2
+            )
+            with np.errstate(all="ignore"):
+                gradient[rows] = self._pulled_back(batch, seeds, tape)
         return gradient
 
     def trajectories(self, points: Array, theta: Array, times: Array) -> dict[str, Array]:
         """Each variable and each signal at the given times, as (n, times) arrays."""
-        x, q = self._arguments(points, theta)
-        events, slots = self._fixed_schedule(times, len(x))
-        with np.errstate(all="ignore"):
-            path = self.integration.forward(x, q, events)
-            signals = self._measured(x, q, events, slots, path)[:, :, 0]
-        variables = path.carried[:, slots[0]]
+        equations = self.integration.equations
+        schedule = Schedule.of(self.pieces, times[None], watching=False)
+        batch = batch_of(
+            self.pieces, points[:, : self.pieces.setting_count], theta, self.scales, schedule
+        )
+        paths = self.integration.run(batch)
+        signals = self._measured(batch, paths)[:, :, 0]
+        variables = paths.carried[:, schedule.slots[0]]
         return {
-            **{name: variables[:, :, index] for index, name in enumerate(self.variable_names)},
-            **{name: signals[:, :, index] for index, name in enumerate(self.signal_names)},
+            **{name: variables[:, :, index] for index, name in enumerate(equations.variable_names)},
+            **{name: signals[:, :, index] for index, name in enumerate(equations.signal_names)},
         }
 
     def state_names(self) -> list[str]:
-        return list(dict.fromkeys([*self.variable_names, *self.signal_names]))
+        equations = self.integration.equations
+        return list(dict.fromkeys([*equations.variable_names, *equations.signal_names]))
 
-    def state_range(
-        self, name: str, points: Array, theta: Array, memory: Array
-    ) -> tuple[Array, Array]:
-        """Extremes within windows of time. A search copes better with several than with one."""
-        pieces = np.diff(self.edges)
-        counts = np.maximum(np.ceil(_WATCHED_INTERVALS * pieces / self.edges[-1]), 2).astype(int)
-        grids = [
-            np.linspace(begin, begin + length, count + 1)
-            for begin, length, count in zip(self.edges, pieces, counts, strict=False)
+    def state_range(self, name: str, memory: Array) -> tuple[Array, Array]:
+        watched = self.integration.watched
+        if not memory.shape[1]:  # Only failed points.
+            return (np.full((len(memory), WINDOWS), np.nan),) * 2
+        extremes = memory[:, 1:].reshape(len(memory), len(watched), 2, 2, WINDOWS)[
+            :, watched.index(name)
         ]
-        for grid in grids[1:]:  # Just after an edge, a signal may have jumped with a control.
-            grid[0] += 1e-9 * self.edges[-1]
-        values = self.trajectories(points, theta, np.concatenate(grids))[name]
-        parts = np.split(values, np.cumsum(counts + 1)[:-1], axis=1)
+        return extremes[:, 0, 0], -extremes[:, 1, 0]
 
-        def highest(sign: int) -> Array:
-            peaks = np.hstack([_with_peaks_between(sign * part) for part in parts])
-            windows = np.array_split(peaks, _WATCHED_WINDOWS, axis=1)
-            return sign * np.column_stack([window.max(axis=1) for window in windows])
-
-        return highest(-1), highest(1)
-
-    def audit(self, points: Array, theta: Array) -> None:
-        found = self.respond(points, theta).jacobians
-        strict = DynamicKernel(
-            self.integration.stricter(),
-            self.edges,
-            self.times,
-            self.scales,
-            self.variable_names,
-            self.signal_names,
-        )
-        expected = strict.respond(points, theta).jacobians
-        scales = self._scaling(self._arguments(points, theta)[1])
-        errors = (np.abs(found - expected) * scales).max(axis=(1, 2))
-        sizes = (np.abs(found) * scales).max(axis=(1, 2))
-        # Where the stricter integration gives up, each interval's own error test still stands.
-        wrong = errors > max(1e-4, 100 * self.integration.tolerance) * sizes.max()
-        if wrong.any():
-            raise ModelError(
-                "The integration is not accurate at the design's points: a stricter one changes "
-                f"the sensitivities by {errors[wrong].max() / sizes.max():.1e} of their size. Lower "
-                "the model's `tolerance`, or put jumps in time into a Control."
-            )
+    def second_opinion(self, points: Array, theta: Array, response: Response) -> Opinion:
+        batch = self._batch(points, theta)
+        paths = self.integration.run(batch, tape=int(response.memory[:, 0].max()) + 1)
+        return self._second_opinion.on(batch, paths)
 
     def fingerprint(self) -> str:
-        system, integration = self.integration.system, self.integration
-        functions = (system.initial, system.lines, system.rates, system.measure)
-        times = None if self.times is None else self.times.tolist()
-        settings = (integration.method, integration.tolerance, times, self.edges.tolist())
-        return "".join(function.serialize() for function in functions) + repr(settings)
+        integration, times = self.integration, None if self.times is None else self.times.tolist()
+        settings = (integration.method, integration.tolerance, integration.watched, times)
+        return integration.equations.fingerprint() + repr((settings, self.pieces.fingerprint()))
 
-    def _arguments(self, points: Array, theta: Array) -> tuple[Array, Array]:
-        theta = for_each_point(points, theta)
-        scale = np.where(theta != 0, np.abs(theta), self.scales)
-        return points[:, : self.integration.system.initial.numel_in(0)], np.hstack([theta, scale])
+    def _parts(self, count: int, entries: int) -> Iterator[slice]:
+        """So many points at a time that a table of `entries` for each stays small."""
+        width = self.integration.equations.variable_count * (1 + len(self.scales))
+        step = int(np.clip(_NUMBERS_AT_ONCE // (width * entries), 16, _MOST_AT_ONCE))
+        return (slice(start, start + step) for start in range(0, max(count, 1), step))
 
-    def _scaling(self, q: Array) -> Array:
+    def _response(
+        self, points: Array, theta: Array, *, tighter: float, differentiate: bool
+    ) -> Response:
+        theta, parts = for_each_point(points, theta), []
+        samples = (
+            points.shape[1] - self.pieces.setting_count if self.times is None else len(self.times)
+        )
+        for rows in self._parts(len(points), samples + len(self.pieces.edges)):
+            batch = self._batch(points[rows], theta[rows])
+            paths = self.integration.run(batch, tighter=tighter)
+            table = self._measured(batch, paths).transpose(0, 3, 1, 2)
+            table = table.reshape(len(batch), table.shape[1] * table.shape[2], table.shape[3])
+            jacobians = table[:, :, 1:] / self._scaling(batch)
+            part = Response.of(
+                table[:, :, 0].copy(),
+                jacobians if differentiate else np.zeros(jacobians.shape),
+                np.column_stack([paths.steps, self._windows(batch, paths)]),
+            )
+            part.fail(batch.schedule.stops[:, 0, 0] < 0, "a sampling time is negative")
+            part.failures = self.integration.causes(paths) | part.failures
+            part.fail(~paths.done, "")
+            parts.append(part.screened())
+        return parts[0] if len(parts) == 1 else Response.joined(parts)
+
+    def _batch(self, points: Array, theta: Array) -> Batch:
+        settings, chosen = np.split(points, [self.pieces.setting_count], axis=1)
+        schedule = self._schedule(chosen) if self.times is None else self._fixed_schedule
+        return batch_of(self.pieces, settings, theta, self.scales, schedule)
+
+    def _schedule(self, times: Array) -> Schedule:
+        return Schedule.of(self.pieces, times, watching=bool(self.integration.watched))
+
+    @built_once
+    def _fixed_schedule(self) -> Schedule:
+        assert self.times is not None
+        return self._schedule(self.times[None])
+
+    def _scaling(self, batch: Batch) -> Array:
         """What the carried sensitivities are multiplied by, shaped to fit the Jacobians."""
-        return q[:, None, len(self.scales) :]
+        return batch.q[:, None, len(self.scales) :]
 
-    def _schedule(self, points: Array) -> tuple[Array, Array]:
-        """Event times (n, events) after a leading 0, and each sample's index among them."""
-        if self.times is not None:
-            return self._fixed_schedule(self.times, len(points))
-        chosen = points[:, self.integration.system.initial.numel_in(0) :]
-        edges = np.broadcast_to(self.edges[1:-1], (len(points), len(self.edges) - 2))
-        moments = np.hstack([chosen, edges])
-        # Stable, so that a sample on an edge comes first and belongs to the piece that ends there.
-        order = np.argsort(moments, axis=1, kind="stable")
-        events = np.hstack([np.zeros((len(points), 1)), np.take_along_axis(moments, order, axis=1)])
-        return events, 1 + np.argsort(order, axis=1)[:, : chosen.shape[1]]
+    def _windows(self, batch: Batch, paths: Paths) -> Array:
+        count, stops, width = paths.extremes.shape
+        pairs = paths.extremes.reshape(count, stops, width // 2, 2)
+        found = np.empty((count, width // 2, 2, WINDOWS))
+        for window in range(WINDOWS if width else 0):
+            values = np.where((batch.schedule.windows == window)[:, :, None], pairs[..., 0], np.inf)
+            found[..., window] = np.take_along_axis(
+                pairs, values.argmin(axis=1)[:, None, :, None], 1
+            )[:, 0]
+        return found.reshape(count, width * WINDOWS)
 
-    def _fixed_schedule(self, times: Array, count: int) -> tuple[Array, Array]:
-        inner = self.edges[1:-1]
-        moments = np.union1d(times, inner[inner < times.max()])
-        slots = 1 + np.searchsorted(moments, times)
-        return np.tile(np.append(0.0, moments), (count, 1)), np.tile(slots, (count, 1))
-
-    def _at_samples(
-        self, x: Array, q: Array, events: Array, slots: Array, path: Path
-    ) -> list[Array]:
-        """The carried values, the time, x and q, with one row for each point and sample."""
-        rows = np.arange(len(x))[:, None]
+    def _at_samples(self, batch: Batch, paths: Paths) -> list[Array]:
+        """The arguments of `_measure`, with one row for each point and sample."""
+        schedule, rows = batch.schedule, np.arange(len(batch))[:, None]
+        stops, size = schedule.stops[rows, schedule.slots], schedule.slots.size
         return [
-            path.carried[rows, slots].reshape(slots.size, -1),
-            events[rows, slots].reshape(-1, 1),
-            np.repeat(x, slots.shape[1], axis=0),
-            np.repeat(q, slots.shape[1], axis=0),
+            paths.carried[rows, schedule.slots].reshape(size, paths.carried.shape[2]),
+            stops[:, :, 0].reshape(size, 1),
+            batch.lines[rows, stops[:, :, 1].astype(int)].reshape(size, batch.lines.shape[2]),
+            np.repeat(batch.q, schedule.slots.shape[1], axis=0),
         ]
 
-    def _measured(self, x: Array, q: Array, events: Array, slots: Array, path: Path) -> Array:
+    def _measured(self, batch: Batch, paths: Paths) -> Array:
         """Shape (n, samples, 1 + parameters, signals)."""
-        (values,) = self._measure(*self._at_samples(x, q, events, slots, path))
-        return values.reshape(*slots.shape, -1, len(self.signal_names))
+        values = np.hstack(self._measure(*self._at_samples(batch, paths)))
+        signals = len(self.integration.equations.signal_names)
+        return values.reshape(*batch.schedule.slots.shape, 1 + len(self.scales), signals)
 
-    @cached_property
-    def _measure(self) -> Accelerated:
-        return Accelerated(self.integration.system.measure)
+    def _pulled_back(self, batch: Batch, seeds: Array, tape: int) -> Array:
+        paths, slots = self.integration.run(batch, tape=tape), batch.schedule.slots
+        count, samples = slots.shape
+        seeds = seeds.reshape(count, -1, samples, 1 + len(self.scales)).transpose(0, 2, 3, 1)
+        parts = self._measure_transposed(
+            *self._at_samples(batch, paths), seeds.reshape(slots.size, -1)
+        )
+        by_carried, by_time, by_own_lines = (
+            part.reshape(count, samples, part.shape[1]) for part in parts
+        )
+        rows, carried_seeds = np.arange(count)[:, None], np.zeros(paths.carried.shape)
+        carried_seeds[rows, slots] = by_carried
+        by_lines, slopes = paths.pull_back(carried_seeds, batch.lines.shape)
+        np.add.at(by_lines, (rows, batch.schedule.stops[rows, slots, 1].astype(int)), by_own_lines)
+        gradient = self.pieces.pull_back(by_lines)
+        if self.times is not None:
+            return gradient
+        return np.hstack(
+            [gradient, by_time[:, :, 0] + (by_carried * slopes[rows, slots]).sum(axis=2)]
+        )
 
-    @cached_property
-    def _measure_adjoint(self) -> Accelerated:
-        measure = self.integration.system.measure
+    @built_once
+    def _measure(self) -> Derived:
+        """(carried, t, lines, q) -> the signals, and their scaled sensitivities."""
+        equations = self.integration.equations
+        w, t, _, theta = equations.signals.sx_in()
+        lines = ca.SX.sym("lines", equations.line_count)
+        signals = equations.signals(w, t, equations.inputs_on(lines, t), theta)
+
+        def derivation(
+            arguments: list[ca.SX], results: list[ca.SX], jacobian: Jacobian
+        ) -> Signature:
+            w, t, lines, theta = arguments
+            tangent, scale = (
+                ca.SX.sym("tangent", w.numel(), theta.numel()),
+                ca.SX.sym("scale", theta.numel()),
+            )
+            total = jacobian(results[0], w) @ tangent + jacobian(results[0], theta) @ ca.diag(scale)
+            return [ca.vertcat(w, ca.vec(tangent)), t, lines, ca.vertcat(theta, scale)], [
+                results[0],
+                total,
+            ]
+
+        return Derived(
+            tracing.function("signals", [w, t, lines, theta], [signals]), derivation, exact=1
+        )
+
+    @built_once
+    def _measure_transposed(self) -> Accelerated:
+        measure = self._measure.plain.source
         arguments = measure.sx_in()
-        seeds = ca.SX.sym("seeds", measure.numel_out(0))
-        total = ca.dot(seeds, measure(*arguments))
-        gradients = [ca.gradient(total, argument) for argument in arguments[:3]]
-        return Accelerated(tracing.function("measure_adjoint", [*arguments, seeds], gradients))
+        results = ca.vertcat(*map(ca.vec, measure.call(arguments)))
+        seeds = ca.SX.sym("seeds", results.numel())
+        gradients = [ca.gradient(ca.dot(seeds, results), argument) for argument in arguments[:3]]
+        return Accelerated(tracing.function("measure_transposed", [*arguments, seeds], gradients))
 
-
-def _with_peaks_between(values: Array) -> Array:
-    """Evenly spaced samples (n, k), each raised to the peak of the parabola through its neighbours."""
-    slope = (values[:, 2:] - values[:, :-2]) / 2
-    bend = np.diff(values, 2, axis=1)
-    with np.errstate(all="ignore"):
-        # The end samples have no parabola of their own, so their neighbours' reach up to them.
-        reach = np.full((2, slope.shape[1]), 0.5)
-        reach[0, 0] = reach[1, -1] = 1
-        shift = np.where(bend < 0, np.clip(-slope / bend, -reach[0], reach[1]), 0)
-    raised = values.copy()
-    raised[:, 1:-1] += slope * shift + bend * shift**2 / 2
-    return raised
+    @built_once
+    def _second_opinion(self) -> SecondOpinion:
+        return SecondOpinion(self.integration)

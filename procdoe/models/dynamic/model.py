@@ -1,12 +1,12 @@
 """The public class for dynamic models."""
 
 from collections.abc import Sequence
+from typing import cast, get_args
 
-import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from procdoe.core import checks, tracing
+from procdoe.core import checks
 from procdoe.core.aliases import Points, SymbolicFunction
 from procdoe.core.checks import Array
 from procdoe.core.errors import InputError
@@ -15,21 +15,21 @@ from procdoe.core.variables import (
     Output,
     Parameter,
     Unknown,
-    bounds_of,
     names,
     scales_of,
     values_of,
 )
-from procdoe.models.dynamic.integration import INTEGRATORS, Integration
-from procdoe.models.dynamic.kernel import DynamicKernel
+from procdoe.models.dynamic.integration import Integration, Integrator
+from procdoe.models.dynamic.kernel import DynamicKernel, batch_of
+from procdoe.models.dynamic.schedule import Pieces, Schedule
 from procdoe.models.dynamic.spec import Course, DynamicSpec
-from procdoe.models.dynamic.system import build_system
+from procdoe.models.dynamic.tracing import traced
 from procdoe.models.dynamic.variables import (
+    Dose,
     SamplingTimes,
     State,
-    control_edges,
 )
-from procdoe.models.implicit.model import guesses, measured
+from procdoe.models.implicit.model import reference_points
 from procdoe.models.model import Model
 
 
@@ -39,7 +39,7 @@ class DynamicModel(Model):
     `s` holds the states, the algebraic unknowns and the time `s["t"]`, which starts at 0. `x` holds
     the inputs, a Control by its value at that time. Each of `outputs` is the state of its name,
     unless `measure(s, x, p)` returns it, and is sampled at all `times` as `name@time`.
-    `covariance` is over the outputs at one time, or over all samples.
+    `covariance` is over the outputs at one time, or over all samples. `doses` add to states at instants.
 
     >>> decay = DynamicModel(
     ...     lambda s, x, p: {"c": -p["k"] * s["c"]},
@@ -71,6 +71,7 @@ class DynamicModel(Model):
         integrator: str = "auto",
         tolerance: float = 3e-6,
         covariance: ArrayLike | None = None,
+        doses: Sequence[Dose] = (),
     ) -> None:
         declared = checks.items(inputs, Input, "inputs", empty=isinstance(times, SamplingTimes))
         self._course = course = Course(
@@ -84,42 +85,31 @@ class DynamicModel(Model):
         )
         states = checks.items(states, State, "states")
         algebraic = checks.items(algebraic, Unknown, "algebraic", empty=True)
-        variables = names(states) + names(algebraic)
-        checks.distinct([*variables, "t"], "states, algebraic unknowns and the time")
-        checks.distinct(names(declared) + names(self.parameters), "inputs and parameters")
-        if checks.choice(integrator, "integrator", INTEGRATORS) == "rk4" and algebraic:
-            raise InputError("RK4 cannot solve algebraic equations. Use integrator='auto'.")
-
-        w, t = ca.SX.sym("w", len(variables)), ca.SX.sym("t")
-        u = ca.SX.sym("u", len(declared))
-        _, theta, _, named_theta = self._symbols()
-        given = (tracing.Named("input", names(declared), u), named_theta)
-        arguments = (tracing.Named("state", [*variables, "t"], ca.vertcat(w, t)), *given)
-        what = "The model function"
-        returned = tracing.trace(function, what, *arguments)
-        rates = tracing.by_name(returned, variables, what, "state")
-        for name in returned:
-            checks.choice(name, "state", variables)
-        _require_index_one(rates[len(states) :, 0], w[len(states) :, 0])
-        signals = measured(measure, names(course.signals), *arguments)
-        start = ca.vertcat(_initial_values(states, *given), guesses(algebraic, *given))
-        system = build_system(
-            tracing.function("equations", [w, t, u, theta], [rates, signals]),
-            tracing.function("start", [u, theta], [start]),
-            len(states),
-            declared,
-            course.time.upper,
-        )
-        edges = [control_edges(item, course.time.upper) for item in course.controls]
+        method = cast(Integrator, checks.choice(integrator, "integrator", get_args(Integrator)))
+        if method == "rk4" and algebraic:
+            raise InputError(
+                "An explicit method cannot solve algebraic equations. Use integrator='auto'."
+            )
         tolerance = checks.positive(tolerance, "The integration's tolerance")
-        self._kernel = DynamicKernel(
-            Integration(system, integrator, tolerance, bounds_of(algebraic)),
-            np.unique(np.concatenate([[0, course.time.upper], *edges])),
-            samples.times,
-            scales_of(self.parameters),
-            variables,
-            names(course.signals),
+        doses = checks.items(doses, Dose, "doses", empty=True)
+        pieces, scales = Pieces(declared, course.time.upper), scales_of(self.parameters)
+        equations = traced(
+            function, measure, course, pieces, self.parameters, states, algebraic, doses
         )
+
+        moments = (
+            np.linspace(0, course.time.upper, 5)[1:] if samples.times is None else samples.times
+        )
+        references = batch_of(
+            pieces,
+            reference_points(self)[:, : pieces.setting_count],
+            values_of(self.parameters),
+            scales,
+            Schedule.of(pieces, moments[None], watching=False),
+        )
+        relative = bool(self._noise.relative.any())
+        integration = Integration(equations, method, tolerance, references, relative)
+        self._kernel = DynamicKernel(integration, pieces, samples.times, scales)
 
     def trajectories(self, points: Points, times: Sequence[float]) -> dict[str, Array]:
         """Every state, algebraic unknown and output by name, as a (points, times) array."""
@@ -148,27 +138,3 @@ def _horizon(times: Sequence[float] | SamplingTimes, horizon: float | None) -> f
     if end < last:
         raise InputError(f"The horizon {end:g} ends before the last sampling time {last:g}.")
     return end
-
-
-def _initial_values(states: Sequence[State], x: tracing.Named, p: tracing.Named) -> ca.SX:
-    either = tracing.Named("input or parameter", [*x, *p], [*x.values(), *p.values()])
-    values = {}
-    for state in states:
-        if callable(state.initial):
-            what = f"The initial value of {state.name!r}"
-            values[state.name] = tracing.trace(state.initial, what, x, p)
-        else:
-            named = isinstance(state.initial, str)
-            values[state.name] = either[str(state.initial)] if named else state.initial
-    return tracing.by_name(values, names(states), "An initial value", "state")
-
-
-def _require_index_one(residuals: ca.SX, algebraic: ca.SX) -> None:
-    if (
-        algebraic.numel()
-        and ca.sprank(ca.jacobian_sparsity(residuals, algebraic)) < algebraic.numel()
-    ):
-        raise InputError(
-            "The algebraic equations do not determine the algebraic unknowns, so the DAE's index "
-            "is above 1. Differentiate the equations that hold states alone."
-        )

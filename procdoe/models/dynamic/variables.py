@@ -1,5 +1,6 @@
 """The variables that only dynamic models have."""
 
+import numbers
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -29,6 +30,26 @@ class State:
         checks.label(self.name, "each state")
         if not isinstance(self.initial, str) and not callable(self.initial):
             checks.number(self.initial, f"The initial value of state {self.name!r}")
+
+
+@dataclass(frozen=True)
+class Dose:
+    """Adds `amount` to a state at an instant. A sample at that very time is taken before it.
+
+    `amount` and `time` are each a number, the name of an input or a parameter, or a function `(x, p)`.
+    """
+
+    state: str
+    amount: float | str | SymbolicFunction
+    time: float | str | SymbolicFunction
+
+    def __post_init__(self) -> None:
+        checks.label(self.state, "the state of each dose")
+        for name, value in (("amount", self.amount), ("time", self.time)):
+            if not isinstance(value, str) and not callable(value):
+                checks.number(value, f"The {name} of a dose of {self.state!r}")
+        if isinstance(self.time, numbers.Real) and float(self.time) < 0:
+            raise InputError(f"A dose of {self.state!r} comes before the start. Time starts at 0.")
 
 
 @dataclass(frozen=True)

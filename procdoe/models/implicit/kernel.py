@@ -10,11 +10,18 @@ import numpy as np
 from procdoe.core import tracing
 from procdoe.core.checks import Array
 from procdoe.core.errors import InputError, listing
+from procdoe.models.implicit.folds import next_to_fold
 from procdoe.models.implicit.solver import SquareSolver
-from procdoe.models.kernel import Kernel, Response, for_each_point
+from procdoe.models.kernel import Kernel, Opinion, Response, for_each_point, several_solutions
 from procdoe.models.symbolic.batch import Accelerated
+from procdoe.models.symbolic.mapped import Mapped
+from procdoe.models.symbolic.threads import Rebuilding, built_once
+from procdoe.models.symbolic.zeros import LESS_TINY, TINY, Derived, Jacobian, Signature, limit_of
 
 _ENTRIES_PER_CHUNK = 2_000_000
+# The audit evaluates the residuals by another route. They may be this share of their terms.
+_AUDITED_RESIDUAL = 1e-6
+_SAME_OUTPUT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -31,15 +38,18 @@ class Equations:
     names: Sequence[str]  # Of the unknowns, like the bounds.
     lower: Array
     upper: Array
+    equation_names: Sequence[str]
 
 
-class ImplicitKernel(Kernel):
+class ImplicitKernel(Rebuilding, Kernel):
     """`references` (n, inputs + parameters) are tried in turn as the start of continuation."""
+
+    output_noise = 1e-12
 
     def __init__(self, equations: Equations, references: Array) -> None:
         z, q = equations.z, ca.vertcat(equations.x, equations.theta)
         _require_square(equations)
-        self._names = list(equations.names)
+        self._names, self._equation_names = list(equations.names), equations.equation_names
         self._references = references
         self._input_count = equations.x.numel()
         self._source = tracing.function(
@@ -51,19 +61,18 @@ class ImplicitKernel(Kernel):
             guess,
             equations.lower,
             equations.upper,
+            equations.names,
+            equations.equation_names,
         )
         self._start = f"{guess.serialize()} {equations.lower.tolist()} {equations.upper.tolist()}"
-        self._forcing = Accelerated(
-            tracing.function(
-                "forcing", [z, q], [ca.jacobian(equations.residuals, equations.theta).T]
-            )
+        arguments = [z, equations.x, equations.theta]
+        self._forcing = Derived(
+            tracing.function("residuals", arguments, [equations.residuals]), _by_parameters
         )
-        tangent = ca.SX.sym("tangent", equations.theta.numel(), z.numel())
-        total = total_derivative(equations.outputs, z, equations.theta, tangent.T)
-        self._measure = Accelerated(
-            tracing.function(
-                "measure", [z, q, tangent], [equations.outputs, total.T, equations.slacks]
-            )
+        self._measure = Derived(
+            tracing.function("outputs", arguments, [equations.outputs, equations.slacks]),
+            _in_total,
+            exact=2,
         )
         size = z.numel()
         self._chunk = max(1, _ENTRIES_PER_CHUNK // (size * min(size, 100)))
@@ -73,6 +82,9 @@ class ImplicitKernel(Kernel):
 
     def simulate(self, points: Array, theta: Array) -> Response:
         return self._response(points, theta, None, differentiate=False)
+
+    def simulate_closely(self, points: Array, theta: Array, nearby: Array) -> Array:
+        return self._response(points, theta, nearby, differentiate=False).outputs
 
     def _response(
         self, points: Array, theta: Array, nearby: Array | None, *, differentiate: bool
@@ -85,22 +97,62 @@ class ImplicitKernel(Kernel):
                 z = self._solver.solve(
                     q[rows], self._anchor, None if nearby is None else nearby[rows]
                 )
-                tangent = np.zeros((*z.shape, theta.shape[-1]))
-                if differentiate:
-                    forcing = self._forcing(z, q[rows])[0].reshape(tangent.shape)
-                    tangent = -self._solver.matrices(z, q[rows]).solve(forcing)
+                tangent = (
+                    self._tangent(z, q[rows])
+                    if differentiate
+                    else np.zeros((*z.shape, theta.shape[-1]))
+                )
                 parts.append([*self._measure(z, q[rows], tangent), z])
-        outputs, jacobians, slacks, roots = map(np.concatenate, zip(*parts, strict=True))
+        outputs, slacks, jacobians, roots = map(np.concatenate, zip(*parts, strict=True))
         jacobians = jacobians.reshape(*outputs.shape, theta.shape[-1])
         if not differentiate:
             jacobians = np.zeros_like(jacobians)
         response = Response(outputs, jacobians, slacks, roots)
-        response.fail(
-            np.isnan(roots).any(axis=1),
-            "the equations have no regular solution within the unknowns' bounds that Newton's "
-            "method, continuation or IPOPT could find; check the guesses and the inputs' bounds",
-        )
+        if (unsolved := np.isnan(roots).any(axis=1)).any():
+            # Finding a cause is slow, and only the first is ever shown.
+            first = int(unsolved.argmax())
+            response.failures[first] = self._solver.explain(q[first])
+            response.fail(unsolved, "the equations have no regular solution that could be found")
         return response.screened()
+
+    def _tangent(self, z: Array, q: Array) -> Array:
+        """dz/dθ. Where unknowns are exactly 0, its limit may have to stand in."""
+
+        def at(z: Array, q: Array) -> Array:
+            forcing = self._forcing(z, q)[0].reshape(*z.shape, q.shape[1] - self._input_count)
+            return -self._solver.matrices(z, q).solve(forcing)
+
+        tangent = at(z, q)
+        if len(
+            rows := np.flatnonzero(~np.isfinite(tangent).all(axis=(1, 2)) & (z == 0).any(axis=1))
+        ):
+            beside = (self._solver.method.beside_zero(z[rows], tiny) for tiny in (TINY, LESS_TINY))
+            tangent[rows] = limit_of(*(at(nudged, q[rows]) for nudged in beside))
+        return tangent
+
+    def second_opinion(self, points: Array, theta: Array, response: Response) -> Opinion:
+        z, q, method = response.memory, _joined(points, theta), self._solver.method
+        with np.errstate(all="ignore"):
+            residuals = Mapped(self._source, self._source.n_instructions())(z, q)[0]
+            # What the equations change by if everything in them changes a little.
+            terms = method.pattern.sums(
+                method.linearised(z, q)[1], np.abs(z) + 1e-9 * np.abs(z).max(axis=1, keepdims=True)
+            )
+            terms += np.abs(method.residual(z, q * (1 + 1e-3))[0]) * 1e3
+            others, tangent = self._solver.other_roots(z, q), self._tangent(z, q)
+            changes = np.abs(self._measure(others, q, tangent)[0] - response.outputs)
+            others[(changes <= _SAME_OUTPUT * np.abs(response.outputs)).all(axis=1)] = np.nan
+            folds = next_to_fold(self._solver, z, q, tangent)
+        objections = {
+            row: f"the solution leaves a residual of {residuals[row, index]:.3g} in equation "
+            f"{self._equation_names[index]}"
+            for row, index in np.argwhere(
+                np.abs(residuals) > _AUDITED_RESIDUAL * terms + 1e-14
+            ).tolist()
+        }
+        return Opinion(
+            objections, several_solutions(self._names, z, others), np.flatnonzero(folds).tolist()
+        )
 
     def pull_back(
         self, points: Array, theta: Array, memory: Array, output_seeds: Array, jacobian_seeds: Array
@@ -120,9 +172,7 @@ class ImplicitKernel(Kernel):
     def state_names(self) -> list[str]:
         return self._names
 
-    def state_range(
-        self, name: str, points: Array, theta: Array, memory: Array
-    ) -> tuple[Array, Array]:
+    def state_range(self, name: str, memory: Array) -> tuple[Array, Array]:
         values = memory[:, [self._names.index(name)]]
         return values, values
 
@@ -138,7 +188,7 @@ class ImplicitKernel(Kernel):
                 return root, q
         return None
 
-    @cached_property
+    @built_once
     def _adjoints(self) -> tuple[Accelerated, Accelerated, Accelerated]:
         z, q = self._source.sx_in()
         x, theta = q[: self._input_count], q[self._input_count :]
@@ -166,9 +216,23 @@ class ImplicitKernel(Kernel):
         return Accelerated(tangent_seeds), Accelerated(lagrangian), Accelerated(carry)
 
 
-def total_derivative(expression: ca.SX, z: ca.SX, theta: ca.SX, tangent: ca.SX) -> ca.SX:
+def total_derivative(
+    expression: ca.SX, z: ca.SX, theta: ca.SX, tangent: ca.SX, jacobian: Jacobian = ca.jacobian
+) -> ca.SX:
     """d expression / dθ, given `tangent` = dz/dθ."""
-    return ca.densify(ca.jacobian(expression, z) @ tangent + ca.jacobian(expression, theta))
+    return ca.densify(jacobian(expression, z) @ tangent + jacobian(expression, theta))
+
+
+def _by_parameters(arguments: list[ca.SX], results: list[ca.SX], jacobian: Jacobian) -> Signature:
+    z, x, theta = arguments
+    return [z, ca.vertcat(x, theta)], [jacobian(results[0], theta).T]
+
+
+def _in_total(arguments: list[ca.SX], results: list[ca.SX], jacobian: Jacobian) -> Signature:
+    z, x, theta = arguments
+    tangent = ca.SX.sym("tangent", theta.numel(), z.numel())
+    total = total_derivative(results[0], z, theta, tangent.T, jacobian)
+    return [z, ca.vertcat(x, theta), tangent], [*results, total.T]
 
 
 def _joined(points: Array, theta: Array) -> Array:

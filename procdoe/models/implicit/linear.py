@@ -11,13 +11,16 @@ import scipy.sparse.linalg
 from procdoe.core.checks import Array
 
 _LARGEST_DENSE = 70
+# At this condition number, under the best scaling, a solution has about three digits left.
+_SINGULAR = 1e13
+_RESCALINGS = 6
 
 
 class Pattern:
     """Where the nonzeros of a square matrix are, in CasADi's order (by columns)."""
 
     def __init__(self, sparsity: ca.Sparsity) -> None:
-        self.size = sparsity.size1()
+        self.sparsity, self.size = sparsity, sparsity.size1()
         self.rows = np.array(sparsity.row(), dtype=np.int32)
         self.columns = np.array(sparsity.get_col(), dtype=np.int32)
         count = len(self.rows)
@@ -29,6 +32,13 @@ class Pattern:
         self.row_sums = scipy.sparse.csr_array(
             (np.ones(count), (self.rows, np.arange(count))), shape=(self.size, count)
         )
+        # Arbitrary right sides, which show how much the inverse magnifies.
+        rng, shape = np.random.default_rng(0), (self.size, 2)
+        self.probes = rng.uniform(0.5, 1.5, shape) * rng.choice([-1, 1], shape)
+
+    def sums(self, nonzeros: Array, values: Array) -> Array:
+        """|A| |values| for each matrix."""
+        return (self.row_sums @ np.abs(nonzeros * values[:, self.columns]).T).T
 
 
 class Matrices:
@@ -51,13 +61,50 @@ class Matrices:
         before, after = 1 / self.row_scales, self._scales
         if transposed:
             before, after = after, before
-        solver = self._dense if self._pattern.size <= _LARGEST_DENSE else self._sparse
-        return solver(right * before[:, :, None], transposed) * after[:, :, None]
+        return self._solve(right * before[:, :, None], slice(None), transposed) * after[:, :, None]
 
-    def _dense(self, right: Array, transposed: bool) -> Array:
+    def singular(self, rows: Array) -> Array:
+        """Whether no scaling of equations and unknowns makes these matrices well conditioned.
+
+        The best condition number is the spectral radius of |A⁻¹||A|. Any scaling bounds it from
+        above, and a power iteration improves the scaling.
+        """
+        pattern, singular = self._pattern, np.ones(len(rows), dtype=bool)
+        if pattern.size == 1:
+            return ~(np.abs(self._entries[rows, 0]) > 0)
+        doubtful, sizes = np.arange(len(rows)), np.ones((len(rows), pattern.size))
+        for _ in range(_RESCALINGS):
+            right = pattern.sums(self._entries[rows[doubtful]], sizes)[:, :, None] * pattern.probes
+            magnified = np.abs(self._solve(right, rows[doubtful], False)).max(axis=2)
+            regular = (magnified < _SINGULAR * sizes).all(axis=1)
+            singular[doubtful[regular]] = False
+            going = ~regular & np.isfinite(magnified).all(axis=1)
+            if not len(doubtful := doubtful[going]):
+                break
+            sizes = np.maximum(magnified, sizes)[going]
+        return singular
+
+    def dependence(self, row: int) -> tuple[Array, Array]:
+        """The parts that the equations and the unknowns have in a singular matrix's null space."""
+        pattern = self._pattern
+        matrix = np.zeros((pattern.size, pattern.size))
+        matrix[pattern.rows, pattern.columns] = np.nan_to_num(self._entries[row])
+        for axis in (0, 1, 0, 1):
+            matrix /= np.where((sizes := np.abs(matrix).max(axis, keepdims=True)) > 0, sizes, 1)
+        left, strengths, right = np.linalg.svd(matrix)
+        null = strengths <= max(strengths[-1], strengths[0] / _SINGULAR)
+        return np.linalg.norm(left[:, null], axis=1), np.linalg.norm(right[null], axis=0)
+
+    def _solve(self, right: Array, rows: Array | slice, transposed: bool) -> Array:
+        solver = self._dense if self._pattern.size <= _LARGEST_DENSE else self._sparse
+        return solver(right, rows, transposed)
+
+    def _dense(self, right: Array, rows: Array | slice, transposed: bool) -> Array:
         pattern = self._pattern
         matrices = np.zeros((len(right), pattern.size, pattern.size))
-        matrices[:, pattern.rows, pattern.columns] = self._entries
+        matrices[:, pattern.rows, pattern.columns] = self._entries[rows]
+        if pattern.size == 1:
+            return right / np.where(matrices != 0, matrices, np.nan)
         if transposed:
             matrices = matrices.transpose(0, 2, 1)
         try:
@@ -68,14 +115,15 @@ class Matrices:
             solution[regular] = np.linalg.solve(matrices[regular], right[regular])
             return solution
 
-    def _sparse(self, right: Array, transposed: bool) -> Array:
-        pattern = self._pattern
+    def _sparse(self, right: Array, rows: Array | slice, transposed: bool) -> Array:
         solution = np.full(right.shape, np.nan)
-        for row in np.flatnonzero(np.isfinite(self._entries).all(axis=1)).tolist():
+        for index, row in enumerate(np.arange(len(self._entries))[rows].tolist()):
             with contextlib.suppress(RuntimeError):  # SuperLU raises it on a singular matrix.
                 if row not in self._factors:
-                    matrix = copy.copy(pattern.template)  # Far quicker than building one.
+                    if not np.isfinite(self._entries[row]).all():
+                        continue
+                    matrix = copy.copy(self._pattern.template)  # Far quicker than building one.
                     matrix.data = self._entries[row].copy()
                     self._factors[row] = scipy.sparse.linalg.splu(matrix, relax=1, panel_size=1)
-                solution[row] = self._factors[row].solve(right[row], "T" if transposed else "N")
+                solution[index] = self._factors[row].solve(right[index], "T" if transposed else "N")
         return solution

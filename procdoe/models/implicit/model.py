@@ -1,6 +1,6 @@
 """The public class for square systems of equations."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import casadi as ca
 import numpy as np
@@ -49,16 +49,22 @@ class ImplicitModel(Model):
         z = ca.SX.sym("z", len(unknowns))
         arguments = (tracing.Named("unknown", names(unknowns), z), *given)
         what = "The model function"
+        returned = tracing.trace(function, what, *arguments)
+        residuals = tracing.column(returned, what)
+        named = isinstance(returned, Mapping) and len(returned) == residuals.numel()
         equations = Equations(
             z,
             x,
             theta,
-            tracing.column(tracing.trace(function, what, *arguments), what),
+            residuals,
             measured(measure, names(self.outputs), *arguments),
             ca.SX(0, 1),
             guesses(unknowns, *given),
             names(unknowns),
             *bounds_of(unknowns),
+            list(map(str, returned))
+            if named
+            else [f"no. {k + 1}" for k in range(residuals.numel())],
         )
         self._kernel = ImplicitKernel(equations, reference_points(self))
 

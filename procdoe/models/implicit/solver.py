@@ -1,46 +1,49 @@
-"""Solving F(z, q) = 0 for a batch of q: Newton, then continuation, then IPOPT.
+"""Solving F(z, q) = 0 for a batch of q: Newton, continuation, other starts, and then IPOPT."""
 
-CasADi's own rootfinders can report success at a point that is no root, so Newton's method is
-written out here, and an answer counts only if its residual and its last step are both negligible.
-"""
-
-from functools import cached_property
+from collections.abc import Sequence
 
 import casadi as ca
 import numpy as np
 
-from procdoe.core import tracing
 from procdoe.core.checks import Array
-from procdoe.models.implicit.linear import Matrices, Pattern
+from procdoe.core.errors import listing
+from procdoe.models.implicit.linear import Matrices
+from procdoe.models.implicit.newton import Newton
 from procdoe.models.symbolic.batch import Accelerated
 from procdoe.models.symbolic.ipopt import quiet_ipopt
+from procdoe.models.symbolic.threads import Rebuilding, built_once, run_jobs
 
-# Both relative to the size of the unknowns. The last step is still taken, which squares its error.
-_STEP_TOLERANCE = 1e-7
-_RESIDUAL_TOLERANCE = 1e-9
-_ROUNDING = 1e-14
+# Newton iterations. A trace that must double its way up from far too small a guess needs many.
+_FROM_AFAR, _FROM_NEARBY = 120, 24
 _SHORTEST_CONTINUATION_STEP = 1 / 256
 _MOST_FRUITLESS_IPOPT_RUNS = 8
+# Starts that are scattered by chance: after a failure, and in search of a second root. They hardly
+# ever converge on a large system, which gets none.
+_RESCUE_STARTS, _RIVAL_STARTS, _LARGEST_SCATTERED = 8, 32, 60
+_SCATTER_DECADES = (0.3, 1, 3, 8)
+_OTHER_ROOT = 1e-4  # Relative. Two solves of one ill-conditioned root differ by less.
+_INVOLVED = 1e-3  # The least part in a null space that gets an equation or an unknown named.
+_LARGEST_EXPLAINED = 2000
 
 
-class SquareSolver:
-    """Roots of `residual(z, q)` within `lower` and `upper`, which are (unknowns,) arrays.
-
-    `guess(q)` gives the starting values, and with them the typical size of each unknown.
-    """
+class SquareSolver(Rebuilding):
+    """Roots of `residual(z, q)` within `lower` and `upper`. `guess(q)` gives the starting values."""
 
     def __init__(
-        self, residual: ca.Function, guess: ca.Function, lower: Array, upper: Array
+        self,
+        residual: ca.Function,
+        guess: ca.Function,
+        lower: Array,
+        upper: Array,
+        unknown_names: Sequence[str],
+        equation_names: Sequence[str],
     ) -> None:
-        z, q = residual.sx_in()
-        equations = residual(z, q)
-        jacobian = ca.jacobian(equations, z)
-        self.pattern = Pattern(jacobian.sparsity())
-        self._residual, self._guess = Accelerated(residual), Accelerated(guess)
-        self._linearised = Accelerated(
-            tracing.function("linearised", [z, q], [equations, ca.vec(jacobian.nz[:])])
-        )
+        self.method, self._guess = Newton(residual, lower, upper), Accelerated(guess)
         self._lower, self._upper = lower, upper
+        self._unknowns, self._equations = np.array(unknown_names), np.array(equation_names)
+
+    def newton(self, start: Array, q: Array, iterations: int = _FROM_AFAR) -> Array:
+        return self.method(start, q, self._start(q)[1], iterations)[0]
 
     def solve(self, q: Array, anchor: tuple[Array, Array] | None, nearby: Array | None) -> Array:
         """Roots (n, unknowns), NaN where none was found.
@@ -51,18 +54,23 @@ class SquareSolver:
         roots = np.full(guess.shape, np.nan)
 
         def unsolved() -> Array:
-            return np.flatnonzero(np.isnan(roots).any(axis=1))
+            return np.flatnonzero(np.isnan(roots).any(axis=1) & np.isfinite(q).all(axis=1))
 
         if nearby is not None:
-            roots = self.newton(nearby, q, typical, iterations=10)
+            roots = self.method(nearby, q, typical, _FROM_NEARBY)[0]
         if len(rows := unsolved()):
-            roots[rows] = self.newton(guess[rows], q[rows], typical[rows])
+            roots[rows] = self.method(guess[rows], q[rows], typical[rows], _FROM_AFAR)[0]
         if anchor is not None and len(rows := unsolved()):
-            roots[rows] = self._continue(*anchor, q[rows], typical[rows])
+            roots[rows] = self._continue(*anchor, q[rows])
+        if len(rows := unsolved()):
+            centres = np.where(np.isfinite(guess) & (guess != 0), guess, typical)[rows]
+            roots[rows] = _first(
+                self._scattered_roots(centres, q[rows], _RESCUE_STARTS, mirror=False)
+            )
         # Where no root exists IPOPT is slow to say so. Stop asking it once it keeps failing.
         fruitless = 0
         for row in unsolved():
-            roots[row] = self._ipopt_root(guess[row], q[row], typical[row])
+            roots[row] = self._ipopt_root(guess[row], q[row])
             fruitless = fruitless + 1 if np.isnan(roots[row]).any() else 0
             if fruitless == _MOST_FRUITLESS_IPOPT_RUNS:
                 break
@@ -70,95 +78,104 @@ class SquareSolver:
 
     def matrices(self, z: Array, q: Array) -> Matrices:
         """∂F/∂z at roots."""
-        return Matrices(self.pattern, self._linearised(z, q)[1], np.abs(z) + self._start(q)[1])
+        return self.method.matrices(z, q, self._start(q)[1])
 
-    def newton(self, start: Array, q: Array, typical: Array, iterations: int = 30) -> Array:
-        """Damped Newton steps, kept within the bounds. NaN where they do not converge."""
-        # Rounding may put a root that lies on a bound just beyond it.
-        lower, upper = self._lower - 1e-9 * typical, self._upper + 1e-9 * typical
-        roots = np.full(start.shape, np.nan)
-        rows = np.flatnonzero(np.isfinite(start).all(axis=1))
-        z = np.clip(start, lower, upper)[rows]
-        for _ in range(iterations):
-            if not len(rows):
-                break
-            residuals, nonzeros = self._linearised(z, q[rows])
-            scales = np.abs(z) + typical[rows]
-            matrices = Matrices(self.pattern, nonzeros, scales)
-            step = -matrices.solve(residuals[:, :, None])[:, :, 0]
-            misfit = residuals / matrices.row_scales
-            length, worst = np.abs(step / scales).max(axis=1), np.abs(misfit).max(axis=1)
-            done = (length < _STEP_TOLERANCE) & (worst < _RESIDUAL_TOLERANCE)
-            # A tiny difference of large numbers, like an absent phase's flow, is never more exact.
-            done |= (length < 1e-3) & (worst < _ROUNDING)
-            roots[rows[done]] = z[done] + step[done]
-            go = ~done & np.isfinite(step).all(axis=1)
-            if not len(rows := rows[go]):
-                break
-            z = self._line_search(
-                z[go],
-                step[go],
-                q[rows],
-                misfit[go],
-                matrices.row_scales[go],
-                lower[rows],
-                upper[rows],
+    def other_roots(self, z: Array, q: Array) -> Array:
+        """For each root another one, or NaN if none turned up."""
+        typical = self._start(q)[1]
+        found = self._scattered_roots(np.where(z != 0, z, typical), q, _RIVAL_STARTS, mirror=True)
+        sizes = np.abs(found) + np.abs(z)[:, None] + 1e-6 * typical[:, None]
+        differs = (np.abs(found - z[:, None]) > _OTHER_ROOT * sizes).any(axis=2, keepdims=True)
+        return _first(np.where(differs, found, np.nan))
+
+    def explain(self, q: Array) -> str:
+        """Why one point has no root, from where Newton's method ends."""
+        guess, typical = self._start(q := q[None])
+        z = self.method(guess, q, typical, _FROM_AFAR)[1]
+        with np.errstate(all="ignore"):
+            residuals, matrices = self.method.residual(z, q)[0][0], self.matrices(z, q)
+            misfits = np.abs(residuals) / matrices.row_scales[0]
+            singular = z.size > 1 and matrices.singular(np.arange(1))[0]
+        failed = "no solution was found by Newton's method, continuation or IPOPT"
+        if not np.isfinite(residuals).all():
+            wrong = listing(self._equations[~np.isfinite(residuals)], 6)
+            return (
+                f"{failed}. At the guess, equation {wrong} is NaN or infinite; give another guess"
             )
-            moving = ~np.isnan(z).any(axis=1)
-            rows, z = rows[moving], z[moving]
-        return roots
+        if singular and z.size <= _LARGEST_EXPLAINED:
+            equations, unknowns = (part > _INVOLVED * part.max() for part in matrices.dependence(0))
+            return (
+                f"the equations are singular: {listing(self._equations[equations])} depend on each "
+                f"other, and leave {listing(self._unknowns[unknowns])} undetermined. Replace one of them, "
+                "as by a total balance"
+            )
+        blocked = np.isclose(z, self._lower, 1e-6, 1e-12 * typical) | np.isclose(
+            z, self._upper, 1e-6, 1e-12 * typical
+        )
+        bound = f", with {listing(self._unknowns[blocked[0]], 6)} on a bound" * bool(blocked.any())
+        worst = int(np.nan_to_num(misfits).argmax())
+        return (
+            f"{failed}. Newton's method ended with a residual of {residuals[worst]:.3g} in equation "
+            f"{self._equations[worst]}{bound}; check the guesses and the bounds"
+        )
 
-    def _line_search(
-        self,
-        z: Array,
-        step: Array,
-        q: Array,
-        misfit: Array,
-        row_scales: Array,
-        lower: Array,
-        upper: Array,
-    ) -> Array:
-        """Halve each step until the scaled residual falls. NaN where it never does."""
-        accepted = np.full(z.shape, np.nan)
-        before = np.linalg.norm(misfit, axis=1)
-        rows = np.arange(len(z))
-        for length in 0.5 ** np.arange(12):
-            if not len(rows):
-                break
-            trial = np.clip(z[rows] + length * step[rows], lower[rows], upper[rows])
-            after = np.linalg.norm(self._residual(trial, q[rows])[0] / row_scales[rows], axis=1)
-            better = after < np.maximum((1 - 1e-4 * length) * before[rows], _ROUNDING)
-            accepted[rows[better]] = trial[better]
-            rows = rows[~better]
-        return accepted
+    def _scattered_roots(self, centres: Array, q: Array, count: int, *, mirror: bool) -> Array:
+        """Shape (n, count, unknowns). With `mirror`, some starts have the other sign."""
+        size, lower, upper = centres.shape[1], self._lower, self._upper
+        if size > _LARGEST_SCATTERED:
+            return np.full((len(q), 1, size), np.nan)
+        rng = np.random.default_rng(0)
+        unit = (np.argsort(rng.random((count, size)), axis=0) + 0.5) / count
+        factors = 10 ** (np.resize(_SCATTER_DECADES, count)[:, None] * (2 * unit - 1))
+        factors *= np.where(mirror & (rng.random(unit.shape) < 0.25), -1, 1)
+        starts = centres[:, None] * factors
+        with np.errstate(invalid="ignore"):
+            between = lower + unit * (upper - lower)
+            mirrored = np.where(starts < lower, 2 * lower - starts, 2 * upper - starts)
+        outside = (starts < lower) | (starts > upper)
+        starts = np.where(outside, mirrored, starts)
+        starts = np.where(
+            np.isfinite(between) & (outside | (rng.random((count, 1)) < 0.5)), between, starts
+        )
+        return self.newton(starts.reshape(-1, size), np.repeat(q, count, axis=0)).reshape(
+            starts.shape
+        )
 
-    def _continue(self, root: Array, origin: Array, q: Array, typical: Array) -> Array:
-        """Walk from a solved point to each q, halving the stride where Newton fails."""
+    def _continue(self, root: Array, origin: Array, q: Array) -> Array:
+        """Walk from a solved point to each q, shortening the stride where Newton fails."""
         z = np.tile(root, (len(q), 1))
         reached, stride = np.zeros(len(q)), np.full(len(q), 0.5)
         while len(rows := np.flatnonzero((reached < 1) & (stride >= _SHORTEST_CONTINUATION_STEP))):
             share = np.minimum(reached[rows] + stride[rows], 1.0)[:, None]
             waypoint = np.where(share < 1, origin + share * (q[rows] - origin), q[rows])
-            trial = self.newton(z[rows], waypoint, typical[rows], iterations=8)
+            trial = self.newton(z[rows], waypoint, _FROM_NEARBY)
             solved = ~np.isnan(trial).any(axis=1)
             z[rows[solved]], reached[rows[solved]] = trial[solved], share[solved, 0]
             stride[rows] *= np.where(solved, 1.5, 0.4)
         z[reached < 1] = np.nan
         return z
 
-    def _ipopt_root(self, guess: Array, q: Array, typical: Array) -> Array:
+    def _ipopt_root(self, guess: Array, q: Array) -> Array:
         """IPOPT's answer counts only if Newton's method converges from it."""
-        start = np.where(np.isfinite(guess), guess, 1.0)
-        answer = self._ipopt(x0=start, p=q, lbx=self._lower, ubx=self._upper, lbg=0, ubg=0)
-        return self.newton(answer["x"].full().T, q[None], typical[None], iterations=10)[0]
+        start, answer = np.where(np.isfinite(guess), guess, 1.0), {}
+        ipopt, bounds = self._ipopt, {"lbx": self._lower, "ubx": self._upper, "lbg": 0, "ubg": 0}
+        run_jobs(
+            [lambda: answer.update(ipopt(x0=start, p=q, **bounds))], parallel=False, solver=True
+        )
+        return self.newton(answer["x"].full().T, q[None])[0]
 
-    @cached_property
+    @built_once
     def _ipopt(self) -> ca.Function:
-        z, q = self._residual.source.sx_in()
-        problem = {"x": z, "p": q, "f": 0, "g": self._residual.source(z, q)}
+        z, q = self.method.residual.source.sx_in()
+        problem = {"x": z, "p": q, "f": 0, "g": self.method.residual.source(z, q)}
         return quiet_ipopt(problem, {"max_iter": 150})
 
     def _start(self, q: Array) -> tuple[Array, Array]:
         (guess,) = self._guess(q)
         size = np.abs(guess)
         return guess, np.where((size > 1e-20) & (size < np.inf), size, 1.0)
+
+
+def _first(found: Array) -> Array:
+    """Of each row's (starts, unknowns), the first that is not NaN."""
+    return found[np.arange(len(found)), np.isnan(found).any(axis=2).argmin(axis=1)]

@@ -10,7 +10,6 @@ from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 from pyomo.environ import value
 
 from procdoe.core.errors import InputError
-from procdoe.core.tracing import power
 
 _CIRCULAR = [
     f"{a}{name}{h}" for name in ("sin", "cos", "tan") for a in ("", "a") for h in ("", "h")
@@ -98,7 +97,7 @@ def _external(node: Any, arguments: list[Any]) -> ca.SX:
 
 _OPERATIONS: list[tuple[type, Callable[..., ca.SX]]] = [
     (nodes.DivisionExpression, lambda _, top, bottom: top / bottom),
-    (nodes.PowExpression, lambda _, base, exponent: power(base, exponent)),
+    (nodes.PowExpression, lambda _, base, exponent: base**exponent),
     (nodes.UnaryFunctionExpression, _unary),
     (nodes.Expr_ifExpression, lambda _, *parts: ca.if_else(*parts)),
     (nodes.InequalityExpression, lambda node, left, right: _less(node.strict, left, right)),

@@ -17,6 +17,7 @@ from procdoe.models.pyomo.expressions import Translator
 # Collocation polynomials undershoot a little, so a solution may pass a variable's bound by this
 # share of the largest value that the indexed variable has.
 _COLLOCATION_MARGIN = 0.1
+_IPOPT_RELAXATION = 1e-8
 _ALIEN_COMPONENTS = (
     "Disjunction",
     "Disjunct",
@@ -50,12 +51,13 @@ def translate(
         return symbols.get(id(item))
 
     translator = Translator(leaf)
-    residuals, slacks = [], []
+    residuals, slacks, equation_names = [], [], []
     for constraint in block.component_data_objects(pyo.Constraint, active=True):
         lower, body, upper = constraint.to_bounded_expression()
         middle = translator(body, constraint)
         if constraint.equality:
             residuals.append(middle - translator(upper, constraint))
+            equation_names.append(constraint.name)
             continue
         slacks += [] if lower is None else [middle - translator(lower, constraint)]
         slacks += [] if upper is None else [translator(upper, constraint) - middle]
@@ -64,6 +66,7 @@ def translate(
     guess = np.array([_guess(item) for item in unknowns])
     lower = np.array([-math.inf if item.lb is None else item.lb for item in unknowns], dtype=float)
     upper = np.array([math.inf if item.ub is None else item.ub for item in unknowns], dtype=float)
+    lower, upper = _relaxed(lower, -1), _relaxed(upper, 1)
     if any(True for _ in block.component_objects(ContinuousSet)):
         margin = _COLLOCATION_MARGIN * _family_sizes(unknowns)
         lower, upper = lower - margin, upper + margin
@@ -83,7 +86,14 @@ def translate(
         names,
         lower,
         upper,
+        equation_names or [""],
     )
+
+
+def _relaxed(bounds: np.ndarray, direction: int) -> np.ndarray:
+    """As IPOPT, which these models are written for, relaxes them; but no unknown changes its sign."""
+    moved = bounds + direction * _IPOPT_RELAXATION * np.maximum(np.abs(bounds), 1)
+    return np.where(np.sign(moved) == np.sign(bounds), moved, 0)
 
 
 def _column(entries: list[ca.SX]) -> ca.SX:

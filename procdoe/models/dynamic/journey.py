@@ -1,0 +1,268 @@
+"""One integration of a batch: the program marches, and the jumps between its stretches are made here."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from procdoe.core import tracing
+from procdoe.core.checks import Array
+from procdoe.models.dynamic import accuracy, march, retrace
+from procdoe.models.dynamic.jumps import Jump, Jumps, Moment
+from procdoe.models.dynamic.march import TAPE_HEAD, Status
+from procdoe.models.dynamic.schedule import Schedule
+from procdoe.models.dynamic.steppers.stepper import Stepper
+from procdoe.models.dynamic.system import System
+from procdoe.models.symbolic.batch import Accelerated, Executable, executable
+from procdoe.models.symbolic.program import RECORD, field_registers
+from procdoe.models.symbolic.threads import built_once
+from procdoe.models.symbolic.zeros import Derived, Jacobian, Signature
+
+# Switches on states, and all switches, that one run may pass beside a table's knots.
+MOST_STATE_SWITCHES, MOST_SWITCHES = 1000, 20_000
+# Switching back and forth, within this share of the horizon, is chattering.
+_NO_PROGRESS = 1e-9
+_SPARE_SWITCHES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    lines: Array  # (n, pieces, lines)
+    q: Array  # (n, 2 · parameters): θ and the scales
+    schedule: Schedule
+
+    def __len__(self) -> int:
+        return len(self.q)
+
+    def __getitem__(self, rows: Array | slice) -> "Batch":
+        schedule = self.schedule
+        parts = (schedule.stops, schedule.slots, schedule.last, schedule.windows)
+        return Batch(self.lines[rows], self.q[rows], Schedule(*(part[rows] for part in parts)))
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See `march.field_sizes`. With a `tape` of so many steps, the journey can be retraced."""
+
+    tolerance: float
+    faded: float
+    patience: float
+    tape: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Pause:
+    """Where some points stopped for a jump."""
+
+    rows: Array
+    t: Array
+    steps: Array
+    stop: Array
+    jump: Jump
+
+
+class Record:
+    """The fields of a program's record, as (n, size) views by name."""
+
+    def __init__(self, sizes: Mapping[str, int], count: int) -> None:
+        self._registers = field_registers(sizes)
+        self.table = np.zeros((count, 1, sum(sizes.values())))
+
+    def __getitem__(self, name: str) -> Array:
+        return self.table[:, 0, self._registers[name].span]
+
+    def __setitem__(self, name: str, values: Array | float) -> None:
+        self[name][:] = values
+
+
+class Outfit:
+    """What all journeys on one system share, whichever way they step."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.jumps = system, Jumps(system)
+
+    @built_once
+    def initial(self) -> Derived:
+        """(lines, θ, scale) -> the variables at the start, and their sensitivities."""
+
+        def derivation(
+            arguments: list[ca.SX], results: list[ca.SX], jacobian: Jacobian
+        ) -> Signature:
+            _, theta, scale = arguments
+            return arguments, [results[0], jacobian(results[0], theta) @ ca.diag(scale)]
+
+        system, equations = self.system, self.system.equations
+        start = equations.start(equations.inputs_on(system.lines, ca.SX(0)), system.theta)
+        source = tracing.function("start", [system.lines, system.theta, system.scale], [start])
+        return Derived(source, derivation, exact=1)
+
+    @built_once
+    def initial_transposed(self) -> Accelerated:
+        plain = self.initial.plain.source
+        arguments = plain.sx_in()
+        carried = ca.vertcat(*map(ca.vec, plain.call(arguments)))
+        seeds = ca.SX.sym("seeds", carried.numel())
+        gradient = ca.jtimes(carried, arguments[0], seeds, True)
+        return Accelerated(tracing.function("initial_transposed", [*arguments, seeds], [gradient]))
+
+    @built_once
+    def sizing(self) -> Accelerated:
+        """(carried, peak, floor, faded, tolerance) -> the new peak, the errors, the typical sizes."""
+        system = self.system
+        peak, floor = (ca.SX.sym("size", system.count) for _ in range(2))
+        faded, tolerance = ca.SX.sym("faded"), ca.SX.sym("tolerance")
+        raised = accuracy.raised_peak(system, peak, system.carried)
+        errors = accuracy.variable_errors(system.w, raised, floor, faded, tolerance)
+        results = [raised, errors, accuracy.typical_sizes(raised, floor)]
+        return Accelerated(
+            tracing.function("sizing", [system.carried, peak, floor, faded, tolerance], results)
+        )
+
+    @built_once
+    def velocity(self) -> Accelerated:
+        return Accelerated(self.system.velocity)
+
+
+class Vehicle:
+    """The programs of one stepper."""
+
+    def __init__(self, outfit: Outfit, stepper: Stepper) -> None:
+        self.outfit, self.stepper = outfit, stepper
+
+    @built_once
+    def forward(self) -> Executable:
+        return executable(march.forward_program(self.stepper))
+
+    @built_once
+    def backward(self) -> Executable:
+        return executable(retrace.backward_program(self.stepper))
+
+
+class Journey:
+    """`floors` (n, variables) stand in for the sizes of states that start from 0."""
+
+    def __init__(self, vehicle: Vehicle, batch: Batch, floors: Array, settings: Settings) -> None:
+        self._vehicle, self._outfit, self._batch = vehicle, vehicle.outfit, batch
+        self._system = system = vehicle.outfit.system
+        self._settings, count = settings, len(batch)
+        self._constant_count = system.given.numel() - system.modes.numel()
+        self.now = Record(march.field_sizes(system), count)
+        self.pauses: list[Pause] = []
+        self.cells = np.zeros((count, len(system.switches)))
+        # For each point: switches in all, those on states, and those since the time last moved.
+        self._switched = np.zeros((count, 3))
+        self._last_switch = np.full(count, -np.inf)
+        self.tables = self._tables()
+        self._begin(floors)
+        while len(rows := np.flatnonzero(self.status == Status.RUNNING)):
+            vehicle.forward.run(self.tables, rows)
+            if len(rows := np.flatnonzero(self.status == Status.AT_EDGE)):
+                self._resume(rows, *self._outfit.jumps.restart(self._moment(rows)))
+            if len(rows := np.flatnonzero(self.status == Status.AT_SWITCH)):
+                self._switch(rows)
+
+    @property
+    def status(self) -> Array:
+        return self.now["status"][:, 0]
+
+    def pull_back(self, seeds: Array, wanted: Array) -> Array:
+        """The gradient by the lines of Σ seeds · (what is carried at the stops). NaN if unfinished."""
+        system, batch, now = self._system, self._batch, self.now
+        back = Record(retrace.field_sizes(system), len(batch))
+        back["steps"], back["stop"] = now["steps"], now["stop"]
+        back["sizes"] = self._sized(slice(None))[2]
+        by_lines = np.zeros(batch.lines.shape)
+        tables = self.tables | {RECORD: back.table, "seeds": seeds, "by lines": by_lines}
+        whole = wanted & (self.status == Status.DONE) & (now["steps"][:, 0] <= self._settings.tape)
+        for pause in reversed(self.pauses):
+            rows = pause.rows
+            back["first_step"][rows], back["first_stop"][rows] = pause.steps, pause.stop
+            back["given"][rows] = pause.jump.settling[2]
+            self._vehicle.backward.run(tables, rows[whole[rows]])
+            back["adjoint"][rows], more = self._outfit.jumps.pull_back(
+                pause.jump, back["adjoint"][rows]
+            )
+            pieces = batch.schedule.stops[rows, pause.stop[:, 0].astype(int), 1].astype(int)
+            by_lines[rows, pieces] += more
+        by_lines[:, 0] += self._outfit.initial_transposed(*self._origin(), back["adjoint"])[0]
+        by_lines[~whole] = np.nan
+        return by_lines
+
+    def _tables(self) -> dict[str, Array]:
+        system, batch, tape = self._system, self._batch, self._settings.tape
+        count, stops = batch.schedule.stops.shape[:2]
+        width = system.carried.numel()
+        return {
+            RECORD: self.now.table,
+            "stops": batch.schedule.stops,
+            "lines": batch.lines,
+            "carried": np.full((count, stops, width), np.nan),
+            "extremes": np.full((count, stops, 4 * len(system.watched)), np.nan),
+            "slopes": np.empty((count, stops if tape else 1, width)),
+            "tape": np.empty((count, max(tape, 1), TAPE_HEAD + width)),
+        }
+
+    def _origin(self) -> list[Array]:
+        return [self._batch.lines[:, 0], *np.split(self._batch.q, 2, axis=1)]
+
+    def _begin(self, floors: Array) -> None:
+        system, now, settings, batch = self._system, self.now, self._settings, self._batch
+        now["h"] = self._vehicle.stepper.first_step * system.equations.horizon
+        now["last"], now["floor"] = batch.schedule.last[:, None], floors
+        now["tolerance"], now["faded"] = settings.tolerance, settings.faded
+        now["patience"], now["taping"] = settings.patience, settings.tape
+        now["extremes"] = np.tile([np.inf, 0], 2 * len(system.watched))
+        now["carried"] = np.hstack(self._outfit.initial(*self._origin()))
+        now["given"][:, : self._constant_count] = np.hstack([batch.lines[:, 0], batch.q])
+        self.status[~np.isfinite(now["carried"]).all(axis=1)] = Status.NO_START
+        rows = np.flatnonzero(self.status == Status.RUNNING)
+        self.cells[rows] = self._outfit.jumps.first_cells(self._moment(rows))
+        self._resume(rows, *self._outfit.jumps.restart(self._moment(rows)))
+
+    def _sized(self, rows: Array | slice) -> list[Array]:
+        names = ("carried", "peak", "floor", "faded", "tolerance")
+        return self._outfit.sizing(*(self.now[name][rows] for name in names))
+
+    def _moment(self, rows: Array) -> Moment:
+        now = self.now
+        errors = self._sized(rows)[1] if self._system.switches else now["peak"][rows]
+        constants = now["given"][rows, : self._constant_count]
+        return Moment(now["carried"][rows], now["t"][rows], constants, self.cells[rows], errors)
+
+    def _switch(self, rows: Array) -> None:
+        system, now, leaving = self._system, self.now, self.now["leaving"][rows]
+        t, counts = now["t"][rows, 0], self._switched[rows]
+        moved = t - self._last_switch[rows] > _NO_PROGRESS * system.equations.horizon
+        counts[:, 0] += 1
+        counts[:, 1] += system.cells.by_state[np.argmax(leaving != 0, axis=1)]
+        counts[:, 2] = np.where(moved, 0, counts[:, 2] + 1)
+        self._switched[rows], self._last_switch[rows] = counts, t
+        knots = system.cells.knots
+        most = [
+            MOST_SWITCHES + knots,
+            MOST_STATE_SWITCHES + knots,
+            2 * len(system.switches) + _SPARE_SWITCHES,
+        ]
+        self.status[rows[(counts > most)[:, :2].any(axis=1)]] = Status.RESTLESS
+        self.status[rows[counts[:, 2] > most[2]]] = Status.CHATTERING
+        if len(rows := rows[self.status[rows] == Status.AT_SWITCH]):
+            self._resume(rows, *self._outfit.jumps.cross(self._moment(rows), now["leaving"][rows]))
+
+    def _resume(self, rows: Array, carried: Array, cells: Array, jump: Jump) -> None:
+        system, now = self._system, self.now
+        solved = np.isfinite(carried).all(axis=1)
+        self.status[rows] = np.where(solved, Status.RUNNING, Status.INCONSISTENT)
+        now["carried"][rows[solved]] = carried[solved]
+        now["given"][rows], self.cells[rows] = jump.settling[2], cells
+        now["lower"][rows], now["upper"][rows] = system.cells.bounds(cells)
+        now["tiny"][rows] = 0
+        # What starts from a value of its own, however small, has a size.
+        seeded = (now["peak"][rows] == 0) & (carried[:, : system.count] != 0)
+        now["floor"][rows] = np.where(seeded, 0, now["floor"][rows])
+        now["peak"][rows] = self._sized(rows)[0]
+        if self._settings.tape:
+            now["slope"][rows] = self._outfit.velocity(carried, *jump.settling[1:])[0]
+            self.pauses.append(
+                Pause(rows, now["t"][rows], now["steps"][rows], now["stop"][rows], jump)
+            )

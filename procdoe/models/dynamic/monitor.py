@@ -1,0 +1,148 @@
+"""What a value does within one step, judged from the quartic through five samples of it."""
+
+import functools
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from procdoe.core import tracing
+from procdoe.models.dynamic.steppers.stepper import NODES
+
+_GRID = np.linspace(0, 1, 13).tolist()
+_QUARTIC_SHARE = 1 / 128  # The best cubic misses θ⁴ by this much on [0, 1].
+# What the quartic may miss is taken to be its own last term. That must be this small a share of the
+# value's distance from a bound, or of its change.
+_CLEARANCE, _STRAIGHTNESS = 0.1, 0.003
+_WATCH_BANDS = 10  # For a watched value, it may be so many times the error of that value.
+_REACH = 2  # A value that stays so many times its own change from both bounds is far from them.
+
+
+@dataclass(frozen=True)
+class _Quartic:
+    coefficients: list[ca.SX]  # Rising.
+
+    @classmethod
+    def through(cls, samples: list[ca.SX]) -> "_Quartic":
+        inverse = np.linalg.inv(np.vander(NODES, increasing=True))[1:, 1:]
+        changes = ca.vertcat(*samples[1:]) - samples[0]
+        return cls([samples[0], *(ca.DM(inverse) @ changes).nonzeros()])
+
+    def __call__(self, share: ca.SX | float) -> ca.SX:
+        return functools.reduce(lambda total, c: total * share + c, reversed(self.coefficients))
+
+    def __neg__(self) -> "_Quartic":
+        return _Quartic([-c for c in self.coefficients])
+
+    @property
+    def slope(self) -> "_Quartic":
+        return _Quartic([power * c for power, c in enumerate(self.coefficients)][1:])
+
+    @property
+    def doubt(self) -> ca.SX:
+        return _QUARTIC_SHARE * ca.fabs(self.coefficients[-1])
+
+    def lowest(self) -> tuple[ca.SX, ca.SX]:
+        """The least value, and where it is."""
+        value, where = self(0.0), ca.SX(0)
+        for share in _GRID[1:]:
+            where, value = (
+                ca.if_else(self(share) < value, share, where),
+                ca.fmin(self(share), value),
+            )
+        left, right = ca.fmax(where - _GRID[1], 0), ca.fmin(where + _GRID[1], 1)
+        refined = where
+        for _ in range(3):
+            bend = self.slope.slope(refined)
+            refined -= ca.if_else(bend > 0, self.slope(refined) / bend, 0)
+            refined = ca.fmin(ca.fmax(refined, left), right)
+        return ca.fmin(self(refined), value), ca.if_else(self(refined) < value, refined, where)
+
+    def root(self, left: ca.SX, right: ca.SX) -> ca.SX:
+        """Where it falls through 0, by Newton's method within a shrinking bracket."""
+        share = (left + right) / 2
+        for _ in range(6):
+            value = self(share)
+            left, right = ca.if_else(value > 0, share, left), ca.if_else(value > 0, right, share)
+            newton = share - value / self.slope(share)
+            inside = ca.logic_and(newton >= left, newton <= right)
+            share = ca.if_else(inside, newton, (left + right) / 2)
+        return share
+
+
+def _symbols(*more: str) -> tuple[list[ca.SX], list[ca.SX]]:
+    return [ca.SX.sym("sample") for _ in NODES], [ca.SX.sym(name) for name in more]
+
+
+@functools.cache
+def nearness() -> ca.Function:
+    """(samples…, lower, upper, band) -> whether a switch's argument needs a closer look."""
+    samples, (lower, upper, band) = _symbols("lower", "upper", "band")
+    low, high = functools.reduce(ca.fmin, samples), functools.reduce(ca.fmax, samples)
+    near = ca.fmin(low - lower, upper - high) <= _REACH * (high - low) + band
+    return tracing.function("nearness", [*samples, lower, upper, band], [near])
+
+
+@functools.cache
+def crossing() -> ca.Function:
+    """(samples…, lower, upper, band) -> what becomes of the step because of one switch.
+
+    The results are: the direction in which it leaves its cell right at the start, or 0; the share of
+    the step at which it first leaves later; and the share to try if that is unclear. A share that
+    does not apply is 2. An argument has left only once it is beyond its `band`.
+    """
+    samples, (lower, upper, band) = _symbols("lower", "upper", "band")
+    down = _side([sample - lower for sample in samples], band, lower > -np.inf)
+    up = _side([upper - sample for sample in samples], band, upper < np.inf)
+    results = [ca.if_else(down[0], -1, up[0]), ca.fmin(down[1], up[1]), ca.fmin(down[2], up[2])]
+    return tracing.function("crossing", [*samples, lower, upper, band], results)
+
+
+def _side(margins: list[ca.SX], band: ca.SX, exists: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
+    margin = _Quartic.through(margins)
+    least, where = margin.lowest()
+    leaves = least < -band
+    outside, inside, highest = where, ca.SX(0), margins[0]
+    for share in reversed(_GRID[1:]):
+        outside = ca.if_else(ca.logic_and(margin(share) < -band, share < outside), share, outside)
+    for share in _GRID[1:]:
+        inside = ca.if_else(ca.logic_and(margin(share) > 0, share < outside), share, inside)
+        highest = ca.if_else(share < outside, ca.fmax(highest, margin(share)), highest)
+    # On the bound, it may first move inward, too briefly for the grid to show.
+    turns = ca.logic_and(highest <= band, margin.slope(0.0) * outside > 4 * band)
+    at_once = ca.logic_and(leaves, ca.logic_and(highest <= band, ca.logic_not(turns)))
+    at_once = ca.logic_or(at_once, margins[0] < -band)
+    later = ca.if_else(ca.logic_and(leaves, highest > band), margin.root(inside, outside), 2)
+
+    change = functools.reduce(ca.fmax, margins) - functools.reduce(ca.fmin, margins)
+    dips = ca.logic_and(where > 0, where < 1)
+    allowed = band + ca.fmax(_CLEARANCE * least, ca.if_else(dips, 0, _STRAIGHTNESS * change))
+    unclear = ca.if_else(margin.doubt > allowed, 0.5, 2)
+    unclear = ca.if_else(ca.logic_and(leaves, turns), outside / 2, unclear)
+    at_once = ca.logic_and(at_once, ca.logic_or(unclear > 1, margins[0] < -band))
+    return (
+        ca.logic_and(exists, at_once),
+        ca.if_else(exists, later, 2),
+        ca.if_else(exists, unclear, 2),
+    )
+
+
+@functools.cache
+def extremes() -> ca.Function:
+    """(samples…, band) -> [least, where, −greatest, where], and the share to try if that is unclear."""
+    samples, (band,) = _symbols("band")
+    curve, results = _Quartic.through(samples), []
+    for signed, first, last in (
+        (curve, samples[0], samples[-1]),
+        (-curve, -samples[0], -samples[-1]),
+    ):
+        least, where = signed.lowest()
+        # A state that rests on its limit must not break it by the error of this interpolation.
+        between = least < ca.fmin(first, last) - band
+        results += [
+            ca.if_else(between, least, ca.fmin(first, last)),
+            ca.if_else(between, where, last < first),
+        ]
+    excess = curve.doubt / (_WATCH_BANDS * band + 1e-300)
+    unclear = ca.if_else(excess > 0, ca.fmin(ca.fmax(excess**-0.25, 0.2), 10), 10)
+    return tracing.function("extremes", [*samples, band], [ca.vertcat(*results), unclear])

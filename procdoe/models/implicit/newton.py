@@ -1,0 +1,182 @@
+"""Newton's method for a batch of square systems F(z, q) = 0, and what counts as a root.
+
+CasADi's own rootfinders can report success at a point that is no root. Here a point counts only if
+the last step was negligible in each unknown's own size, each residual is negligible against the
+terms of its own equation, and the Jacobian is regular. The guess has no part in any of that.
+"""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from procdoe.core import tracing
+from procdoe.core.checks import Array
+from procdoe.models.implicit.linear import Matrices, Pattern
+from procdoe.models.symbolic.batch import Accelerated
+from procdoe.models.symbolic.graph import magnitudes
+from procdoe.models.symbolic.threads import Rebuilding, built_once
+from procdoe.models.symbolic.zeros import TINY, Derived, Jacobian, Signature
+
+_STEP_TOLERANCE = 1e-7  # The last step is still taken, which squares its error.
+_RESIDUAL_TOLERANCE = 1e-11
+_ROUNDING = 100 * np.finfo(float).eps
+_NEARLY_THERE = 1e-3  # Rounding may explain a stall only if the step is this small.
+_VANISHED = 1e-15  # Of its guess. Such an unknown is tried at exactly 0.
+# An iteration that hardly lowers the residual uses up this many of those that are allowed.
+_SLOW_ITERATION = 4
+_TOWARDS_BOUND = 0.99  # Many equations are undefined on a bound itself.
+_HALVINGS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class _Linearisation:
+    z: Array
+    q: Array
+    residuals: Array
+    nonzeros: Array
+    matrices: Matrices
+    step: Array
+    noise: Array  # How far rounding in the residuals moves each unknown.
+
+
+class Newton(Rebuilding):
+    def __init__(self, residual: ca.Function, lower: Array, upper: Array) -> None:
+        z, q = residual.sx_in()
+        self.pattern = Pattern(ca.jacobian_sparsity(residual(z, q), z))
+        self.residual, self.lower, self.upper = Accelerated(residual), lower, upper
+        self.linearised = Derived(residual, _Nonzeros(self.pattern), exact=1, always=True)
+
+    def matrices(self, z: Array, q: Array, typical: Array) -> Matrices:
+        """∂F/∂z."""
+        return Matrices(
+            self.pattern, self.linearised(z, q)[1], np.where(z != 0, np.abs(z), typical)
+        )
+
+    def __call__(
+        self, start: Array, q: Array, typical: Array, iterations: int
+    ) -> tuple[Array, Array]:
+        """The roots, which are NaN where there is none, and the last iterates.
+
+        The `typical` sizes only guide the first steps. All iterates stay within the bounds.
+        """
+        roots, last = np.full(start.shape, np.nan), np.clip(start, self.lower, self.upper)
+        rows = np.flatnonzero(np.isfinite(start).all(axis=1))
+        reach, spent = typical.copy(), np.zeros(len(start))
+        with np.errstate(all="ignore"):
+            while len(rows):
+                here = self._linearisation(last[rows], q[rows], reach[rows], typical[rows])
+                found, ended = self._arrivals(here, typical[rows])
+                going = np.flatnonzero(~ended & np.isfinite(here.step).all(axis=1))
+                moved, ratios = self._line_search(here, going)
+                spent[rows[going]] += np.where(ratios < 0.75, 1, _SLOW_ITERATION)
+                stuck = np.isnan(ratios) | (spent[rows[going]] >= iterations)
+                if stuck.any():
+                    found[going[stuck]] = self._within_rounding(here, going[stuck], typical[rows])
+                roots[rows], going = found, going[~stuck]
+                rows = rows[going]
+                reach[rows] = np.minimum(np.abs(moved[~stuck] - last[rows]), typical[rows])
+                last[rows] = moved[~stuck]
+        return roots, last
+
+    def _linearisation(self, z: Array, q: Array, reach: Array, typical: Array) -> _Linearisation:
+        residuals, nonzeros = self.linearised(z, q)
+        scales = np.abs(z) + reach
+        matrices = Matrices(
+            self.pattern, nonzeros, np.where(scales > 0, scales, _VANISHED * typical)
+        )
+        terms = self.pattern.sums(nonzeros, z)
+        right = np.concatenate(
+            [-residuals[:, :, None], terms[:, :, None] * self.pattern.probes], axis=2
+        )
+        solution = matrices.solve(right)
+        step = np.where(residuals.any(axis=1, keepdims=True), solution[:, :, 0], 0)
+        noise = np.nan_to_num(_ROUNDING * np.abs(solution[:, :, 1:]).max(axis=2), posinf=0)
+        return _Linearisation(z, q, residuals, nonzeros, matrices, step, noise)
+
+    def _arrivals(self, here: _Linearisation, typical: Array) -> tuple[Array, Array]:
+        """The roots that the next step reaches, and which rows solve the equations, regularly or not."""
+        sizes, lengths = np.abs(here.z), np.abs(here.step)
+        settled = lengths <= _STEP_TOLERANCE * sizes + here.noise
+        vanished = ~settled & (sizes + lengths < _VANISHED * typical)
+        roots, ended = np.full(here.z.shape, np.nan), np.zeros(len(sizes), dtype=bool)
+        if len(rows := np.flatnonzero((settled | vanished).all(axis=1))):
+            z = np.clip(np.where(vanished, 0, here.z + here.step)[rows], self.lower, self.upper)
+            spread = _RESIDUAL_TOLERANCE * np.abs(z) + np.where(vanished, 0, here.noise)[rows]
+            allowed = self.pattern.sums(here.nonzeros[rows], spread)
+            solved = (np.abs(self.residual(z, here.q[rows])[0]) <= allowed).all(axis=1)
+            ended[rows[solved]] = True
+            roots[rows[solved]] = self._if_regular(z[solved], here, rows[solved], typical)
+        return roots, ended
+
+    def _within_rounding(self, here: _Linearisation, rows: Array, typical: Array) -> Array:
+        """Roots where a difference of large terms, such as an absent phase's flow, gets no more exact."""
+        roots = np.full(here.z[rows].shape, np.nan)
+        near = np.abs(here.step[rows]) <= _NEARLY_THERE * (np.abs(here.z[rows]) + typical[rows])
+        if len(tried := np.flatnonzero(near.all(axis=1))):
+            rows = rows[tried]
+            z = np.clip(here.z[rows] + here.step[rows], self.lower, self.upper)
+            misfit = np.abs(self.residual(z, here.q[rows])[0])
+            allowed = _ROUNDING * self._magnitudes(z, here.q[rows])[0]
+            allowed += self.pattern.sums(here.nonzeros[rows], here.noise[rows])
+            solved = (misfit <= allowed).all(axis=1) & np.isfinite(misfit).all(axis=1)
+            roots[tried[solved]] = self._if_regular(z[solved], here, rows[solved], typical)
+        return roots
+
+    def _if_regular(self, z: Array, here: _Linearisation, rows: Array, typical: Array) -> Array:
+        singular = here.matrices.singular(rows)
+        # A power of an unknown has no slope at exactly 0, though the root is as good as any.
+        if len(again := np.flatnonzero(singular & (z == 0).any(axis=1))):
+            beside = self.beside_zero(z[again], TINY)
+            matrices = self.matrices(beside, here.q[rows[again]], typical[rows[again]])
+            singular[again] = matrices.singular(np.arange(len(again)))
+        return np.where(singular[:, None], np.nan, z)
+
+    def beside_zero(self, z: Array, tiny: float) -> Array:
+        return np.where(z != 0, z, np.where(self.upper > 0, tiny, -tiny))
+
+    def _line_search(self, here: _Linearisation, rows: Array) -> tuple[Array, Array]:
+        """Shorten each step until the scaled residual falls, and by what ratio. NaN where it never does."""
+        z, step, q, weights = (
+            here.z[rows],
+            here.step[rows],
+            here.q[rows],
+            here.matrices.row_scales[rows],
+        )
+        before = np.linalg.norm(here.residuals[rows] / weights, axis=1)
+        accepted, ratios, waiting = z.copy(), np.full(len(z), np.nan), np.arange(len(z))
+        lower, upper = self.lower, self.upper
+        for length in (1.0, *0.5 ** np.arange(_HALVINGS)):
+            if not len(waiting):
+                break
+            trial = np.clip(z[waiting] + length * step[waiting], lower, upper)
+            ratio = (
+                np.linalg.norm(self.residual(trial, q[waiting])[0] / weights[waiting], axis=1)
+                / before[waiting]
+            )
+            better = ratio < 1 - 1e-4 * length
+            accepted[waiting[better]], ratios[waiting[better]] = trial[better], ratio[better]
+            waiting = waiting[~better]
+            # Only the first trial may land on a bound.
+            lower, upper = (
+                z[waiting] + _TOWARDS_BOUND * (b - z[waiting]) for b in (self.lower, self.upper)
+            )
+        return accepted, ratios
+
+    @built_once
+    def _magnitudes(self) -> Accelerated:
+        arguments = self.residual.source.sx_in()
+        return Accelerated(
+            tracing.function("terms", arguments, magnitudes(self.residual.source, arguments))
+        )
+
+
+@dataclass(frozen=True)
+class _Nonzeros:
+    pattern: Pattern
+
+    def __call__(
+        self, arguments: list[ca.SX], results: list[ca.SX], jacobian: Jacobian
+    ) -> Signature:
+        matrix = ca.project(jacobian(results[0], arguments[0]), self.pattern.sparsity)
+        return arguments, [results[0], ca.vec(matrix.nz[:])]
