@@ -1,5 +1,6 @@
 """Random reaction networks in any units, and their solutions by SciPy alone."""
 
+import contextlib
 import itertools
 
 import casadi as ca
@@ -10,6 +11,23 @@ import procdoe as doe
 
 FEATURES = ("stiff", "pulse", "switch", "kink", "dose", "dae", "control")
 HORIZON = 6.0
+
+
+def integrated(rates, length, start, event):
+    """LSODA is quick, but sometimes never notices that a problem is stiff."""
+    calls, options = itertools.count(), {"events": event, "rtol": 1e-12, "atol": 1e-15}
+
+    def impatient(t, c):
+        if next(calls) > 5000:
+            raise TimeoutError
+        return rates(t, c)
+
+    with contextlib.suppress(TimeoutError):
+        if (run := solve_ivp(impatient, (0, length), start, "LSODA", **options)).success:
+            return run
+    run = solve_ivp(rates, (0, length), start, "Radau", **options)
+    assert run.success
+    return run
 
 
 class Network:
@@ -107,13 +125,11 @@ class Network:
             feed = self.point[1 + (middle > HORIZON / 2)] if "control" in self.has else 0
             pulsing = float(((starts < middle) & (middle < starts + self.width)).any())
             c[1] += 0.7 * (t == due > 0)
-            left, first = end - t, 0.1 / self.fast
+            left = end - t
             while left > 0:
-                run = solve_ivp(
-                    rates, (0, left), c, "LSODA", events=level, args=(feed, pulsing),
-                    rtol=1e-12, atol=1e-15, first_step=min(first, left),
-                )  # fmt: skip
-                assert run.success
+                run = integrated(
+                    lambda t, c, given=(feed, pulsing): rates(t, c, *given), left, c, level
+                )
                 c, left, switched = run.y[:, -1].copy(), left - run.t[-1], switched or run.status
             samples += [c.copy()] * (end in self.times)
         return np.array(samples).T

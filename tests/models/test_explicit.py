@@ -95,3 +95,24 @@ def test_a_power_with_an_unknown_exponent_has_its_derivative_at_zero():
     np.testing.assert_allclose(
         model.jacobian([0, 2])[:, 0], [[0, 0], [value, 2 * value * np.log(np.sin(2))]]
     )
+
+
+@pytest.mark.parametrize(
+    ("formula", "slopes"),
+    [
+        (lambda s, v, k: v * ca.sqrt(k * s) + v, [1, 0]),
+        (lambda s, v, k: 10 / (1 + (k / s) ** v) + k, [0, 1]),
+        (lambda s, v, k: v * ca.exp(-k / s) + v, [1, 0]),
+        (lambda s, v, k: ca.erf(v / ca.sqrt(k * s)) * v, [1, 0]),
+        (lambda s, v, k: ca.hypot(v * s, k * s) + k, [0, 1]),
+        (lambda s, v, k: ca.interpolant("t", "linear", [[0, 9]], [3, 4])(s) * (s**k + v), [3, 0]),
+    ],
+)
+def test_an_input_of_zero_is_an_ordinary_value(formula, slopes):
+    model = enzyme(lambda x, p: {"rate": formula(x["s"], p["vmax"], p["km"])})
+    np.testing.assert_allclose(model.jacobian([0])[0, 0], slopes, atol=1e-12)
+
+
+def test_a_derivative_that_is_truly_infinite_is_a_failure():
+    with pytest.raises(doe.ModelError, match="derivative"):
+        enzyme(lambda x, p: {"rate": p["vmax"] * ca.sqrt(x["s"] - p["km"])}).jacobian([1.5])

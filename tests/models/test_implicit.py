@@ -1,8 +1,10 @@
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import procdoe as doe
+from tests.models.random_systems import Equilibrium
 from tests.studies import assert_close_jacobians, differenced_jacobian, random_points
 
 
@@ -90,3 +92,97 @@ def test_equations_must_be_square(function, message):
             [doe.Output("a")],
             unknowns=[doe.Unknown("a"), doe.Unknown("b")],
         )
+
+
+@pytest.mark.parametrize("seed", [*range(25), 183])
+def test_random_equilibria_match_scipy_from_any_guess(seed):
+    assert max(Equilibrium(seed).errors()) < 1e-7
+
+
+@pytest.mark.parametrize("guess", [0, 1e-25, 1e-12, 1e-7, 1e-3, 1, 1e9])
+def test_a_titration_has_its_root_whatever_the_guess(guess):
+    def balance(h, base, k):
+        return h + base - 1e-14 / h - 0.1 * k * 1.8e-5 / (1.8e-5 + h)
+
+    bases = [0, 0.05, 0.0999, 0.1, 0.15]
+    expected = [brentq(lambda ph, b=base: balance(10**-ph, b, 1), 0, 14) for base in bases]
+    found = one_equation(balance, doe.Unknown("z", guess, lower=0), 0, 0.2).simulate(bases)
+    np.testing.assert_allclose(-np.log10(found.ravel()), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda z, x, k: k / z + x, lambda z, x, k: ca.exp(-k * z), lambda z, x, k: z + 1e-13 * k],
+)
+def test_poles_asymptotes_and_near_misses_are_no_roots(function):
+    with pytest.raises(doe.ModelError, match="no solution was found"):
+        one_equation(function, doe.Unknown("z", 1.0, lower=0)).simulate([1])
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda z, x, k: z**2 - k * x,
+        lambda z, x, k: z + k * ca.sqrt(z) - x,
+        lambda z, x, k: z + z ** (1.5 * k) - x,
+        lambda z, x, k: z - ca.sqrt(k * x),
+    ],
+)
+def test_a_root_at_zero_is_an_ordinary_root(function):
+    model = one_equation(function, doe.Unknown("z", 1.0, lower=0))
+    assert (model.simulate([0]), model.jacobian([0])) == (0, 0)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-9])
+def test_a_singular_system_is_refused_with_its_equations_and_unknowns(unit):
+    def balances(z, x, p):
+        first, second = p["k"] * x["u"] * z["A"] - 0.37 * z["B"], 0.3 * z["B"] - 0.7 * z["C"] / unit
+        return {
+            "heat": z["T"] - 300,
+            "of A": -first,
+            "of B": unit * (first - second),
+            "of C": second,
+        }
+
+    model = doe.ImplicitModel(
+        balances,
+        [doe.Input("u", 0.5, 2)],
+        [doe.Parameter("k", 2.1)],
+        [doe.Output("B")],
+        unknowns=[doe.Unknown(name, 1, lower=0) for name in "TABC"],
+    )
+    with pytest.raises(
+        doe.ModelError, match=r"singular: of A, of B, of C depend .* leave A, B, C "
+    ):
+        doe.optimize(model, "ybt", candidates=[0.5, 1, 2])
+
+
+def ignited(lower):
+    """Its upper branch ends at x = 6.30962, and there are three solutions up to about 63."""
+    return one_equation(
+        lambda z, x, k: z - k * x / 1000 * (1 - z) * ca.exp(8 * z),
+        doe.Unknown("z", 0.95, 0, 1),
+        lower,
+        100,
+    )
+
+
+def test_next_to_a_fold_there_is_no_bound():
+    result = doe.optimize(ignited(1))
+    assert (result.efficiency_bound, result.bound_basis, result.converged) == (None, None, False)
+    assert "next to a fold" in result.notes[0]
+    assert doe.verify(ignited(1), result).efficiency_bound is None
+
+
+def test_away_from_the_fold_there_is_a_bound_and_a_word_on_the_other_solutions():
+    result = doe.optimize(ignited(6.5))
+    assert result.efficiency_bound > 0.999
+    assert "several solutions" in result.notes[0]
+    assert not any("solutions" in note for note in doe.optimize(ignited(70)).notes)
+
+
+def test_a_steep_curve_is_no_fold():
+    model = one_equation(
+        lambda z, x, k: z + x - 1e-14 / z - 0.1 * k, doe.Unknown("z", 1e-7, lower=0), 0, 0.2
+    )
+    assert doe.optimize(model, "ybt", candidates=[0.1]).efficiency_bound == pytest.approx(1)

@@ -195,6 +195,7 @@ class Integration:
         lower_quartile = np.sort(sizes, axis=0)[(len(sizes) - 1) // 4]
         sizes = np.where(np.isfinite(lower_quartile), lower_quartile, sizes.min(axis=0))
         known = Calibration(sizes, shares[0], bool(paths.is_stiff[paths.done].mean() >= 0.5))
+        batch = batch[np.flatnonzero(paths.done)]
         paths = self._run(batch, known, 1.0, 0)
         for share in shares[1:]:
             stricter = dataclasses.replace(known, share=share)

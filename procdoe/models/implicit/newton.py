@@ -25,7 +25,8 @@ _NEARLY_THERE = 1e-3  # Rounding may explain a stall only if the step is this sm
 _VANISHED = 1e-15  # Of its guess. Such an unknown is tried at exactly 0.
 # An iteration that hardly lowers the residual uses up this many of those that are allowed.
 _SLOW_ITERATION = 4
-_TOWARDS_BOUND = 0.99  # Many equations are undefined on a bound itself.
+_TOWARDS_BOUND = 0.99
+_ENTRIES_PER_CALL = 600  # Up to here, one call for several trials is cheaper than several calls.
 _HALVINGS = 12
 
 
@@ -92,6 +93,7 @@ class Newton(Rebuilding):
         solution = matrices.solve(right)
         step = np.where(residuals.any(axis=1, keepdims=True), solution[:, :, 0], 0)
         noise = np.nan_to_num(_ROUNDING * np.abs(solution[:, :, 1:]).max(axis=2), posinf=0)
+        noise = np.minimum(noise, _NEARLY_THERE * (np.abs(z) + typical))
         return _Linearisation(z, q, residuals, nonzeros, matrices, step, noise)
 
     def _arrivals(self, here: _Linearisation, typical: Array) -> tuple[Array, Array]:
@@ -102,7 +104,9 @@ class Newton(Rebuilding):
         roots, ended = np.full(here.z.shape, np.nan), np.zeros(len(sizes), dtype=bool)
         if len(rows := np.flatnonzero((settled | vanished).all(axis=1))):
             z = np.clip(np.where(vanished, 0, here.z + here.step)[rows], self.lower, self.upper)
-            spread = _RESIDUAL_TOLERANCE * np.abs(z) + np.where(vanished, 0, here.noise)[rows]
+            spread = (
+                _RESIDUAL_TOLERANCE * np.abs(z) + np.where(vanished, 0, _stray(here, typical))[rows]
+            )
             allowed = self.pattern.sums(here.nonzeros[rows], spread)
             solved = (np.abs(self.residual(z, here.q[rows])[0]) <= allowed).all(axis=1)
             ended[rows[solved]] = True
@@ -118,7 +122,7 @@ class Newton(Rebuilding):
             z = np.clip(here.z[rows] + here.step[rows], self.lower, self.upper)
             misfit = np.abs(self.residual(z, here.q[rows])[0])
             allowed = _ROUNDING * self._magnitudes(z, here.q[rows])[0]
-            allowed += self.pattern.sums(here.nonzeros[rows], here.noise[rows])
+            allowed += self.pattern.sums(here.nonzeros[rows], _stray(here, typical)[rows])
             solved = (misfit <= allowed).all(axis=1) & np.isfinite(misfit).all(axis=1)
             roots[tried[solved]] = self._if_regular(z[solved], here, rows[solved], typical)
         return roots
@@ -145,22 +149,26 @@ class Newton(Rebuilding):
         )
         before = np.linalg.norm(here.residuals[rows] / weights, axis=1)
         accepted, ratios, waiting = z.copy(), np.full(len(z), np.nan), np.arange(len(z))
-        lower, upper = self.lower, self.upper
-        for length in (1.0, *0.5 ** np.arange(_HALVINGS)):
-            if not len(waiting):
-                break
-            trial = np.clip(z[waiting] + length * step[waiting], lower, upper)
-            ratio = (
-                np.linalg.norm(self.residual(trial, q[waiting])[0] / weights[waiting], axis=1)
+        lengths = np.append(1, 0.5 ** np.arange(_HALVINGS))
+        # Many equations are undefined on a bound, so only the first trial may land there.
+        reaches = np.append(1, np.full(_HALVINGS, _TOWARDS_BOUND))
+        tried = 0
+        while len(waiting) and tried < len(lengths):
+            count = max(_ENTRIES_PER_CALL // z[waiting].size, 1) if tried else 1
+            length, reach = (part[tried : tried + count, None, None] for part in (lengths, reaches))
+            start, tried = z[waiting], tried + count
+            room = (reach * (bound - start) for bound in (self.lower, self.upper))
+            trials = np.clip(start + np.clip(length * step[waiting], *room), self.lower, self.upper)
+            (after,) = self.residual(np.concatenate(trials), np.tile(q[waiting], (len(trials), 1)))
+            found = (
+                np.linalg.norm(after.reshape(trials.shape) / weights[waiting], axis=2)
                 / before[waiting]
             )
-            better = ratio < 1 - 1e-4 * length
-            accepted[waiting[better]], ratios[waiting[better]] = trial[better], ratio[better]
-            waiting = waiting[~better]
-            # Only the first trial may land on a bound.
-            lower, upper = (
-                z[waiting] + _TOWARDS_BOUND * (b - z[waiting]) for b in (self.lower, self.upper)
-            )
+            better = found < 1 - 1e-4 * length[:, 0]
+            done = np.flatnonzero(better.any(axis=0))
+            choice = better.argmax(axis=0)[done], done
+            accepted[waiting[done]], ratios[waiting[done]] = trials[choice], found[choice]
+            waiting = waiting[~better.any(axis=0)]
         return accepted, ratios
 
     @built_once
@@ -169,6 +177,11 @@ class Newton(Rebuilding):
         return Accelerated(
             tracing.function("terms", arguments, magnitudes(self.residual.source, arguments))
         )
+
+
+def _stray(here: _Linearisation, typical: Array) -> Array:
+    """What elimination may leave in an unknown that is truly 0. Poor conditioning excuses no more."""
+    return np.minimum(here.noise, _ROUNDING * typical)
 
 
 @dataclass(frozen=True)

@@ -40,14 +40,21 @@ class Interpreted:
 
     def _fused(self, body: Sequence[Statement]) -> list["_Step"]:
         steps: list[_Step] = []
-        for plain, group in itertools.groupby(body, lambda item: isinstance(item, Call | Assign)):
-            if plain:
+        for kind, group in itertools.groupby(body, _kind):
+            if kind:
                 steps.append(_Stretch(list(group), self._readers))
                 continue
             for item in group:
                 assert isinstance(item, Branch | Transfer)
                 steps.append((item, self._fused(item.body)) if isinstance(item, Branch) else item)
         return steps
+
+
+def _kind(statement: Statement) -> int:
+    """Consecutive statements of one kind, other than 0, are fused. A solver that fails spoils all."""
+    if isinstance(statement, Call) and not statement.function.is_a("SXFunction"):
+        return id(statement)
+    return isinstance(statement, Call | Assign)
 
 
 class _Stretch:

@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from procdoe.core.checks import Array
+from procdoe.models.symbolic.silence import silenced
 from procdoe.models.symbolic.threads import construction_lock, run_jobs, thread_count
 
 _LARGEST_CHUNK = 1024
@@ -38,7 +39,8 @@ class Mapped:
             )
             for rows in parts
         ]
-        run_jobs(jobs, parallel=parallel, solver=self._solver)
+        with silenced() if self._solver else contextlib.nullcontext():
+            run_jobs(jobs, parallel=parallel, solver=self._solver)
         return results
 
     def _map(self, size: int) -> ca.Function:

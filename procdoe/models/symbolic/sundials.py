@@ -8,7 +8,8 @@ import numpy as np
 from procdoe.core.checks import Array
 
 _ABSOLUTE_SHARE = 1e-4  # Of a variable's size: below it, the error is no longer relative.
-_MOST_STEPS = 200_000
+_MOST_STEPS = 50_000
+_FIRST_STEP = 1e-9  # IDAS would take it from the first rates, which are 0 here.
 
 
 def scaled_integrator(
@@ -22,12 +23,17 @@ def scaled_integrator(
     differential, algebraic = (np.flatnonzero(is_differential == k).tolist() for k in (True, False))
     scaled, clock, given = rates.sx_in()
     span, sizes = ca.SX.sym("span", 2), ca.SX.sym("sizes", scaled.numel())
-    found = rates(scaled * sizes, span[0] + clock * span[1], given)
+    share, pace, outputs = clock, 1, np.array(shares, dtype=float)
+    if algebraic:
+        # IDAS cannot find a stiff system's first rates. So its clock stands still at both ends.
+        share, pace = clock**2 * (3 - 2 * clock), 6 * clock * (1 - clock)
+        outputs = np.where(outputs < 1, 0.5 - np.sin(np.arcsin(1 - 2 * outputs) / 3), 1)
+    found = rates(scaled * sizes, span[0] + share * span[1], given)
     problem = {
         "t": clock,
         "x": scaled[differential],
         "p": ca.vertcat(span, given, sizes),
-        "ode": (span[1] * found / sizes)[differential],
+        "ode": (pace * span[1] * found / sizes)[differential],
     }
     options = {
         "reltol": tolerance,
@@ -39,8 +45,9 @@ def scaled_integrator(
     }
     if algebraic:
         problem |= {"z": scaled[algebraic], "alg": found[algebraic]}
+        options["step0"] = _FIRST_STEP
     solver = "idas" if algebraic else "cvodes"
-    integrator = ca.integrator("integrator", solver, problem, 0, list(shares), options)
+    integrator = ca.integrator("integrator", solver, problem, 0, outputs.tolist(), options)
 
     values, given, sizes = (ca.MX.sym("argument", part.numel()) for part in (scaled, given, sizes))
     t, h = ca.MX.sym("t"), ca.MX.sym("h")

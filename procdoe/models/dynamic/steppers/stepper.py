@@ -8,6 +8,7 @@ import casadi as ca
 
 from procdoe.core import tracing
 from procdoe.models.dynamic.system import System
+from procdoe.models.symbolic.graph import operations
 from procdoe.models.symbolic.program import Branch, Program, Register
 
 # Shares of a step at which monitored values are sampled. Uneven, so that no period hides in them.
@@ -25,6 +26,8 @@ class Given:
         self, function: ca.Function, *arguments: Register, into: Sequence[Register] = ()
     ) -> list[Register]:
         if id(function) not in self._split:
+            if ca.OP_CALL in operations(function):  # CasADi cannot take such a function apart.
+                return self._program.call(function, *arguments, self.register, into=into)
             *others, given = function.sx_in()
             results = function.call([*others, given])
             joined, symbols, values = ca.extract_parametric(

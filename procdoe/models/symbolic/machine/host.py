@@ -17,8 +17,8 @@ class Unsupported(Exception):
 class Code:
     """Compiled functions, which live as long as this object."""
 
-    def __init__(self, engine: Any, context: Any) -> None:
-        self._engine, self._context = engine, context
+    def __init__(self, engine: Any) -> None:
+        self._engine = engine
 
     def address(self, name: str) -> int:
         return int(self._engine.get_function_address(name))
@@ -49,15 +49,15 @@ class Host:
 
     def compile(self, text: str, *, optimise: bool) -> Code:
         llvm = self._llvm
-        context = llvm.create_context()
-        module = llvm.parse_assembly(text, context)
+        # In the global context. The garbage collector might free another before its engine.
+        module = llvm.parse_assembly(text)
         module.triple = llvm.get_process_triple()
         machine = llvm.Target.from_triple(module.triple).create_target_machine(
             llvm.get_host_cpu_name(), self._features.flatten(), opt=int(optimise), jit=True
         )
         engine = llvm.create_mcjit_compiler(module, machine)
         engine.finalize_object()
-        return Code(engine, context)
+        return Code(engine)
 
 
 @functools.cache

@@ -1,0 +1,85 @@
+"""Machine code against CasADi's interpreter."""
+
+import itertools
+import pickle
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from procdoe.models.symbolic.batch import Accelerated
+from procdoe.models.symbolic.graph import operations
+from procdoe.models.symbolic.machine.driver import compiled
+from tests.studies import enzyme
+
+AWKWARD = [
+    np.nan,
+    np.inf,
+    -np.inf,
+    0.0,
+    -0.0,
+    1,
+    -1,
+    0.5,
+    -0.5,
+    2,
+    -2.5,
+    3,
+    5e-324,
+    1e308,
+    -1e308,
+    710,
+]
+NO_ARITHMETIC = {"OP_CONST", "OP_INPUT", "OP_OUTPUT", "OP_PARAMETER", "OP_CALL", "OP_PRINTME"}
+# Every operation that CasADi has for scalars comes before the first one for matrices, but for these.
+LATE = {"OP_ERFINV", "OP_LIFT", "OP_LOG1P", "OP_EXPM1", "OP_HYPOT", "OP_REMAINDER"}
+BINARY = """ADD SUB MUL DIV POW CONSTPOW LT LE EQ NE AND OR IF_ELSE_ZERO FMOD REMAINDER COPYSIGN FMIN FMAX
+ATAN2 HYPOT LIFT"""
+NAMES = [
+    name
+    for name in dir(ca)
+    if name.startswith("OP_")
+    and name not in NO_ARITHMETIC
+    and (getattr(ca, name) < ca.OP_CONST or name in LATE)
+]
+
+
+def bits(values):
+    return np.where(np.isnan(values), np.nan, values).view(np.int64)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_every_operation_gives_the_interpreters_bits(name):
+    operation, (a, b) = getattr(ca, name), ca.SX.sym("x", 2).nonzeros()
+    result = (
+        ca.SX.binary(operation, a, b) if name[3:] in BINARY.split() else ca.SX.unary(operation, a)
+    )
+    function = ca.Function("f", [ca.vertcat(a, b)], [result])
+    assert operation in operations(function) or name in ("OP_ASSIGN", "OP_TWICE")
+    points = np.vstack(
+        [list(itertools.product(AWKWARD, repeat=2)), np.random.default_rng(0).normal(size=(99, 2))]
+    )
+    expected = function.map(len(points))(points.T).full().T
+
+    batched = Accelerated(function)
+    assert (compiled(batched._program()) is None) == (name == "OP_ERFINV")
+    batched._price = -1
+    (found,) = batched(points)
+    if name in ("OP_FMIN", "OP_FMAX"):  # C leaves open which of two zeros these return.
+        found, expected = found + 0.0, expected + 0.0
+    np.testing.assert_array_equal(bits(found), bits(expected))
+
+
+def test_a_long_function_is_the_same_compiled_interpreted_and_in_another_process(monkeypatch):
+    def wavy(x, p):
+        return {
+            "rate": sum(ca.sin(n * x["s"] * p["km"]) * ca.exp(-p["vmax"] / n) for n in range(1, 60))
+        }
+
+    points, model = np.linspace(0, 10, 50_001), enzyme(wavy)
+    found = model.jacobian(points)
+    assert model._kernel._response.plain._compiled is not None
+    monkeypatch.setenv("PROCDOE_COMPILE", "0")
+    copy = pickle.loads(pickle.dumps(model))
+    np.testing.assert_array_equal(copy.jacobian(points), found)
+    assert copy._kernel._response.plain._compiled is None
