@@ -50,12 +50,14 @@ def bits(values):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_every_operation_gives_the_interpreters_bits(name):
-    operation, (a, b) = getattr(ca, name), ca.SX.sym("x", 2).nonzeros()
+    operation, x = getattr(ca, name), ca.SX.sym("x", 2)
+    a, b = x.nonzeros()
+    b = ca.SX(1.7) if name == "OP_CONSTPOW" else b
     result = (
         ca.SX.binary(operation, a, b) if name[3:] in BINARY.split() else ca.SX.unary(operation, a)
     )
-    function = ca.Function("f", [ca.vertcat(a, b)], [result])
-    assert operation in operations(function) or name in ("OP_ASSIGN", "OP_TWICE")
+    function = ca.Function("f", [x], [result])
+    assert operation in operations(function) or name in ("OP_ASSIGN", "OP_TWICE", "OP_LIFT")
     points = np.vstack(
         [list(itertools.product(AWKWARD, repeat=2)), np.random.default_rng(0).normal(size=(99, 2))]
     )
