@@ -39,3 +39,17 @@ class SobolSequence:
         for place in range(int(self._engine.num_generated).bit_length()):  # Later digits are 0.
             points ^= ((digits >> (_BITS - 1 - place)) & 1) * images[place]
         return points / 2**_BITS
+
+
+class LatinHypercubes:
+    """Each draw has one point in each of its equal slices of every input. It needs no import."""
+
+    def __init__(self, dimension: int, rng: np.random.Generator) -> None:
+        self._dimension, self._rng = dimension, rng
+
+    def take(self, count: int) -> Array:
+        slices = self._rng.permuted(np.tile(np.arange(count), (self._dimension, 1)), axis=1).T
+        return (slices + self._rng.random(slices.shape)) / max(count, 1)
+
+
+Spread = SobolSequence | LatinHypercubes

@@ -1,6 +1,8 @@
 """The design space: bounds, allowed values and constraints on the inputs."""
 
+import itertools
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,12 +14,13 @@ from procdoe.core.aliases import Grid
 from procdoe.core.checks import Array
 from procdoe.core.constraints import Constraint
 from procdoe.core.errors import InfeasibleError, InputError, unknown_name
-from procdoe.core.sampling import SobolSequence
+from procdoe.core.sampling import SobolSequence, Spread
 from procdoe.core.variables import Input, bounds_of, names, step_range
 
 # Constraints are scaled by how much they vary over the box, so this is a relative tolerance.
 FEASIBILITY = 1e-10
 _LAYER = 0.02  # In the unit cube: the half width of the layer that stands for an equality.
+_SHORTEST_PROFILE = 3
 _USUAL_GRID = 20_000  # About so many points, if the user chooses no grid.
 
 
@@ -33,6 +36,7 @@ class DesignSpace:
         self.stepped = self.has_levels | [item.resolution is not None for item in inputs]
         # Inputs with a resolution slide during a search, and are rounded afterwards.
         self.sliding = ~self.has_levels & (self.upper > self.lower)
+        self.profiles = _profiles(self.inputs)
         self.constrained = bool(constraints)
         self.is_equality = np.zeros(0, dtype=bool)
         if constraints:
@@ -94,10 +98,12 @@ class DesignSpace:
             if item.levels is not None:
                 chosen = (unit[:, index] * len(item.levels)).astype(int)
                 points[:, index] = np.take(item.levels, chosen, mode="clip")
+        if not (self.constrained or self.stepped.any()):
+            return points
         points = self.repair(points)
         return points[self.contains(points)]
 
-    def sample(self, count: int, sequence: SobolSequence) -> Array:
+    def sample(self, count: int, sequence: Spread) -> Array:
         """Up to `count` distinct allowed points that fill the space."""
         found = np.empty((0, self.dimension))
         for draw in (count, count, 4 * count, max(8 * count, 4096)):
@@ -230,7 +236,24 @@ class DesignSpace:
 
 def unique_rows(points: Array) -> Array:
     """`points` without repeats, in their order."""
-    return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+    return points[first_occurrences(points)]
+
+
+def first_occurrences(points: Array) -> Array:
+    # Rows compare far faster as bytes. Adding 0 turns −0 into 0.
+    rows = np.ascontiguousarray(points + 0.0).view(np.dtype((np.void, 8 * points.shape[1])))
+    return np.sort(np.unique(rows.ravel(), return_index=True)[1])
+
+
+def _profiles(inputs: Sequence[Input]) -> list[slice]:
+    """Rows of inputs like u_0, u_1, … with the same bounds, which are likely one control over time."""
+
+    def kind(index: int) -> tuple[str, float, float]:
+        item = inputs[index]
+        return re.sub(r"[\d.]+", "", item.name), item.lower, item.upper
+
+    rows = (list(members) for _, members in itertools.groupby(range(len(inputs)), kind))
+    return [slice(row[0], row[-1] + 1) for row in rows if len(row) >= _SHORTEST_PROFILE]
 
 
 def _nearest_allowed(item: Input, values: Array) -> Array:

@@ -10,8 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from procdoe.core.checks import Array
+from procdoe.core.errors import ModelError
 
 _ENTRIES_PER_CHUNK = 60_000  # Small enough to stay in the processor's cache.
+_ROUNDING = 2e-5  # Barely identifiable parameters leave so few digits.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,17 @@ class Certificate:
     def ceiling(self, highest_variance: float) -> float:
         """No design has a higher log information, if d nowhere exceeds `highest_variance`."""
         return self.level + float(np.log(highest_variance))
+
+
+def efficiency_bound(value: float, ceiling: float, noise: float = _ROUNDING) -> float:
+    """A design cannot pass its own ceiling by more than the `noise` in computing the two."""
+    if not value - ceiling <= noise:
+        raise ModelError(
+            f"The design's value lies {value - ceiling:.3g} above its own ceiling, so the numbers "
+            "cannot be trusted and there is no result. The parameters may be all but impossible to "
+            "tell apart. If `procdoe check` says otherwise, this is a fault in procdoe."
+        )
+    return float(np.exp(value - ceiling)) if value < ceiling else 1.0
 
 
 def times(sensitivities: Array, matrices: Array) -> Array:

@@ -7,11 +7,14 @@ import numpy as np
 
 from procdoe.core.checks import Array
 from procdoe.core.errors import IdentifiabilityError, listing
+from procdoe.criteria.certificate import Certificate
 from procdoe.criteria.objective import Objective
 
 # Optima of Ds, c and I may be singular. This much of a typical design keeps them computable.
 _RIDGE = 1e-9
-_ROUNDING = 1e-15
+# Coordinates are renewed once the points' mean information is so many times what they were made for.
+_OUTGROWN = 100
+_UNDERFLOW = 1e-140  # The square of such a sensitivity is hardly a number any more.
 _INVOLVED = 1e-4  # A smaller part in an invisible direction is the derivatives' own error.
 
 
@@ -28,9 +31,8 @@ class Spectrum:
     def of(cls, rows: Array, precision: float) -> "Spectrum":
         size = rows.shape[1]
         root = triangular_root(rows)
-        sizes = np.linalg.norm(root, axis=0)
-        # Equalising makes units irrelevant, but must not blow rounding errors up into a signal.
-        empty = sizes <= _ROUNDING * sizes.max()
+        sizes = np.linalg.norm(root, axis=0)  # Equalising makes units and scales irrelevant.
+        empty = sizes < _UNDERFLOW
         sizes = np.where(empty, 1.0, sizes)
         _, strengths, vectors = np.linalg.svd(
             np.vstack([root * ~empty / sizes, np.zeros((size, size))])
@@ -61,7 +63,7 @@ class Spectrum:
 
     def determines(self, targets: Array, slack: float = _INVOLVED) -> Array:
         """For each column of `targets`, whether it has no part in an invisible direction."""
-        parts = self.directions.T @ targets
+        parts = self.directions.T @ (targets / np.maximum(np.abs(targets).max(axis=0), 1e-300))
         return np.linalg.norm(parts[~self.visible], axis=0) <= slack * np.linalg.norm(parts, axis=0)
 
     def faults(self, names: Sequence[str], scales: Array) -> list[str]:
@@ -91,6 +93,13 @@ def triangular_root(rows: Array) -> Array:
     return root
 
 
+def suits(whitening: Array, sensitivities: Array) -> bool:
+    """Whether these points' information is still of a modest size in these coordinates."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        leverages = Certificate(whitening, 0, 0).variance(sensitivities)
+    return bool(leverages.mean() < _OUTGROWN * whitening.shape[0] * whitening.shape[1])
+
+
 def build_objective(
     sensitivities: Array,
     targets: Array,
@@ -109,7 +118,7 @@ def build_objective(
         for part in (sample[np.linspace(0, count - 1, min(count, 2000)).astype(int)], sample):
             root = triangular_root(part.reshape(-1, size)) / np.sqrt(len(part))
             spectrum = Spectrum.of(np.vstack([root, prior]), precision)
-            if spectrum.visible.all():
+            if spectrum.visible.all() and suits(spectrum.whitening()[None], sample[None]):
                 break
         if not spectrum.determines(wanted).all():
             raise IdentifiabilityError(
@@ -128,6 +137,11 @@ def build_objective(
         vectors, strengths, _ = np.linalg.svd(whitened, full_matrices=False)
         rank = (strengths > 1e-13 * strengths[:, :1]).sum(axis=1).max()
         whitened = (vectors * strengths[:, None])[:, :, :rank]
+    if order == 0:
+        # Only the span and the volume of K matter to a determinant. Even columns keep the digits.
+        span, triangle = np.linalg.qr(whitened)
+        volumes = np.log(np.abs(triangle.diagonal(axis1=1, axis2=2))).mean(axis=1)
+        whitened = span * np.exp(volumes)[:, None, None]
     if whitened.shape[2] < size:
         base = base + _RIDGE * np.eye(size)
     return Objective(whitening, whitened, base, order, probabilities)

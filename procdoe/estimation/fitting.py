@@ -20,6 +20,7 @@ from procdoe.estimation.lack_of_fit import lack_of_fit
 from procdoe.estimation.observations import Observations
 from procdoe.estimation.residuals import Weighting, weighting_at
 from procdoe.evaluation.audit import audit
+from procdoe.evaluation.inert import inert_parameters
 from procdoe.evaluation.runner import Runner
 from procdoe.models.kernel import Response, for_each_point
 
@@ -177,7 +178,12 @@ class Estimator:
                 observations.points, -(-len(observations.points) // _POINTS_PER_BATCH)
             )
             parts = [self.runner.run(batch, for_each_point(batch, theta)) for batch in batches]
-            self._latest = theta.tobytes(), Response.joined(parts)
+            joined = Response.joined(parts)
+            scaled = joined.jacobians * self._scales
+            joined.jacobians *= ~inert_parameters(
+                observations.model.kernel, observations.points, theta, scaled
+            )
+            self._latest = theta.tobytes(), joined
         response = self._latest[1]
         if required and response.failures:
             point, cause = next(iter(response.failures.items()))

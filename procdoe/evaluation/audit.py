@@ -21,6 +21,10 @@ _MOST_POINTS, _MOST_DIFFERENCES = 200, 4000
 _BLACK_BOX_POINTS = 2
 # Times the kernel's accuracy: the errors allowed in a Jacobian, and in a state's extreme.
 _JACOBIAN_ERROR, _LIMIT_ERROR = 100, 30
+_GRAZING = (
+    "If a state only just touches a threshold there, the derivatives are infinite: smooth that switch, "
+    "or keep the inputs away. Otherwise lower `tolerance`."
+)
 
 
 @dataclass(frozen=True)
@@ -123,7 +127,7 @@ def _compared(
         f"At {describe_point(model.inputs, points[wrong.row])}, the derivatives are not accurate: that of "
         f"{model.outputs[wrong.output].name} by {model.parameters[wrong.parameter].name} is "
         f"{jacobians[wrong.row, wrong.output, wrong.parameter]:.6g}, but differences give "
-        f"{wrong.slope:.6g}. {'Lower `tolerance`. ' * bool(kernel.accuracy)}{advice}"
+        f"{wrong.slope:.6g}. {_GRAZING if kernel.accuracy else advice}"
     )
     return dataclasses.replace(findings, faults=(fault,))
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from procdoe.core.checks import Array
+from procdoe.core.ruler import Ruler
 from procdoe.core.variables import names, scales_of
 from procdoe.evaluation.pool import Pool
 from procdoe.evaluation.runner import Runner
@@ -13,6 +14,7 @@ from procdoe.models.kernel import Response
 from procdoe.problem.study import Study
 
 _ENTRIES_PER_CHUNK = 250_000
+_PER_POINT, _PER_INPUT, _PER_SENSITIVITY = 1000, 600, 80
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,20 @@ class Evaluator:
         self._kernel = study.model.kernel
         self.shape = (len(thetas), len(study.model.outputs), len(self.scales))
         self.is_limited = bool(self._limits)  # A model may turn out to have limits of its own.
+        self.has_gradients = not self._kernel.is_black_box
+        # Searches make it finer. A black box needs it from its first difference on.
+        space = study.space
+        self.ruler = (
+            Ruler.even(space.dimension)
+            if self.has_gradients
+            else Ruler.for_bounds(space.lower, space.upper)
+        )
+
+    @property
+    def work(self) -> float:
+        """Instructions for one point in all scenarios, with the handling of its numbers."""
+        numbers = _PER_INPUT * self.space.dimension + _PER_SENSITIVITY * math.prod(self.shape[1:])
+        return len(self.thetas) * (self._kernel.work + numbers + _PER_POINT)
 
     def affordable(self) -> float:
         """How many more points the budget allows."""
@@ -138,10 +154,12 @@ class Evaluator:
         return gradient
 
     def slack_gradients(self, sample: Sample, rows: Array) -> Array:
-        """(rows, limits, inputs), by differences. They only steer; the slacks themselves decide."""
+        """(rows, limits, inputs). They only steer; the slacks themselves decide."""
         gradients = np.zeros((len(rows), sample.slacks.shape[1], self.space.dimension))
         if not gradients.size or not self.space.sliding.any():
             return gradients
+        if (exact := self._exact_slack_gradients(sample, rows)) is not None:
+            return np.where(self.space.sliding, exact * self.space.width, 0.0)
         moved, steps = self._nudged(sample.points[rows])
         if self._kernel.is_black_box:  # `gradient` has paid for these points already.
             slacks = self.sample(moved).slacks
@@ -152,11 +170,38 @@ class Evaluator:
         gradients[:, :, self.space.sliding] = np.nan_to_num(changes / steps[:, :, None]).mT
         return gradients
 
+    def _exact_slack_gradients(self, sample: Sample, rows: Array) -> Array | None:
+        """In the order of `_slacks`. None where differences are cheaper, or the only way."""
+        scenarios, outputs = len(self.thetas), names(self._model.outputs)
+        all_rows = (len(sample.points) * np.arange(scenarios)[:, None] + rows).ravel()
+        quantities = [str(limit.quantity) for limit in self._limits]
+        with self.runner.stopwatch.section("jacobians"):
+            found = self._kernel.limit_gradients(
+                *self._in_all_scenarios(sample.points[rows]),
+                sample.response.memory[all_rows],
+                [outputs.index(name) if name in outputs else name for name in quantities],
+            )
+        if found is None:
+            return None
+        columns = [found.slacks]
+        for limit, (low, high) in zip(self._limits, found.ranges, strict=True):
+            columns += [low] * math.isfinite(limit.lower) + [-high] * math.isfinite(limit.upper)
+        stacked = np.hstack(columns)
+        gradients = _by_point(stacked.reshape(len(stacked), -1), scenarios)
+        return (
+            gradients.reshape(len(rows), -1, self.space.dimension)
+            if np.isfinite(stacked).all()
+            else None
+        )
+
     def _nudged(self, points: Array) -> tuple[Array, Array]:
         """Each point moved a little along each sliding input, and the steps in the unit cube."""
         axes = np.eye(self.space.dimension)[self.space.sliding]
         size = 0.3 * math.sqrt(self._kernel.precision if self._kernel.is_black_box else 1e-12)
-        steps = np.where(self.space.to_unit(points)[:, self.space.sliding] < 0.5, size, -size)
+        unit = self.space.to_unit(points)
+        steps = (np.where(unit < 0.5, size, -size) * self.ruler.spacing(unit))[
+            :, self.space.sliding
+        ]
         moved = points[:, None] + steps[:, :, None] * axes * self.space.width
         return moved.reshape(-1, self.space.dimension), steps
 

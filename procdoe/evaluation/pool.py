@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from procdoe.core.checks import Array
+from procdoe.core.space import first_occurrences
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,4 +27,4 @@ class Pool:
         )
 
     def distinct(self) -> "Pool":
-        return self[np.sort(np.unique(self.points, axis=0, return_index=True)[1])]
+        return self[first_occurrences(self.points)]

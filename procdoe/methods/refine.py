@@ -13,19 +13,20 @@ from procdoe.evaluation.pool import Pool
 from procdoe.methods.loop import options
 from procdoe.methods.loop.task import Iterate, Iterations, Task
 from procdoe.solvers.clustering import centre, clusters
-from procdoe.solvers.search.peaks import (
-    find_peaks,
-    promising_rows,
-    screening_points,
-    usable_pool,
-    variations,
-)
+from procdoe.solvers.search.peaks import usable_pool
 from procdoe.solvers.search.polish import polish
+from procdoe.solvers.search.scatter import screening_points
+from procdoe.solvers.search.screening import cheap_points
+from procdoe.solvers.search.sweep import SEARCH_RESOLUTION, WIDE_WORK, Sweep
 from procdoe.solvers.weights.solver import Weighting
 from procdoe.solvers.weights.thinning import thinned
 
 _ROUNDS_WITHOUT_PROGRESS = 8
-_CLOSE = 0.01  # In the unit cube: such points may be one.
+_USUAL_SHARE = 1 / 8  # Of a wide search's work, for that of each round.
+_MOST_SCREENED, _MOST_KEPT = 2000, 50_000
+_NEW_PEAK = 1e-3  # A smaller rise of the ceiling is a known peak, climbed a little higher.
+_MOST_SURPRISES, _MOST_CONFIRMATIONS = 8, 3
+_CLOSE = 0.01  # On the ruler: such points may be one.
 _SHRINKING = 0.9  # A gap below this share of the smallest so far is progress.
 _MOST_POLISHES = 3
 # Shares of the tolerance, which together must stay well within it.
@@ -48,41 +49,48 @@ class RefineOptions(options.WeighingOptions):
 
 
 def refine(task: Task, settings: RefineOptions) -> Iterations:
-    space, evaluator = task.space, task.evaluator
-    screened = settings.screening_points or int(np.clip(64 * space.dimension, 128, 512))
-    screened = max(screened, 4 * evaluator.shape[2])
-    starts = settings.starts or max(min(6 + 3 * space.dimension // 2, 28), 2 * evaluator.shape[2])
+    usual, wide = _sweeps(task, settings)
 
     # 1. Screen the space, and weight the best of those points.
-    pool = _screened(task, settings, screened)
+    pool = _screened(task, settings)
     found = _weighed(task, settings, pool, None)
     yield Iterate.of(pool, found)
 
-    smallest_gap, highest_value, stagnant = math.inf, -math.inf, 0
+    smallest_gap, highest_value, stagnant, surprises = math.inf, -math.inf, 0, 0
     for iteration in range(1, settings.max_iterations + 1):
         # 2. Optimise points and weights together, and keep as few points as will do.
         pool, found = _polished(task, settings, pool, found)
 
         # 3. Search for the minima of φ, from the support and from the most promising points.
-        pool, iterate = _searched(task, settings, pool, found, starts)
-
-        # 4. Before believing a bound, search again: wider, and from new points.
-        assert iterate.ceiling is not None
-        gap = iterate.ceiling - iterate.value
+        pool, iterate = _searched(task, usual, pool, found)
+        gap = _gap(iterate)
         progress = gap < _SHRINKING * smallest_gap or iterate.value > highest_value + task.tolerance
         stagnant = 0 if progress else stagnant + 1
         smallest_gap, highest_value = min(gap, smallest_gap), max(iterate.value, highest_value)
-        stalled = stagnant >= _ROUNDS_WITHOUT_PROGRESS
-        if task.reached(iterate) or stalled or iteration == settings.max_iterations:
+        last = stagnant >= _ROUNDS_WITHOUT_PROGRESS or iteration == settings.max_iterations
+
+        # 4. Before believing a bound, search again: wider, and from new points. The more often such
+        # a search has found a new peak, the more of them must find none.
+        if (task.reached(iterate) or last) and not task.is_reference:
             yield iterate
-            factor = settings.final_search_factor
-            pool += evaluator.pool(screening_points(space, factor * screened, task.sobol, task.rng))
-            pool, iterate = _searched(task, settings, pool, found, factor * starts)
-            iterate = dataclasses.replace(iterate, basis="search")
+            for _ in range(min(max(surprises, 1), _MOST_CONFIRMATIONS)):
+                pool, iterate = _searched(task, wide, pool, found)
+                if surprising := _gap(iterate) > gap + max(_NEW_PEAK, task.tolerance):
+                    break
+            surprises += surprising
+            if surprising and (surprises >= _MOST_SURPRISES or last):
+                task.notes.append(
+                    f"There is no bound, since the final search kept finding new peaks ({surprises} so "
+                    "far), and may have missed more. Try another seed, or raise `final_search_factor`."
+                )
+                pool, found = _polished(task, settings, pool, _weighed(task, settings, pool, found))
+                yield Iterate.of(pool, found)
+                return "iterations" if iteration == settings.max_iterations else "stalled"
+            iterate = _as_searched(task, iterate)
         yield iterate
         if task.reached(iterate):
             return "converged"
-        if stalled:
+        if stagnant >= _ROUNDS_WITHOUT_PROGRESS:
             return "stalled"
 
         # 5. All violators are in the pool now, so new weights take them up at once.
@@ -90,17 +98,50 @@ def refine(task: Task, settings: RefineOptions) -> Iterations:
     return "iterations"
 
 
-def _screened(task: Task, settings: RefineOptions, count: int) -> Pool:
+def _screening_count(task: Task, settings: RefineOptions) -> int:
+    usual = int(np.clip(48 * task.space.dimension, 128, 384))
+    return max(settings.screening_points or usual, 4 * task.evaluator.shape[2])
+
+
+def _sweeps(task: Task, settings: RefineOptions) -> tuple[Sweep, Sweep]:
+    """The search of each round, and the one that a bound rests on."""
+    dimension, parameters = task.space.dimension, task.evaluator.shape[2]
+    starts = settings.starts or max(min(6 + dimension, 16), 2 * parameters)
+    factor, steps, precision = (
+        settings.final_search_factor,
+        settings.search_steps,
+        _PRECISION * task.tolerance,
+    )
+    wide_work = WIDE_WORK * factor / RefineOptions.final_search_factor
+    return (
+        Sweep(0, _USUAL_SHARE * WIDE_WORK, starts, steps, precision),
+        Sweep(
+            factor * _screening_count(task, settings), wide_work, factor * starts, steps, precision
+        ),
+    )
+
+
+def _screened(task: Task, settings: RefineOptions) -> Pool:
     """The first points. They take at most a third of a budget, and more only if they must."""
-    space, evaluator = task.space, task.evaluator
-    first = int(max(min(count, evaluator.affordable() / 3), 1))
-    points = screening_points(space, first, task.sobol, task.rng)
+    space, evaluator, count = task.space, task.evaluator, _screening_count(task, settings)
+    if settings.screening_points is None:
+        count = max(
+            count, min(cheap_points(evaluator, _USUAL_SHARE * WIDE_WORK / 4), _MOST_SCREENED)
+        )
+    points = screening_points(space, int(max(min(count, evaluator.affordable() / 3), 1)), task.rng)
+    if task.hints is not None:
+        points = unique_rows(np.vstack([task.hints, points]))
     pool = usable_pool(evaluator, points, 2 * evaluator.shape[2] + 8)
     try:
         task.begin(pool)
     except IdentifiabilityError:  # Perhaps only a small part of the space shows some parameter.
-        more = min(2 * settings.final_search_factor * count, evaluator.affordable() / 2)
-        pool += evaluator.pool(screening_points(space, int(max(more, 1)), task.sobol, task.rng))
+        more = max(
+            2 * settings.final_search_factor * count,
+            min(cheap_points(evaluator, WIDE_WORK), _MOST_KEPT),
+        )
+        pool += evaluator.pool(
+            screening_points(space, int(max(min(more, evaluator.affordable() / 2), 1)), task.rng)
+        )
         task.begin(pool)
     return pool
 
@@ -174,7 +215,7 @@ def _pinned_down(
     if whole.value > found.value + _WORTH_SWITCHING * task.tolerance:
         found = _thinned(task, pool, whole)
     # There, two close points may also stand in for one between them.
-    groups = clusters(task.space, pool.points[found.rows], _CLOSE)
+    groups = clusters(task.space, pool.points[found.rows], _CLOSE, task.evaluator.ruler)
     if len(groups) < len(found.rows):
         for members in groups:
             pool += centre(task.evaluator, pool[found.rows[members]], found.weights[members], 0)
@@ -184,27 +225,18 @@ def _pinned_down(
     return pool, dataclasses.replace(found, certificate=whole.certificate)
 
 
-def _searched(
-    task: Task, settings: RefineOptions, pool: Pool, found: Weighting, count: int
-) -> tuple[Pool, Iterate]:
-    space, certificate = task.space, found.certificate
-    variance = certificate.variance(pool.sensitivities)
-    rows = promising_rows(space.to_unit(pool.points), variance, count)
-    # The highest points may all lie on slopes of known peaks, so some starts ignore their height.
-    blind = task.rng.choice(len(pool), count // 4)
-    starts = [
-        pool.points[np.concatenate([found.rows, rows, blind])],
-        space.corners(count // 4, task.rng),
-        variations(space, pool.points[found.rows], count // 2, task.rng),
-    ]
-    peaks = find_peaks(
-        task.evaluator,
-        certificate,
-        unique_rows(np.vstack(starts)),
-        settings.search_steps,
-        _PRECISION * task.tolerance,
-    )
-    highest = certificate.variance(peaks.sensitivities).max(initial=variance.max())
-    distinct = np.unique(space.to_unit(peaks.points).round(7), axis=0, return_index=True)[1]
-    pool += peaks[distinct]
-    return pool, Iterate.of(pool, found, ceiling=certificate.ceiling(highest))
+def _searched(task: Task, sweep: Sweep, pool: Pool, found: Weighting) -> tuple[Pool, Iterate]:
+    pool += sweep.run(task.evaluator, found.certificate, pool, pool[found.rows], task.rng)
+    highest = found.certificate.variance(pool.sensitivities).max()
+    return pool, Iterate.of(pool, found, ceiling=found.certificate.ceiling(highest))
+
+
+def _gap(iterate: Iterate) -> float:
+    assert iterate.bound is not None
+    return -math.log(max(iterate.bound, 1e-300))
+
+
+def _as_searched(task: Task, iterate: Iterate) -> Iterate:
+    assert iterate.ceiling is not None and iterate.bound is not None
+    least = iterate.value + min(SEARCH_RESOLUTION, _SPARE * task.tolerance)
+    return dataclasses.replace(iterate, ceiling=max(iterate.ceiling, least), basis="search")

@@ -20,7 +20,8 @@ from procdoe.methods.loop.candidates import allowed_candidates
 from procdoe.methods.loop.task import Iterate, Iterations, Status, Task
 from procdoe.solvers.emulator import Emulator
 from procdoe.solvers.gaussian_process import GaussianProcess, Shape, fit_shape
-from procdoe.solvers.search.peaks import climb, promising_rows, variations
+from procdoe.solvers.search.peaks import climb, promising_rows
+from procdoe.solvers.search.scatter import variations
 from procdoe.solvers.weights.solver import Weighting
 from procdoe.solvers.weights.thinning import thinned
 

@@ -10,9 +10,10 @@ from procdoe.core import tracing
 from procdoe.core.aliases import SymbolicFunction
 from procdoe.core.checks import Array
 from procdoe.core.variables import Input, Output, Parameter, names
-from procdoe.models.kernel import Kernel, Response
+from procdoe.models.kernel import Kernel, LimitGradients, Response
 from procdoe.models.model import Model
 from procdoe.models.symbolic.batch import Accelerated
+from procdoe.models.symbolic.graph import instruction_work
 from procdoe.models.symbolic.threads import Rebuilding, built_once
 from procdoe.models.symbolic.zeros import Derived, Jacobian, Signature
 
@@ -54,6 +55,18 @@ class ExplicitKernel(Rebuilding, Kernel):
         self._outputs = Accelerated(outputs)
         self._shape = (outputs.numel_out(0), outputs.numel_in(1))
         self._response = Derived(outputs, _with_jacobian, exact=1)
+
+    @built_once
+    def work(self) -> float:
+        return instruction_work(self._response.plain.source)
+
+    def limit_gradients(
+        self, points: Array, theta: Array, memory: Array, quantities: Sequence[int | str]
+    ) -> LimitGradients:
+        found = [
+            self.output_gradients(points, theta, memory, int(k), self._shape[0]) for k in quantities
+        ]
+        return LimitGradients(np.zeros((len(points), 0, points.shape[1])), [(g, g) for g in found])
 
     def respond(self, points: Array, theta: Array, nearby: Array | None = None) -> Response:
         outputs, jacobians = self._response(points, theta)

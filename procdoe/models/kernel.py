@@ -1,5 +1,6 @@
 """What every kind of model provides to the rest of procdoe."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -80,6 +81,14 @@ class Opinion:
     ranges: dict[str, tuple[Array, Array]] = field(default_factory=dict)
 
 
+@dataclass(frozen=True, eq=False)
+class LimitGradients:
+    """By the inputs, each of shape (n, any, inputs)."""
+
+    slacks: Array  # Of the model's own inequalities.
+    ranges: list[tuple[Array, Array]]  # Of each quantity's lowest and highest values.
+
+
 def several_solutions(names: Sequence[str], roots: Array, others: Array) -> dict[int, str]:
     """A remark on each row that has another root."""
     remarks = {}
@@ -108,6 +117,11 @@ class Kernel(ABC):
     accuracy = 0.0
     output_noise = 1e-15
 
+    @property
+    def work(self) -> float:
+        """About how many instructions one Jacobian takes. A core does some 1e10 in a second."""
+        return math.inf
+
     @abstractmethod
     def respond(self, points: Array, theta: Array, nearby: Array | None = None) -> Response:
         """Outputs and Jacobians. `nearby` is the memory of a response at points close by."""
@@ -125,6 +139,22 @@ class Kernel(ABC):
     ) -> Array:
         """The gradient (n, inputs) of Σ seeds · (outputs, Jacobians); NaN where there is none."""
         return np.full(points.shape, np.nan)
+
+    def limit_gradients(
+        self, points: Array, theta: Array, memory: Array, quantities: Sequence[int | str]
+    ) -> LimitGradients | None:
+        """A quantity is an output's number or a state's name. None leaves it to differences."""
+        return None
+
+    def output_gradients(
+        self, points: Array, theta: Array, memory: Array, output: int, outputs: int
+    ) -> Array:
+        """Shape (n, 1, inputs)."""
+        seeds = np.zeros((len(points), outputs))
+        seeds[:, output] = 1
+        return self.pull_back(
+            points, theta, memory, seeds, np.zeros((*seeds.shape, theta.shape[-1]))
+        )[:, None]
 
     def state_names(self) -> list[str]:
         """Internal quantities that constraints may name."""

@@ -1,12 +1,10 @@
 """The methods by name, and the choice among them."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from procdoe.core.sampling import SobolSequence
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.methods.ada_gpr import AdaGprOptions, ada_gpr
 from procdoe.methods.loop.options import Options
@@ -18,8 +16,8 @@ from procdoe.methods.ybt import YbtOptions, ybt
 from procdoe.problem.study import Study
 
 _LARGEST_ENUMERATED = 50_000
-# `refine` takes some thousand evaluations, which would be hours at this many seconds for each.
-_SLOW_SECONDS = 1.0
+# `refine` takes some thousand evaluations, which would be hours at this many instructions for each.
+_SLOW_WORK = 1e10
 # With scenarios, a budget pays for two rounds: each scenario's own optimum, then the design.
 SCENARIO_ROUNDS = 2
 
@@ -66,16 +64,6 @@ def choose_method(study: Study, evaluator: Evaluator) -> tuple[str, str]:
         return "surrogate", "the number of evaluations is limited"
     if black_box:
         return "surrogate", "a black box has no derivatives in its inputs and may be slow"
-    if (seconds := _seconds_per_point(evaluator)) > _SLOW_SECONDS:
-        return "surrogate", f"one evaluation takes {seconds:.1f} s"
+    if study.model.kernel.work > _SLOW_WORK:
+        return "surrogate", "the model is so large that one evaluation takes a second or more"
     return "refine", "the model is fast and has exact derivatives in its inputs"
-
-
-def _seconds_per_point(evaluator: Evaluator) -> float:
-    """The fastest of three evaluations, since the first also sets the model up."""
-    times = []
-    for point in evaluator.space.sample(3, SobolSequence(evaluator.space.dimension, 0)):
-        start = time.perf_counter()
-        if evaluator.sample(point[None]).solved[0]:
-            times.append((time.perf_counter() - start) / len(evaluator.thetas))
-    return min(times) if len(times) > 1 else 0.0

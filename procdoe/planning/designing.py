@@ -80,7 +80,8 @@ def assemble(planner: Planner, outcome: Outcome) -> Result:
     iterate, runs, rounding = outcome.iterate, None, None
     if request.effort is not None:
         iterate, runs = _in_whole_runs(planner, outcome, request.effort)
-        rounding = math.exp(min(iterate.value - outcome.iterate.value, 0))
+        # The plan is itself a weighted design, and may be the best one found.
+        rounding = math.exp(iterate.value - max(iterate.value, outcome.iterate.value))
     order = reading_order(iterate.support.points)
     support, weights = iterate.support[order], iterate.weights[order]
     # Whole runs may have left a fold that the weighted design, and so the bound, rests on.
@@ -132,6 +133,11 @@ def _in_whole_runs(planner: Planner, outcome: Outcome, effort: float) -> tuple[I
     whole = dataclasses.replace(
         outcome.iterate, support=plan.support, weights=weights, value=plan.value
     )
+    if whole.ceiling is not None:  # Moving the runs may have met a peak that the search missed.
+        met = whole.certificate.ceiling(
+            whole.certificate.variance(plan.support.sensitivities).max()
+        )
+        whole = dataclasses.replace(whole, ceiling=max(whole.ceiling, met))
     return whole, plan.runs
 
 
@@ -175,7 +181,9 @@ def _scenario_scores(planner: Planner, support: Pool, weights: Array) -> tuple[S
     values = objective.scenario_values(
         objective.information(objective.whiten(support.sensitivities), weights)
     )
-    efficiencies = np.exp(np.minimum(values - planner.optima, 0))
+    efficiencies = np.exp(
+        values - np.maximum(values, planner.optima)
+    )  # Against the best design found.
     return tuple(
         ScenarioScore(
             dict(zip(known, theta.tolist(), strict=True)), float(share), float(efficiency)

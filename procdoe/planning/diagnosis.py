@@ -15,6 +15,7 @@ from procdoe.core.variables import names, values_of
 from procdoe.criteria.whitening import Spectrum
 from procdoe.evaluation.audit import Findings, audit
 from procdoe.evaluation.evaluator import Evaluator, Sample
+from procdoe.evaluation.inert import inert_parameters
 from procdoe.evaluation.runner import Runner
 from procdoe.models.blackbox.differences import Differences
 from procdoe.problem.study import Study
@@ -96,7 +97,9 @@ def diagnose(
     if not sample.usable.any():
         problems.insert(0, "None of these points meets the limits on the predictions.")
 
-    stacked = sample.sensitivities[0, rows].reshape(-1, len(theta)) / np.sqrt(len(rows))
+    sensitivities = sample.sensitivities[0, rows]
+    sensitivities *= ~inert_parameters(kernel, sample.points[rows], theta, sensitivities)
+    stacked = sensitivities.reshape(-1, len(theta)) / np.sqrt(len(rows))
     spectrum = Spectrum.of(stacked, kernel.precision)
     problems += [
         f"Not identifiable: {fault}." for fault in spectrum.faults(known, evaluator.scales)

@@ -32,9 +32,10 @@ class Planner:
         request: Request,
         effort: float | None,
         earlier: EarlierData | None = None,
+        hints: Array | None = None,
     ) -> None:
         """What is known already is spread over `effort`, the runs or the money to be spent."""
-        self._effort = effort or 1
+        self._effort, self._hints = effort or 1, hints
         self.study, self.request = study, request
         self.history: list[Step] = []
         self.notes: list[str] = []
@@ -94,7 +95,13 @@ class Planner:
     def _task(self, evaluator: Evaluator, roots: Array, probabilities: Array) -> Task:
         per_effort = roots / math.sqrt(self._effort)
         return Task(
-            self.study, evaluator, per_effort, probabilities, self.request.seed, self.tolerance
+            self.study,
+            evaluator,
+            per_effort,
+            probabilities,
+            self.request.seed,
+            self.tolerance,
+            hints=self._hints,
         )
 
     def _scenario_optima(self) -> Array:

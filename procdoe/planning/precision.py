@@ -24,6 +24,7 @@ def predicted_precision(planner: Planner, support: Pool, runs: Array) -> Precisi
     """`runs` may be fractions."""
     evaluator = planner.evaluator
     rows = support.sensitivities * np.sqrt(runs * evaluator.costs(support.points))[:, None, None]
+    rows *= ~planner.task.inert[:, None, None]
     size, tolerance = len(evaluator.scales), planner.study.model.kernel.precision
     spectra = [
         Spectrum.of(np.vstack([planned.reshape(-1, size), known]), tolerance)

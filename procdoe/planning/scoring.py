@@ -107,7 +107,7 @@ def score(study: Study, plan: Design, request: Request) -> Score:
     points, runs = _runs_of(study, plan)
     efforts = runs * (1 if study.cost is None else study.cost(points))
     # The optimum gets the same effort, but need not be made of whole runs.
-    planner = Planner(study, request, efforts.sum())
+    planner = Planner(study, request, efforts.sum(), hints=points[study.space.contains(points)])
     with planner.runner:
         with planner.runner.off_budget():  # The budget is for the optimum.
             sample = planner.evaluator.sample(points)

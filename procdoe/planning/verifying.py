@@ -8,6 +8,7 @@ import numpy as np
 from procdoe.core.aliases import FilePath, Workers
 from procdoe.core.errors import InputError
 from procdoe.core.variables import names, values_of
+from procdoe.criteria.certificate import efficiency_bound
 from procdoe.evaluation.audit import audit
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.runner import Runner
@@ -15,6 +16,7 @@ from procdoe.methods.loop.task import Basis
 from procdoe.planning.designing import VERIFY_NOTE
 from procdoe.planning.result import Result, evidence_of
 from procdoe.problem.study import Study
+from procdoe.solvers.search.sweep import SEARCH_RESOLUTION
 from procdoe.solvers.search.verification import search_for_bound
 
 _MAP_SECONDS = 8
@@ -89,7 +91,9 @@ def verified(
         telling = np.vstack([support, pool.points[np.argsort(variance)[-1:]]])
         findings = audit(study.model, runner, telling, evaluator.thetas).passed()
     highest = variance.max(initial=again.max())
-    bound = math.exp(min(evidence.value - evidence.certificate.ceiling(highest), 0))
+    bound = efficiency_bound(evidence.value, evidence.certificate.ceiling(highest), _SAME_MODEL)
+    if study.candidates is None:
+        bound = min(bound, 1 - SEARCH_RESOLUTION)
     basis: Basis = "search" if study.candidates is None else "grid"
     spent = runner.stopwatch.seconds()
     notes = [note for note in result.notes if not note.startswith(VERIFY_NOTE)]

@@ -5,14 +5,17 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 from procdoe.core.checks import Array
+from procdoe.core.ruler import Ruler
 from procdoe.core.space import DesignSpace
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.pool import Pool
 
 
-def clusters(space: DesignSpace, points: Array, distance: float) -> list[Array]:
+def clusters(
+    space: DesignSpace, points: Array, distance: float, ruler: Ruler | None = None
+) -> list[Array]:
     """The rows of each group, by single linkage at `distance` in the unit cube."""
-    unit = space.to_unit(points)
+    unit = space.to_unit(points) if ruler is None else ruler.warp(space.to_unit(points))
     count, labels = connected_components(cdist(unit, unit) <= distance, directed=False)
     return [np.flatnonzero(labels == label) for label in range(count)]
 

@@ -186,3 +186,11 @@ def test_a_steep_curve_is_no_fold():
         lambda z, x, k: z + x - 1e-14 / z - 0.1 * k, doe.Unknown("z", 1e-7, lower=0), 0, 0.2
     )
     assert doe.optimize(model, "ybt", candidates=[0.1]).efficiency_bound == pytest.approx(1)
+
+
+def test_a_fold_is_found_though_a_bound_lies_on_it():
+    model = one_equation(
+        lambda z, x, k: z * ca.exp(-z) - k * x, doe.Unknown("z", 0.1, 0, 1), 0.1, 1
+    )
+    result = doe.optimize(model, "ybt", candidates=[0.2, np.exp(-1) - 1e-9])
+    assert result.efficiency_bound is None

@@ -263,3 +263,54 @@ def test_a_sample_next_to_a_switch_raises_no_alarm(offset):
         doses=doses,
     )
     assert doe.optimize(model, "ybt", candidates=[0.5, 2]).converged
+
+
+@pytest.mark.parametrize("level", [0, 0.5, 0.9, 0.99, 0.9999])
+def test_a_periodic_condition_loses_no_pulse(level):
+    model = tank(
+        lambda c, t, u, k: (ca.sin(u * t) > level) - k * c,
+        {"k": 0.2},
+        inputs=[doe.Input("u", 1, 90)],
+    )
+    speeds, turns = np.linspace(1, 90, 300)[:, None, None], 2 * np.pi * np.arange(101)
+    starts, ends = (
+        np.minimum((turns + angle) / speeds, TIMES[:, None]) - TIMES[:, None]
+        for angle in (np.arcsin(level), np.pi - np.arcsin(level))
+    )
+    expected = (np.exp(0.2 * ends) - np.exp(0.2 * starts)).sum(axis=2) / 0.2
+    np.testing.assert_allclose(model.simulate(speeds.ravel()), expected, rtol=1e-5, atol=1e-9)
+
+
+@pytest.mark.parametrize("inside", [lambda d: d**2 < 0.01, lambda d: ca.fabs(d) < 0.1])
+def test_a_narrow_band_far_from_zero_is_timed_exactly(inside):
+    model = doe.DynamicModel(
+        lambda s, x, p: {"T": x["b"], "Q": p["q"] * inside(s["T"] - 331)},
+        [doe.Input("b", 5, 20)],
+        [doe.Parameter("q", 5)],
+        [doe.Output("Q")],
+        states=[doe.State("T", 300), doe.State("Q", 0)],
+        times=[10],
+    )
+    speeds = np.linspace(5, 20, 301)
+    np.testing.assert_allclose(model.simulate(speeds)[:, 0], 1 / speeds, rtol=2e-5)
+
+
+@pytest.mark.parametrize("seed", [1e-10, 1e-15])
+def test_growth_from_a_seed_raises_no_alarm(seed):
+    times = np.log(1 / seed) + np.array([-2, 0, 2])
+    model = tank(lambda c, t, u, k: u * k * c * (1 - c), {"k": 1}, seed, times)
+    assert_follows(model, lambda u, k: 1 / (1 + (1 / seed - 1) * np.exp(-u * k * times)), 1, 1e-4)
+
+
+def test_a_dose_that_meets_a_sample_does_not_stop_the_search():
+    model = tank(
+        lambda c, t, u, k, gain: -k * c,
+        {"k": 0.3, "gain": 1},
+        4,
+        inputs=[doe.Input("u", 0, 10), doe.Input("when", 0, 6)],
+        doses=[doe.Dose("c", lambda x, p: x["u"] * p["gain"], "when")],
+    )
+    problem = doe.Problem(model, constraints=[doe.Constraint("c", upper=10)])
+    result, when = doe.optimize(problem), np.linspace(0.001, 6, 300)
+    on_limit = np.column_stack([9.999 - 4 * np.exp(-0.3 * when), when])
+    assert result.log10_det > doe.optimize(problem, candidates=on_limit).log10_det - 1e-3

@@ -10,23 +10,27 @@ import numpy as np
 
 from procdoe.core import checks
 from procdoe.core.checks import Array
-from procdoe.core.errors import InfeasibleError, InputError
+from procdoe.core.errors import IdentifiabilityError, InfeasibleError, InputError, ModelError
 from procdoe.core.sampling import SobolSequence
 from procdoe.core.space import DesignSpace
 from procdoe.core.variables import names
-from procdoe.criteria.certificate import Certificate
+from procdoe.criteria.certificate import Certificate, efficiency_bound
 from procdoe.criteria.criterion import Setting
 from procdoe.criteria.objective import Objective
-from procdoe.criteria.whitening import build_objective
+from procdoe.criteria.whitening import build_objective, suits
 from procdoe.evaluation.evaluator import Evaluator
+from procdoe.evaluation.inert import inert_parameters
 from procdoe.evaluation.pool import Pool
 from procdoe.problem.study import Study
+from procdoe.solvers.weights.newton import DWARFED
 from procdoe.solvers.weights.solver import Weighting, optimal_weights
 
 Status = Literal["converged", "settled", "stalled", "iterations", "budget", "interrupted"]
 Basis = Literal["grid", "search"]
 # The I criterion averages over so many points: candidates, cheap ones, and expensive ones.
 _REGION_CANDIDATES, _REGION_POINTS, _FRUGAL_REGION_POINTS = 100_000, 4096, 64
+_ROUNDING = 1e-14
+_MOST_IN_BASIS = 2000  # Of the points behind the coordinates, so many join the next ones.
 _REGION_SHARE = 1 / 4  # The most of the budget that those may take.
 
 
@@ -48,7 +52,7 @@ class Iterate:
 
     @property
     def bound(self) -> float | None:
-        return None if self.ceiling is None else float(np.exp(min(self.value - self.ceiling, 0)))
+        return None if self.ceiling is None else efficiency_bound(self.value, self.ceiling)
 
 
 # A method yields a design after each iteration, and returns why it stopped.
@@ -67,9 +71,12 @@ class Task:
     tolerance: float
     optima: Array | None = None  # Each scenario's own best value, for the worst case.
     notes: list[str] = field(default_factory=list)
-    # Both are set by `begin`. The targets are the criterion's K in each scenario.
+    hints: Array | None = None  # Points that did well in a similar task.
+    is_reference: bool = False  # Only its value is wanted, so its bound is not worth a wide search.
+    # These are set by `begin`. In each scenario: the criterion's K, and the parameters without effect.
     objective: Objective = field(init=False)
     targets: Array = field(init=False)
+    inert: Array = field(init=False)
 
     def __post_init__(self) -> None:
         self.rng = np.random.default_rng(self.seed)
@@ -111,24 +118,56 @@ class Task:
         self.targets = np.array(
             [criterion.targets(setting(k)) for k in range(len(self.probabilities))]
         )
-        objective = build_objective(
-            pool.sensitivities,
-            self.targets,
-            self.prior_roots,
-            criterion.order,
-            self.probabilities,
-            model.kernel.precision,
-            known,
-            scales,
-        )
-        self.objective = dataclasses.replace(objective, optima=self.optima)
+        self._whiten(pool, model.kernel.precision)
+        self._whitened_for = len(pool)
         return self.objective
 
     def weigh(
         self, pool: Pool, tolerance: float, start: Weighting | None = None, solver: str = "auto"
     ) -> Weighting:
+        """The best weights. The objective's coordinates are first renewed if `pool` has outgrown them."""
         with self.timed("weights"):
+            if self.renew(pool):
+                start = None
             return optimal_weights(self.objective, pool.sensitivities, tolerance, start, solver)
+
+    def renew(self, pool: Pool) -> bool:
+        """Whether the coordinates had to change. Values and certificates stay valid."""
+        whitening = self.objective.whitening
+        sees_all = whitening.any(axis=1).all()
+        if suits(whitening, pool.sensitivities) and (sees_all or len(pool) <= self._whitened_for):
+            return False
+        # What was identified stays so, though new points may dwarf the old ones.
+        precision = _ROUNDING if sees_all else self.study.model.kernel.precision
+        try:
+            self._whiten(pool + self._basis, precision)
+            self._whitened_for = len(pool)
+        except IdentifiabilityError:
+            raise ModelError(DWARFED) from None
+        return True
+
+    def _whiten(self, pool: Pool, precision: float) -> None:
+        model, evaluator = self.study.model, self.evaluator
+        self.inert = np.array(
+            [
+                inert_parameters(model.kernel, pool.points, theta, rows)
+                for theta, rows in zip(evaluator.thetas, pool.sensitivities, strict=True)
+            ]
+        )
+        objective = build_objective(
+            pool.sensitivities * ~self.inert[:, None, None]
+            if self.inert.any()
+            else pool.sensitivities,
+            self.targets,
+            self.prior_roots,
+            self.study.criterion.order,
+            self.probabilities,
+            precision,
+            names(model.parameters),
+            evaluator.scales,
+        )
+        self.objective = dataclasses.replace(objective, optima=self.optima)
+        self._basis = pool[:: 1 + len(pool) // _MOST_IN_BASIS]
 
     def reached(self, iterate: Iterate) -> bool:
         return iterate.bound is not None and iterate.bound >= 1 - self.tolerance

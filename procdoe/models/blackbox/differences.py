@@ -8,9 +8,11 @@ import numpy as np
 
 from procdoe.core.checks import Array
 from procdoe.core.errors import listing
-from procdoe.core.variables import Parameter, bounds_of, names
+from procdoe.core.variables import Parameter, bounds_of, names, values_of
 
 _DOUBTFUL = 0.02
+_TELLING = 100  # Times the noise: a smaller change of the outputs says little.
+_FAR_LONGER, _AS_GOOD_AS_ZERO = 100, 1e-9
 
 
 class CallError(Exception):
@@ -36,28 +38,24 @@ class Differences:
         self, outputs_at: Callable[[Array], Array], theta: Array, centre: Array
     ) -> tuple[Array, str | None]:
         """The Jacobian from two calls for each parameter, and a doubt about it, if any."""
-        lower, upper = bounds_of(self.parameters)
+        upper, steps = bounds_of(self.parameters)[1], self.steps(theta)
         columns, errors = [], []
-        for index, step in enumerate(self.steps(theta)):
-            axis = np.eye(len(theta))[index]
-            if lower[index] <= theta[index] - step and theta[index] + step <= upper[index]:
-                left, middle = outputs_at(theta - step * axis), centre
-                right = outputs_at(theta + step * axis)
-                column = (right - left) / (2 * step)
-            else:  # Next to a bound, both steps go inward. The error stays of second order.
-                step = step if theta[index] + 2 * step <= upper[index] else -step
-                left, middle = centre, outputs_at(theta + step * axis)
-                right = outputs_at(theta + 2 * step * axis)
-                column = (4 * middle - 3 * left - right) / (2 * step)
+        for index in range(len(theta)):
+            column, error = self._slope(outputs_at, theta, centre, index, steps[index])
+            # An estimate that happens to be 0, up to rounding, says nothing of its parameter's size.
+            lost = (np.abs(column) * steps[index] <= _TELLING * self.noise * np.abs(centre)).all()
+            if lost and (longer := self._step_at_zero(index)) > _FAR_LONGER * steps[index]:
+                with contextlib.suppress(CallError):
+                    other, bend = self._slope(outputs_at, theta, centre, index, longer)
+                    if bend.max() <= _DOUBTFUL * np.abs(other).max():
+                        column, error, steps[index] = other, bend, longer
             columns.append(column)
-            errors.append(np.abs(left - 2 * middle + right) / abs(step))
+            errors.append(error)
         jacobian = np.column_stack(columns)
-        doubtful = self._rough(jacobian, np.column_stack(errors), centre, self.steps(theta))
+        doubtful = self._rough(jacobian, np.column_stack(errors), centre, steps)
         for index in np.flatnonzero(~jacobian.any(axis=0) & centre.any()).tolist():
             # No change at all may mean that the outputs are rounded. A longer step tells.
-            reach = min(
-                300 * self.steps(theta)[index], self.steps(theta)[index] / np.cbrt(self.noise) / 10
-            )
+            reach = steps[index] * min(300, 0.1 / np.cbrt(self.noise))
             moved = theta.copy()
             moved[index] = min(theta[index] + reach, upper[index])
             with contextlib.suppress(CallError):
@@ -70,12 +68,38 @@ class Differences:
             "or have a kink. Raise `noise`, give the parameter a `scale`, or supply the Jacobian."
         )
 
+    def _step_at_zero(self, index: int) -> float:
+        """From the value that the model was declared with, unless that is as good as 0 too."""
+        declared = values_of(self.parameters)
+        return float(self.steps(np.where(np.abs(declared) > _AS_GOOD_AS_ZERO, declared, 0))[index])
+
+    def _slope(
+        self,
+        outputs_at: Callable[[Array], Array],
+        theta: Array,
+        centre: Array,
+        index: int,
+        step: float,
+    ) -> tuple[Array, Array]:
+        """One column, and how much the slopes of its two halves differ."""
+        item, axis = self.parameters[index], np.eye(len(theta))[index]
+        if item.lower <= theta[index] - step and theta[index] + step <= item.upper:
+            left, middle = outputs_at(theta - step * axis), centre
+            right = outputs_at(theta + step * axis)
+            column = (right - left) / (2 * step)
+        else:  # Next to a bound, both steps go inward. The error stays of second order.
+            step = step if theta[index] + 2 * step <= item.upper else -step
+            left, middle = centre, outputs_at(theta + step * axis)
+            right = outputs_at(theta + 2 * step * axis)
+            column = (4 * middle - 3 * left - right) / (2 * step)
+        return column, np.abs(left - 2 * middle + right) / abs(step)
+
     def _rough(self, jacobian: Array, bends: Array, centre: Array, steps: Array) -> Array:
         """A smooth function has nearly equal slopes on both sides; noise or a kink does not."""
         changes = np.abs(jacobian) * steps
         # Each output counts relative to its own largest change, so that units do not matter.
         largest = changes.max(axis=1, keepdims=True)
-        telling = largest[:, 0] > 100 * self.noise * np.abs(centre)
+        telling = largest[:, 0] > _TELLING * self.noise * np.abs(centre)
         slopes = (changes[telling] / largest[telling]).max(axis=0, initial=0)
         mismatches = ((bends * steps)[telling] / largest[telling]).max(axis=0, initial=0)
         # Curvature alone makes the slopes differ by a few times the relative step.

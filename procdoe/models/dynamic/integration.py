@@ -35,6 +35,7 @@ _SAME_ANSWER = 2  # Times the tolerance.
 # A point is done again if a floor was so many times too high, but at most so often.
 _TOO_HIGH, _MOST_REPEATS = 30, 3
 _LOWEST_SIZE = 1e-24  # Of the expected size. Below it, a state is as good as absent.
+_JUMP_WORK, _SUNDIALS_CALLS = 50_000, 10_000  # For each switch; for each instruction and stretch.
 _EXPLAINED_FAILURES = 3  # Finding a cause may be slow, and only the first is ever shown.
 
 
@@ -45,6 +46,8 @@ class Calibration:
     sizes: Array  # Of the variables. Infinite where they stayed 0.
     share: float
     is_stiff: bool
+    steps: float = _PATIENCE
+    jumps: float = 0
 
 
 class Paths:
@@ -119,6 +122,15 @@ class Integration:
     @built_once
     def outfit(self) -> Outfit:
         return Outfit(System(self.equations, self.watched))
+
+    @built_once
+    def work(self) -> float:
+        """The instructions for a typical point."""
+        known, system = self._calibration, self.outfit.system
+        jumping = _JUMP_WORK * known.jumps
+        if self.method == "sundials":
+            return _SUNDIALS_CALLS * system.rates.n_instructions() * max(known.steps, 8) + jumping
+        return known.steps * self._vehicle(known.is_stiff, 0).program.work() + jumping
 
     def run(self, batch: Batch, *, tighter: float = 1.0, tape: int = 0) -> Paths:
         """With a `tape` of enough steps, the paths can be pulled back."""
@@ -206,4 +218,10 @@ class Integration:
             ].any():
                 break
             known, paths = stricter, others
-        return known
+        jumps = np.mean(
+            [
+                paths.origin(row)[0].switches_passed[paths.origin(row)[1]]
+                for row in range(len(batch))
+            ]
+        )
+        return dataclasses.replace(known, steps=float(paths.steps.mean()), jumps=float(jumps))

@@ -15,7 +15,7 @@ from procdoe.models.dynamic.schedule import Schedule
 from procdoe.models.dynamic.steppers.stepper import Stepper
 from procdoe.models.dynamic.system import System
 from procdoe.models.symbolic.batch import Accelerated, Executable, executable
-from procdoe.models.symbolic.program import RECORD, field_registers
+from procdoe.models.symbolic.program import RECORD, Program, field_registers
 from procdoe.models.symbolic.threads import built_once
 from procdoe.models.symbolic.zeros import Derived, Jacobian, Signature
 
@@ -131,8 +131,12 @@ class Vehicle:
         self.outfit, self.stepper = outfit, stepper
 
     @built_once
+    def program(self) -> Program:
+        return march.forward_program(self.stepper)
+
+    @built_once
     def forward(self) -> Executable:
-        return executable(march.forward_program(self.stepper))
+        return executable(self.program)
 
     @built_once
     def backward(self) -> Executable:
@@ -165,6 +169,10 @@ class Journey:
     @property
     def status(self) -> Array:
         return self.now["status"][:, 0]
+
+    @property
+    def switches_passed(self) -> Array:
+        return self._switched[:, 0]
 
     def pull_back(self, seeds: Array, wanted: Array) -> Array:
         """The gradient by the lines of Σ seeds · (what is carried at the stops). NaN if unfinished."""

@@ -20,7 +20,7 @@ from procdoe.models.symbolic.graph import forward_jacobian
 from procdoe.models.symbolic.threads import built_once
 
 # An argument further from its bound than so many times its error did not get there smoothly.
-_ON_BOUND = 1000
+_ON_BOUND = 1e5
 _SAME_MOTION = 1e-6
 
 
@@ -179,7 +179,13 @@ class Jumps:
 
     def explain(self, w: Array, t: float, given: Array) -> str:
         """Why one point has no consistent algebraic unknowns."""
-        return self._solver.explain(np.concatenate([w[: self._system.differential], [t], given]))
+        known = np.concatenate([w[: self._system.differential], [t], given])
+        if np.isnan(self._solver.solve(known[None], None, None)).any():
+            return self._solver.explain(known)
+        return (
+            "they have a solution, but are singular there, as F² = c·h is at h = 0. Write such an "
+            "unknown as a formula instead, like sqrt(c*h)"
+        )
 
     def other_roots(self, carried: Array, t: Array, given: Array) -> Array:
         """Other consistent values of the algebraic unknowns, or NaN."""

@@ -14,13 +14,14 @@ from procdoe.models.dynamic.integration import Integration, Paths
 from procdoe.models.dynamic.journey import Batch
 from procdoe.models.dynamic.schedule import WINDOWS, Pieces, Schedule
 from procdoe.models.dynamic.second_opinion import SecondOpinion
-from procdoe.models.kernel import Kernel, Opinion, Response, for_each_point
+from procdoe.models.kernel import Kernel, LimitGradients, Opinion, Response, for_each_point
 from procdoe.models.symbolic.batch import Accelerated
 from procdoe.models.symbolic.threads import Rebuilding, built_once
 from procdoe.models.symbolic.zeros import Derived, Jacobian, Signature
 
 _NUMBERS_AT_ONCE = 4_000_000
 _MOST_AT_ONCE = 4096
+_ADJOINT_COST = 6  # In differences.
 _STRICTER = 1000  # The audit's differences need outputs that are far more exact than usual.
 
 
@@ -45,6 +46,7 @@ class DynamicKernel(Rebuilding, Kernel):
     pieces: Pieces
     times: Array | None
     scales: Array
+    measured: tuple[str, ...] | None = None  # Quantities to sample in place of the signals.
 
     precision = 1e-8
 
@@ -55,6 +57,10 @@ class DynamicKernel(Rebuilding, Kernel):
     @property
     def output_noise(self) -> float:  # type: ignore[override]
         return max(self.integration.tolerance / _STRICTER, 1e-12)
+
+    @property
+    def work(self) -> float:
+        return self.integration.work
 
     def watching(self, names: Sequence[str]) -> Self:
         return (
@@ -114,6 +120,51 @@ class DynamicKernel(Rebuilding, Kernel):
         ]
         return extremes[:, 0, 0], -extremes[:, 1, 0]
 
+    def limit_gradients(
+        self, points: Array, theta: Array, memory: Array, quantities: Sequence[int | str]
+    ) -> LimitGradients | None:
+        """An extreme changes with the inputs as the value at its own time does."""
+        adjoints = sum(1 if isinstance(item, int) else WINDOWS for item in quantities)
+        if _ADJOINT_COST * adjoints > points.shape[1]:
+            return None
+        outputs, ranges = len(self._signal_names) * self._sample_count(points), []
+        for item in quantities:
+            if isinstance(item, int):
+                ranges.append((self.output_gradients(points, theta, memory, item, outputs),) * 2)
+                continue
+            index, count = self.integration.watched.index(item), self.pieces.setting_count
+            times = (
+                memory[:, 1:].reshape(len(memory), -1, 2, 2, WINDOWS)[:, index, :, 1].reshape(-1, 1)
+            )
+            settings, values, steps = (
+                np.repeat(part, 2 * WINDOWS, axis=0)
+                for part in (points[:, :count], theta, memory[:, :1] + 3)
+            )
+            found = self._samplers[index].output_gradients(
+                np.hstack([settings, times]), values, steps, 0, 1
+            )
+            found = np.pad(found[:, 0, :count], ((0, 0), (0, points.shape[1] - count)))
+            low, high = found.reshape(len(points), 2, WINDOWS, -1).swapaxes(0, 1)
+            ranges.append((low, high))
+        return LimitGradients(np.zeros((len(points), 0, points.shape[1])), ranges)
+
+    @built_once
+    def _samplers(self) -> list["DynamicKernel"]:
+        """For each watched quantity, a kernel that samples it at one chosen time."""
+        return [
+            dataclasses.replace(self, times=None, measured=(name,))
+            for name in self.integration.watched
+        ]
+
+    @property
+    def _signal_names(self) -> Sequence[str]:
+        return self.measured or self.integration.equations.signal_names
+
+    def _sample_count(self, points: Array) -> int:
+        return (
+            points.shape[1] - self.pieces.setting_count if self.times is None else len(self.times)
+        )
+
     def second_opinion(self, points: Array, theta: Array, response: Response) -> Opinion:
         batch = self._batch(points, theta)
         paths = self.integration.run(batch, tape=int(response.memory[:, 0].max()) + 1)
@@ -134,9 +185,7 @@ class DynamicKernel(Rebuilding, Kernel):
         self, points: Array, theta: Array, *, tighter: float, differentiate: bool
     ) -> Response:
         theta, parts = for_each_point(points, theta), []
-        samples = (
-            points.shape[1] - self.pieces.setting_count if self.times is None else len(self.times)
-        )
+        samples = self._sample_count(points)
         for rows in self._parts(len(points), samples + len(self.pieces.edges)):
             batch = self._batch(points[rows], theta[rows])
             paths = self.integration.run(batch, tighter=tighter)
@@ -196,7 +245,7 @@ class DynamicKernel(Rebuilding, Kernel):
     def _measured(self, batch: Batch, paths: Paths) -> Array:
         """Shape (n, samples, 1 + parameters, signals)."""
         values = np.hstack(self._measure(*self._at_samples(batch, paths)))
-        signals = len(self.integration.equations.signal_names)
+        signals = len(self._signal_names)
         return values.reshape(*batch.schedule.slots.shape, 1 + len(self.scales), signals)
 
     def _pulled_back(self, batch: Batch, seeds: Array, tape: int) -> Array:
@@ -226,7 +275,9 @@ class DynamicKernel(Rebuilding, Kernel):
         equations = self.integration.equations
         w, t, _, theta = equations.signals.sx_in()
         lines = ca.SX.sym("lines", equations.line_count)
-        signals = equations.signals(w, t, equations.inputs_on(lines, t), theta)
+        signals = equations.quantities(self._signal_names)(
+            w, t, equations.inputs_on(lines, t), theta
+        )
 
         def derivation(
             arguments: list[ca.SX], results: list[ca.SX], jacobian: Jacobian

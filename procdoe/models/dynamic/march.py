@@ -171,6 +171,7 @@ class _March:
             resistance = system.mass[: system.count] / h + sum(map(ca.fabs, damping))
             drift = ca.if_else(resistance > 0, noise / resistance, 0)
             excess = accuracy.excess(system, first, end, error, least, drift, tolerance)
+            excess = ca.if_else(self._leaps_out(first, end, least, tolerance), np.inf, excess)
             return [excess, ca.logic_not(ca.sum1(noise) < np.inf)]
 
         parts = [start.carried, trial.end, trial.error, least, noise, now.tolerance, start.h]
@@ -193,19 +194,25 @@ class _March:
         ]
         (bands,) = start.given.call(system.bands, end, times[-1], errors)
         if switches:
-            cells = [*(row[:switches] for row in samples), now.lower, now.upper, bands[:switches]]
-            (near,) = program.call(monitor.nearness(), *cells, repeat=switches)
+            (first,) = start.given.call(system.bands, states[0], times[0], errors)
+            cells = [
+                *(row[:switches] for row in samples),
+                now.lower,
+                now.upper,
+                first[:switches],
+                bands[:switches],
+            ]
+            near, calm = program.call(monitor.nearness(), *cells, repeat=switches)
             with program.when(program.compute(lambda near: [ca.sum1(near)], near)[0]):
                 leaving, shares, tries = program.call(monitor.crossing(), *cells, repeat=switches)
                 program.assign(now.leaving, leaving)
                 self._set([verdict], _earliest, leaving, shares, tries)
+            self._set([verdict[2]], _shortest, verdict[2], calm)
         if not system.watched:
             return verdict, None
         watched = [row[switches:] for row in (*samples, bands)]
         found, tries = program.call(monitor.extremes(), *watched, repeat=len(system.watched))
-        self._set(
-            [verdict[2]], lambda most, tries: [ca.fmin(most, ca.mmin(tries))], verdict[2], tries
-        )
+        self._set([verdict[2]], _shortest, verdict[2], tries)
         return verdict, found
 
     def _decide(
@@ -301,6 +308,19 @@ class _March:
         gives_up = (stiff >= _STIFF_STEPS) * (ahead > patience) * (status == Status.RUNNING)
         return [stiff, ca.if_else(gives_up, Status.STIFF, status)]
 
+    def _leaps_out(self, start: ca.SX, end: ca.SX, least: ca.SX, tolerance: ca.SX) -> ca.SX:
+        """Whether a step takes an algebraic unknown well past a bound, perhaps onto another branch."""
+        equations, rows = (
+            self._system.equations,
+            slice(self._system.differential, self._system.count),
+        )
+        if self._stepper.is_adaptive or not np.isfinite([equations.lower, equations.upper]).any():
+            return ca.SX(0)
+        before, after = start[rows], end[rows]
+        margin = _BEYOND_BOUND * tolerance * ca.fmax(ca.fabs(before), least[rows])
+        down = (before > equations.lower) * (after + margin < equations.lower)
+        return ca.sum1(down + (before < equations.upper) * (after - margin > equations.upper))
+
     def _bounded(self, status: ca.SX, w: ca.SX, errors: ca.SX) -> list[ca.SX]:
         equations, first = self._system.equations, self._system.differential
         z, margin = w[first:], _BEYOND_BOUND * errors[first:]
@@ -313,6 +333,10 @@ def _length(t: ca.SX, planned: ca.SX, longest: ca.SX, stop: ca.SX) -> list[ca.SX
     reaches = ca.fmin(_STRETCH * planned, longest) >= stop - t
     h = ca.if_else(reaches, stop - t, ca.fmin(planned, longest))
     return [h, ca.if_else(reaches, stop, t + h)]
+
+
+def _shortest(most: ca.SX, tries: ca.SX) -> list[ca.SX]:
+    return [ca.fmin(most, ca.mmin(tries))]
 
 
 def _earliest(leaving: ca.SX, shares: ca.SX, tries: ca.SX) -> list[ca.SX]:

@@ -14,6 +14,10 @@ _QUARTIC_SHARE = 1 / 128  # The best cubic misses θ⁴ by this much on [0, 1].
 # What the quartic may miss is taken to be its own last term. That must be this small a share of the
 # value's distance from a bound, or of its change.
 _CLEARANCE, _STRAIGHTNESS = 0.1, 0.003
+_CUBIC_SHARE = 1 / 32  # Likewise, the best parabola misses θ³.
+# Those two terms may be this share of the same, which gives a sine some three steps for each period,
+# or so many times the band.
+_CALM, _NOISY = 0.03, 1000
 _WATCH_BANDS = 10  # For a watched value, it may be so many times the error of that value.
 _REACH = 2  # A value that stays so many times its own change from both bounds is far from them.
 
@@ -60,7 +64,9 @@ class _Quartic:
 
     def root(self, left: ca.SX, right: ca.SX) -> ca.SX:
         """Where it falls through 0, by Newton's method within a shrinking bracket."""
-        share = (left + right) / 2
+        # The secant keeps the digits of a root that is very close to the start.
+        above, below = self(left), self(right)
+        share = left + (right - left) * ca.if_else(above > 0, above / (above - below), 0.5)
         for _ in range(6):
             value = self(share)
             left, right = ca.if_else(value > 0, share, left), ca.if_else(value > 0, right, share)
@@ -76,29 +82,44 @@ def _symbols(*more: str) -> tuple[list[ca.SX], list[ca.SX]]:
 
 @functools.cache
 def nearness() -> ca.Function:
-    """(samples…, lower, upper, band) -> whether a switch's argument needs a closer look."""
-    samples, (lower, upper, band) = _symbols("lower", "upper", "band")
+    """(samples…, lower, upper, bands at both ends) -> whether a switch's argument needs a closer look,
+    and the longest next step, as a share of this one, that would still show what it does.
+
+    A step that spans several of its periods could make any argument look calm. So the steps never
+    outgrow its bends, however far from the bounds it is.
+    """
+    samples, (lower, upper, first, last) = _symbols("lower", "upper", "first", "last")
     low, high = functools.reduce(ca.fmin, samples), functools.reduce(ca.fmax, samples)
-    near = ca.fmin(low - lower, upper - high) <= _REACH * (high - low) + band
-    return tracing.function("nearness", [*samples, lower, upper, band], [near])
+    distance, band = ca.fmin(low - lower, upper - high), ca.fmax(first, last)
+    near = distance <= _REACH * (high - low) + band
+    *_, cubic, quartic = _Quartic.through(samples).coefficients
+    bends = _CUBIC_SHARE * ca.fabs(cubic + 2 * quartic) + _QUARTIC_SHARE * ca.fabs(quartic)
+    excess = bends / (_NOISY * band + _CALM * ca.fmax(distance, high - low) + 1e-300)
+    share = ca.if_else(excess > 0, ca.fmax(excess**-0.25, 0.2), np.inf)
+    return tracing.function("nearness", [*samples, lower, upper, first, last], [near, share])
 
 
 @functools.cache
 def crossing() -> ca.Function:
-    """(samples…, lower, upper, band) -> what becomes of the step because of one switch.
+    """(samples…, lower, upper, bands at both ends) -> what becomes of the step because of one switch.
 
     The results are: the direction in which it leaves its cell right at the start, or 0; the share of
     the step at which it first leaves later; and the share to try if that is unclear. A share that
-    does not apply is 2. An argument has left only once it is beyond its `band`.
+    does not apply is 2. An argument has left only once it is beyond its band.
     """
-    samples, (lower, upper, band) = _symbols("lower", "upper", "band")
-    down = _side([sample - lower for sample in samples], band, lower > -np.inf)
-    up = _side([upper - sample for sample in samples], band, upper < np.inf)
+    samples, (lower, upper, first, last) = _symbols("lower", "upper", "first", "last")
+    down = _side(
+        [sample - lower for sample in samples], first, ca.fmax(first, last), lower > -np.inf
+    )
+    up = _side([upper - sample for sample in samples], first, ca.fmax(first, last), upper < np.inf)
     results = [ca.if_else(down[0], -1, up[0]), ca.fmin(down[1], up[1]), ca.fmin(down[2], up[2])]
-    return tracing.function("crossing", [*samples, lower, upper, band], results)
+    return tracing.function("crossing", [*samples, lower, upper, first, last], results)
 
 
-def _side(margins: list[ca.SX], band: ca.SX, exists: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
+def _side(
+    margins: list[ca.SX], on: ca.SX, band: ca.SX, exists: ca.SX
+) -> tuple[ca.SX, ca.SX, ca.SX]:
+    """Within `on`, the start lies on the bound. The next step sees that start in the same way."""
     margin = _Quartic.through(margins)
     least, where = margin.lowest()
     leaves = least < -band
@@ -109,14 +130,16 @@ def _side(margins: list[ca.SX], band: ca.SX, exists: ca.SX) -> tuple[ca.SX, ca.S
         inside = ca.if_else(ca.logic_and(margin(share) > 0, share < outside), share, inside)
         highest = ca.if_else(share < outside, ca.fmax(highest, margin(share)), highest)
     # On the bound, it may first move inward, too briefly for the grid to show.
-    turns = ca.logic_and(highest <= band, margin.slope(0.0) * outside > 4 * band)
-    at_once = ca.logic_and(leaves, ca.logic_and(highest <= band, ca.logic_not(turns)))
+    turns = ca.logic_and(highest <= on, margin.slope(0.0) * outside > 4 * band)
+    at_once = ca.logic_and(leaves, ca.logic_and(highest <= on, ca.logic_not(turns)))
     at_once = ca.logic_or(at_once, margins[0] < -band)
-    later = ca.if_else(ca.logic_and(leaves, highest > band), margin.root(inside, outside), 2)
+    later = ca.if_else(ca.logic_and(leaves, highest > on), margin.root(inside, outside), 2)
 
     change = functools.reduce(ca.fmax, margins) - functools.reduce(ca.fmin, margins)
     dips = ca.logic_and(where > 0, where < 1)
-    allowed = band + ca.fmax(_CLEARANCE * least, ca.if_else(dips, 0, _STRAIGHTNESS * change))
+    allowed = _NOISY / 10 * band + ca.fmax(
+        _CLEARANCE * least, ca.if_else(dips, 0, _STRAIGHTNESS * change)
+    )
     unclear = ca.if_else(margin.doubt > allowed, 0.5, 2)
     unclear = ca.if_else(ca.logic_and(leaves, turns), outside / 2, unclear)
     at_once = ca.logic_and(at_once, ca.logic_or(unclear > 1, margins[0] < -band))

@@ -21,6 +21,8 @@ _TIGHTER, _TIGHTEST = 3000, 1e-11
 # A mismatch is so many times the tolerance, of a variable's peak and of its sensitivities. The
 # latter counts at an ignition, where a slight shift in time makes a large difference.
 _OF_PEAK, _OF_SENSITIVITIES = 300, 30
+# SUNDIALS's absolute tolerance is a share of a state's peak. One that grows from a seed needs less.
+_SMALLER_SIZES, _AGREEMENT = (1e-7, 1e-14), 0.3
 _INSIDE = 1e-9  # The equations see the time this share of a stretch away from its ends.
 _NEAR_JUMP = 1e-5  # Of the horizon. Such a sample may fall on either side of a jump.
 _SAME_TIME = 1e-12
@@ -60,17 +62,38 @@ class SecondOpinion:
         self._initial = Mapped(tracing.function("initial", [lines, theta], [initial]), 0)
 
     def on(self, batch: Batch, paths: Paths) -> Opinion:
-        """`paths` must have a tape."""
+        """`paths` must have a tape. An objection stands only if stricter runs bear it out."""
+        restarts = [_restarts(*paths.origin(row)) for row in range(len(batch))]
+        found, low, high = self._integrated(batch, paths, restarts, 1.0)
+        wrong = self._mismatches(paths, found)
+        for shrinking in _SMALLER_SIZES:
+            if not wrong.any():
+                break
+            again = self._integrated(batch, paths, restarts, shrinking)
+            done = np.isnan(again[0]).sum(axis=(1, 2)) <= np.isnan(found).sum(axis=(1, 2))
+            earlier = found.copy()
+            found[done], low[done], high[done] = (part[done] for part in again)
+            wrong &= self._mismatches(paths, found)
+            if shrinking == _SMALLER_SIZES[-1]:
+                ours = paths.carried[:, :, : found.shape[2]]
+                wrong &= np.abs(found - earlier) < _AGREEMENT * np.abs(found - ours)
+        ranges = {name: (low[:, k], high[:, k]) for k, name in enumerate(self._integration.watched)}
+        objections = self._objections(batch, paths, np.where(wrong, found, np.nan), restarts)
+        return Opinion(objections, self._remarks(paths), ranges=ranges)
+
+    def _integrated(
+        self, batch: Batch, paths: Paths, restarts: list[dict[float, Array]], shrinking: float
+    ) -> tuple[Array, Array, Array]:
+        """The variables at the stops, and the watched quantities' lowest and highest values."""
         equations, count = self._equations, len(batch)
         first, theta = equations.differential_count, np.split(batch.q, 2, axis=1)[0]
-        restarts = [_restarts(*paths.origin(row)) for row in range(count)]
         due = self._doses(batch.lines[:, 0], np.zeros((count, 1)), theta)[1]
         ends = [
             self._ends(batch, paths, row, np.append(due[row], list(restarts[row])))
             for row in range(count)
         ]
         (w,) = self._initial(batch.lines[:, 0], theta)
-        sizes = np.where(paths.peaks > 0, paths.peaks, 1e-10)
+        sizes = shrinking * np.where(paths.peaks > 0, paths.peaks, 1e-10)
         found = np.full((*paths.carried.shape[:2], equations.variable_count), np.nan)
         low, high = np.full((2, count, len(self._integration.watched)), np.nan)
         for index in range(max(map(len, ends)) - 1):
@@ -94,9 +117,15 @@ class SecondOpinion:
                 np.fmin(low[rows], seen.min(axis=1)),
                 np.fmax(high[rows], seen.max(axis=1)),
             )
-        ranges = {name: (low[:, k], high[:, k]) for k, name in enumerate(self._integration.watched)}
-        objections = self._objections(batch, paths, found, restarts)
-        return Opinion(objections, self._remarks(paths), ranges=ranges)
+        return found, low, high
+
+    def _mismatches(self, paths: Paths, found: Array) -> Array:
+        carried = paths.carried.reshape(*found.shape[:2], -1, found.shape[2])
+        allowed = _OF_PEAK * paths.peaks[:, None] + _OF_SENSITIVITIES * np.abs(
+            carried[:, :, 1:]
+        ).max(axis=2)
+        wrong = np.abs(found - carried[:, :, 0]) > self._integration.tolerance * allowed
+        return wrong & ((paths.peaks > 0)[:, None] | (np.abs(found) > 1e-15))
 
     def _ends(self, batch: Batch, paths: Paths, row: int, events: Array) -> Array:
         """Of the stretches. One that would be too short for SUNDIALS is left out."""
@@ -125,13 +154,7 @@ class SecondOpinion:
     ) -> dict[int, str]:
         equations = self._equations
         objections: dict[int, str] = {}
-        carried = paths.carried.reshape(*found.shape[:2], -1, found.shape[2])
-        allowed = _OF_PEAK * paths.peaks[:, None] + _OF_SENSITIVITIES * np.abs(
-            carried[:, :, 1:]
-        ).max(axis=2)
-        wrong = np.abs(found - carried[:, :, 0]) > self._integration.tolerance * allowed
-        wrong &= (paths.peaks > 0)[:, None] | (np.abs(found) > 1e-15)
-        for row, stop, index in np.argwhere(wrong).tolist():
+        for row, stop, index in np.argwhere(~np.isnan(found)).tolist():
             time = batch.schedule.stops[row, stop, 0]
             jumps = index >= equations.differential_count or len(equations.dosed)
             gaps = np.abs(np.array([t for t in restarts[row] if t > 0]) - time)
@@ -139,9 +162,9 @@ class SecondOpinion:
                 objections.setdefault(
                     row,
                     f"the integration is not accurate: {equations.variable_names[index]} is "
-                    f"{carried[row, stop, 0, index]:.6g} at t = {time:.6g}, but a second integrator finds "
-                    f"{found[row, stop, index]:.6g}. Lower `tolerance`, or shorten the horizon if the "
-                    "model is unstable",
+                    f"{paths.carried[row, stop, index]:.6g} at t = {time:.6g}, but a second integrator "
+                    f"finds {found[row, stop, index]:.6g}. Lower `tolerance`, or shorten the horizon if "
+                    "the model is unstable",
                 )
         return objections
 

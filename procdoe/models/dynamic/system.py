@@ -22,6 +22,9 @@ ROUNDING = 8 * np.finfo(float).eps / 2
 _INFINITE = TINY**-0.75  # A rate this large comes from a division by 0.
 # The base of a root may lie below 0 by so many times the error allowed in the states.
 _UNDERSHOOT = 100
+# A switch is located to this share of the states' allowed error. What follows it may depend on a
+# difference that is far smaller than the state, as on a band of 0.1 K at 330 K.
+_SWITCH_SHARE = 3e-3
 
 
 class System:
@@ -123,6 +126,7 @@ class System:
         errors = ca.SX.sym("errors", self.count)
         (rounding,) = magnitudes(self.monitored, [self.w, self.t, self.given])
         spread = ca.fabs(forward_jacobian(self.monitored_values, self.w)) @ errors
+        spread *= ca.DM([_SWITCH_SHARE] * len(self.switches) + [1] * len(self.watched))
         return tracing.function(
             "bands", [self.w, self.t, errors, self.given], [spread + ROUNDING * rounding]
         )

@@ -7,6 +7,7 @@ from procdoe.models.implicit.solver import SquareSolver
 
 _NEAR = 1e-3  # A fold is near if this relative change of one parameter passes it.
 _NEIGHBOURHOOD = 0.2  # Of each unknown's size.
+_ALL_BUT_SINGULAR = 0.1  # Not 0, since a bound of the unknown may lie on the fold itself.
 _SHARES = np.outer([1, -1], 10.0 ** -np.arange(9)).ravel()
 
 
@@ -28,7 +29,8 @@ def next_to_fold(solver: SquareSolver, z: Array, q: Array, tangent: Array) -> Ar
     for share in _SHARES:
         nonzeros = method.linearised(np.clip(z + share * move, method.lower, method.upper), q)[1]
         pushed = (method.pattern.row_sums @ (nonzeros * move[:, method.pattern.columns]).T).T
-        turns |= (matrices.solve(pushed[:, :, None])[:, :, 0] * move / sizes**2).sum(axis=1) < 0
+        along = matrices.solve(pushed[:, :, None])[:, :, 0] * move / sizes**2
+        turns |= along.sum(axis=1) < _ALL_BUT_SINGULAR * ((move / sizes) ** 2).sum(axis=1)
     for sign in (1, -1) if turns.any() else ():
         changed = q.copy()
         changed[rows, strongest - count] *= 1 + 2 * _NEAR * sign

@@ -12,16 +12,25 @@ from procdoe.core.checks import Array
 from procdoe.core.errors import InputError, listing
 from procdoe.models.implicit.folds import next_to_fold
 from procdoe.models.implicit.solver import SquareSolver
-from procdoe.models.kernel import Kernel, Opinion, Response, for_each_point, several_solutions
+from procdoe.models.kernel import (
+    Kernel,
+    LimitGradients,
+    Opinion,
+    Response,
+    for_each_point,
+    several_solutions,
+)
 from procdoe.models.symbolic.batch import Accelerated
+from procdoe.models.symbolic.graph import instruction_work
 from procdoe.models.symbolic.mapped import Mapped
-from procdoe.models.symbolic.threads import Rebuilding, built_once
+from procdoe.models.symbolic.threads import Rebuilding, built_once, construction_lock
 from procdoe.models.symbolic.zeros import LESS_TINY, TINY, Derived, Jacobian, Signature, limit_of
 
 _ENTRIES_PER_CHUNK = 2_000_000
 # The audit evaluates the residuals by another route. They may be this share of their terms.
 _AUDITED_RESIDUAL = 1e-6
 _SAME_OUTPUT = 1e-6
+_USUAL_ITERATIONS, _PER_ITERATION, _PER_NONZERO = 8, 8000, 600  # The last two in instructions.
 
 
 @dataclass(frozen=True)
@@ -51,6 +60,7 @@ class ImplicitKernel(Rebuilding, Kernel):
         _require_square(equations)
         self._names, self._equation_names = list(equations.names), equations.equation_names
         self._references = references
+        self._limited: dict[tuple[int | str, ...], tuple[Accelerated, list[ca.Sparsity]]] = {}
         self._input_count = equations.x.numel()
         self._source = tracing.function(
             "equations", [z, q], [equations.residuals, equations.outputs, equations.slacks]
@@ -77,6 +87,14 @@ class ImplicitKernel(Rebuilding, Kernel):
         size = z.numel()
         self._chunk = max(1, _ENTRIES_PER_CHUNK // (size * min(size, 100)))
 
+    @built_once
+    def work(self) -> float:
+        method = self._solver.method
+        each = instruction_work(method.linearised.plain.source) + _PER_NONZERO * len(
+            method.pattern.rows
+        )
+        return _USUAL_ITERATIONS * (each + _PER_ITERATION)
+
     def respond(self, points: Array, theta: Array, nearby: Array | None = None) -> Response:
         return self._response(points, theta, nearby, differentiate=True)
 
@@ -94,9 +112,7 @@ class ImplicitKernel(Rebuilding, Kernel):
         with np.errstate(all="ignore"):
             for start in range(0, max(len(q), 1), self._chunk):
                 rows = slice(start, start + self._chunk)
-                z = self._solver.solve(
-                    q[rows], self._anchor, None if nearby is None else nearby[rows]
-                )
+                z = self._solved(q[rows], None if nearby is None else nearby[rows])
                 tangent = (
                     self._tangent(z, q[rows])
                     if differentiate
@@ -107,13 +123,17 @@ class ImplicitKernel(Rebuilding, Kernel):
         jacobians = jacobians.reshape(*outputs.shape, theta.shape[-1])
         if not differentiate:
             jacobians = np.zeros_like(jacobians)
-        response = Response(outputs, jacobians, slacks, roots)
+        response = Response(outputs, jacobians, slacks, np.hstack([roots, q]))
         if (unsolved := np.isnan(roots).any(axis=1)).any():
             # Finding a cause is slow, and only the first is ever shown.
             first = int(unsolved.argmax())
             response.failures[first] = self._solver.explain(q[first])
             response.fail(unsolved, "the equations have no regular solution that could be found")
         return response.screened()
+
+    def _roots(self, memory: Array) -> Array:
+        """The memory holds each root, and then the inputs and parameters that it belongs to."""
+        return np.ascontiguousarray(memory[:, : len(self._names)])
 
     def _tangent(self, z: Array, q: Array) -> Array:
         """dz/dθ. Where unknowns are exactly 0, its limit may have to stand in."""
@@ -130,8 +150,19 @@ class ImplicitKernel(Rebuilding, Kernel):
             tangent[rows] = limit_of(*(at(nudged, q[rows]) for nudged in beside))
         return tangent
 
+    def _solved(self, q: Array, nearby: Array | None) -> Array:
+        anchor = self._anchor
+        if nearby is None:
+            return self._solver.solve(q, anchor, None)
+        known, size = np.isfinite(nearby).all(axis=1), len(self._names)
+        z = np.empty((len(q), size))
+        z[known] = self._solver.follow(nearby[known, :size], nearby[known, size:], q[known])
+        if not known.all():
+            z[~known] = self._solver.solve(q[~known], anchor, None)
+        return z
+
     def second_opinion(self, points: Array, theta: Array, response: Response) -> Opinion:
-        z, q, method = response.memory, _joined(points, theta), self._solver.method
+        z, q, method = self._roots(response.memory), _joined(points, theta), self._solver.method
         with np.errstate(all="ignore"):
             residuals = Mapped(self._source, self._source.n_instructions())(z, q)[0]
             # What the equations change by if everything in them changes a little.
@@ -158,7 +189,7 @@ class ImplicitKernel(Rebuilding, Kernel):
         self, points: Array, theta: Array, memory: Array, output_seeds: Array, jacobian_seeds: Array
     ) -> Array:
         """Two adjoint solves: one removes the change of dz/dθ, the other that of z."""
-        z, q = memory, _joined(points, theta)
+        z, q = self._roots(memory), _joined(points, theta)
         shape = (*z.shape, theta.shape[-1])
         tangent_seeds, lagrangian, carry = self._adjoints
         with np.errstate(all="ignore"):
@@ -168,6 +199,38 @@ class ImplicitKernel(Rebuilding, Kernel):
             multipliers = -matrices.solve(seeds, transposed=True)
             by_z, by_x = lagrangian(z, q, tangent, multipliers, output_seeds, jacobian_seeds)
             return by_x - carry(z, q, matrices.solve(by_z[:, :, None], transposed=True))[0]
+
+    def limit_gradients(
+        self, points: Array, theta: Array, memory: Array, quantities: Sequence[int | str]
+    ) -> LimitGradients:
+        """One adjoint solve for each limit, all on the same factorisation."""
+        z, q, key = self._roots(memory), _joined(points, theta), tuple(quantities)
+        with construction_lock:
+            if key not in self._limited:
+                self._limited[key] = self._limit_jacobians(quantities)
+        function, patterns = self._limited[key]
+        with np.errstate(all="ignore"):
+            by_z, by_x, forcing = map(_filled, patterns, function(z, q))
+            adjoints = self._solver.matrices(z, q).solve(by_z.mT, transposed=True)
+            slacks, others = np.split(
+                by_x - adjoints.mT @ forcing, [self._source.numel_out(2)], axis=1
+            )
+        return LimitGradients(slacks, [(others[:, [k]],) * 2 for k in range(len(quantities))])
+
+    def _limit_jacobians(
+        self, quantities: Sequence[int | str]
+    ) -> tuple[Accelerated, list[ca.Sparsity]]:
+        z, q = self._source.sx_in()
+        (residuals, outputs, slacks), x = self._source(z, q), q[: self._input_count]
+        limited = ca.vertcat(
+            slacks,
+            *(outputs[k] if isinstance(k, int) else z[self._names.index(k)] for k in quantities),
+        )
+        matrices = [ca.jacobian(limited, z), ca.jacobian(limited, x), ca.jacobian(residuals, x)]
+        nonzeros = [ca.vertcat(ca.SX(0, 1), *matrix.nonzeros()) for matrix in matrices]
+        return Accelerated(tracing.function("limits", [z, q], nonzeros)), [
+            m.sparsity() for m in matrices
+        ]
 
     def state_names(self) -> list[str]:
         return self._names
@@ -185,6 +248,7 @@ class ImplicitKernel(Rebuilding, Kernel):
         for q in self._references:
             root = self._solver.solve(q[None], None, None)[0]
             if not np.isnan(root).any():
+                self._solver.matrices(root[None], q[None]).set_pivot_order()
                 return root, q
         return None
 
@@ -233,6 +297,12 @@ def _in_total(arguments: list[ca.SX], results: list[ca.SX], jacobian: Jacobian) 
     tangent = ca.SX.sym("tangent", theta.numel(), z.numel())
     total = total_derivative(results[0], z, theta, tangent.T, jacobian)
     return [z, ca.vertcat(x, theta), tangent], [*results, total.T]
+
+
+def _filled(pattern: ca.Sparsity, nonzeros: Array) -> Array:
+    matrices = np.zeros((len(nonzeros), *pattern.shape))
+    matrices[:, pattern.row(), pattern.get_col()] = nonzeros
+    return matrices
 
 
 def _joined(points: Array, theta: Array) -> Array:

@@ -9,8 +9,10 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from procdoe.core.checks import Array
+from procdoe.models.implicit.pivots import Factors, PivotOrder
+from procdoe.models.symbolic.machine.updates import updater
 
-_LARGEST_DENSE = 70
+_LARGEST_DENSE, _LEAST_FOR_PIVOT_ORDER = 70, 12
 # At this condition number, under the best scaling, a solution has about three digits left.
 _SINGULAR = 1e13
 _RESCALINGS = 6
@@ -35,6 +37,7 @@ class Pattern:
         # Arbitrary right sides, which show how much the inverse magnifies.
         rng, shape = np.random.default_rng(0), (self.size, 2)
         self.probes = rng.uniform(0.5, 1.5, shape) * rng.choice([-1, 1], shape)
+        self.order: PivotOrder | None = None
 
     def sums(self, nonzeros: Array, values: Array) -> Array:
         """|A| |values| for each matrix."""
@@ -55,6 +58,16 @@ class Matrices:
         self.row_scales = np.where(sums > 0, sums, 1.0)
         self._entries = entries / self.row_scales[:, pattern.rows]
         self._factors: dict[int, scipy.sparse.linalg.SuperLU] = {}
+        self._shared: Factors | None = None
+        if pattern.order is not None and len(nonzeros) and (machine := updater()) is not None:
+            self._shared = Factors(pattern.order, machine, self._entries)
+
+    def set_pivot_order(self) -> None:
+        """From now on, matrices of this pattern are eliminated as suits the first one here."""
+        if self._pattern.size >= _LEAST_FOR_PIVOT_ORDER:
+            matrix = self._pattern.template.copy()
+            matrix.data = self._entries[0].copy()
+            self._pattern.order = PivotOrder.suiting(matrix)
 
     def solve(self, right: Array, *, transposed: bool = False) -> Array:
         """Solve for right-hand sides (n, size, k). A singular matrix gives NaN."""
@@ -97,7 +110,16 @@ class Matrices:
 
     def _solve(self, right: Array, rows: Array | slice, transposed: bool) -> Array:
         solver = self._dense if self._pattern.size <= _LARGEST_DENSE else self._sparse
-        return solver(right, rows, transposed)
+        if self._shared is None:
+            return solver(right, rows, transposed)
+        chosen, whole = np.arange(len(self._entries))[rows], right
+        if not isinstance(rows, slice):
+            whole = np.zeros((len(self._entries), *right.shape[1:]))
+            whole[rows] = right
+        solution, sound = (part[rows] for part in self._shared.solve(whole, transposed))
+        if len(again := np.flatnonzero(~sound)):
+            solution[again] = solver(right[again], chosen[again], transposed)
+        return solution
 
     def _dense(self, right: Array, rows: Array | slice, transposed: bool) -> Array:
         pattern = self._pattern

@@ -15,7 +15,7 @@ from procdoe.models.symbolic.threads import Rebuilding, built_once, run_jobs
 
 # Newton iterations. A trace that must double its way up from far too small a guess needs many.
 _FROM_AFAR, _FROM_NEARBY = 120, 24
-_SHORTEST_CONTINUATION_STEP = 1 / 256
+_SHORTEST_CONTINUATION_STEP, _SHORTEST_FOLLOWING_STEP = 1 / 256, 1 / 20
 _MOST_FRUITLESS_IPOPT_RUNS = 8
 # Starts that are scattered by chance: after a failure, and in search of a second root. They hardly
 # ever converge on a large system, which gets none.
@@ -61,7 +61,7 @@ class SquareSolver(Rebuilding):
         if len(rows := unsolved()):
             roots[rows] = self.method(guess[rows], q[rows], typical[rows], _FROM_AFAR)[0]
         if anchor is not None and len(rows := unsolved()):
-            roots[rows] = self._continue(*anchor, q[rows])
+            roots[rows] = self._continue(*anchor, q[rows], 0.5, _SHORTEST_CONTINUATION_STEP)
         if len(rows := unsolved()):
             centres = np.where(np.isfinite(guess) & (guess != 0), guess, typical)[rows]
             roots[rows] = _first(
@@ -75,6 +75,13 @@ class SquareSolver(Rebuilding):
             if fruitless == _MOST_FRUITLESS_IPOPT_RUNS:
                 break
         return roots
+
+    def follow(self, roots: Array, origins: Array, q: Array) -> Array:
+        """From the roots at `origins` nearby. Where that branch ends, only the guess is tried."""
+        z = self._continue(roots, origins, q, 1.0, _SHORTEST_FOLLOWING_STEP)
+        if len(rows := np.flatnonzero(np.isnan(z).any(axis=1))):
+            z[rows] = self.newton(self._start(q[rows])[0], q[rows])
+        return z
 
     def matrices(self, z: Array, q: Array) -> Matrices:
         """∂F/∂z at roots."""
@@ -141,13 +148,20 @@ class SquareSolver(Rebuilding):
             starts.shape
         )
 
-    def _continue(self, root: Array, origin: Array, q: Array) -> Array:
-        """Walk from a solved point to each q, shortening the stride where Newton fails."""
-        z = np.tile(root, (len(q), 1))
-        reached, stride = np.zeros(len(q)), np.full(len(q), 0.5)
-        while len(rows := np.flatnonzero((reached < 1) & (stride >= _SHORTEST_CONTINUATION_STEP))):
+    def _continue(
+        self, roots: Array, origins: Array, q: Array, first: float, shortest: float
+    ) -> Array:
+        """Walk from solved points to each q, shortening the stride where Newton fails."""
+        z, origins = (
+            np.broadcast_to(roots, (len(q), roots.shape[-1])).copy(),
+            np.broadcast_to(origins, q.shape),
+        )
+        reached, stride = np.zeros(len(q)), np.full(len(q), first)
+        while len(rows := np.flatnonzero((reached < 1) & (stride >= shortest))):
             share = np.minimum(reached[rows] + stride[rows], 1.0)[:, None]
-            waypoint = np.where(share < 1, origin + share * (q[rows] - origin), q[rows])
+            waypoint = np.where(
+                share < 1, origins[rows] + share * (q[rows] - origins[rows]), q[rows]
+            )
             trial = self.newton(z[rows], waypoint, _FROM_NEARBY)
             solved = ~np.isnan(trial).any(axis=1)
             z[rows[solved]], reached[rows[solved]] = trial[solved], share[solved, 0]

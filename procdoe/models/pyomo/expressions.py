@@ -1,5 +1,7 @@
 """Pyomo expression trees as CasADi expressions."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -28,7 +30,9 @@ class Translator:
 
     def __init__(self, leaf: Callable[[Any], ca.SX | None]) -> None:
         self._leaf = leaf
-        self._named: dict[int, Any] = {}
+        # By their ids. Holding the nodes keeps those from being reused.
+        self._known: dict[int, tuple[Any, Any]] = {}
+        self._constants: dict[float, ca.SX] = {}
         self._walker = StreamBasedExpressionVisitor(beforeChild=self._before, exitNode=self._exit)
 
     def __call__(self, expression: Any, owner: Any) -> ca.SX:
@@ -47,9 +51,10 @@ class Translator:
             if child is None:
                 raise Untranslatable("it uses an Expression that has no definition")
             return False, child
+        if (known := self._known.get(id(child))) is not None:
+            return False, known[1]
         if child.is_expression_type():
-            known = id(child) in self._named
-            return not known, self._named.get(id(child))
+            return True, None
         if (symbol := self._leaf(child)) is not None:
             return False, symbol
         number = value(child, exception=False)  # A unit has the value 1.
@@ -58,18 +63,41 @@ class Translator:
         return False, number
 
     def _exit(self, node: Any, arguments: list[Any]) -> Any:
+        self._known[id(node)] = node, (result := self._translated(node, arguments))
+        return result
+
+    def _symbol(self, operand: Any) -> ca.SX:
+        if isinstance(operand, ca.SX):
+            return operand
+        if operand not in self._constants:
+            self._constants[operand] = ca.SX(operand)
+        return self._constants[operand]
+
+    def _applied(self, operation: int, operands: list[Any]) -> ca.SX:
+        """CasADi's operators take ten times as long, to find out what they were given."""
+        return functools.reduce(
+            functools.partial(ca.SX.binary, operation), map(self._symbol, operands)
+        )
+
+    def _translated(self, node: Any, arguments: list[Any]) -> Any:
         if node.is_named_expression_type():
-            self._named[id(node)] = arguments[0]
             return arguments[0]
         if isinstance(node, nodes.ExternalFunctionExpression):
             return _external(node, arguments)
+        plain = not any(isinstance(argument, ca.SX) for argument in arguments)
         if isinstance(node, nodes.SumExpression):
-            return sum(arguments)
+            return sum(arguments) if plain else self._applied(ca.OP_ADD, arguments)
         if isinstance(node, nodes.ProductExpression):
-            return arguments[0] * arguments[1]
+            return math.prod(arguments) if plain else self._applied(ca.OP_MUL, arguments)
         if isinstance(node, nodes.NegationExpression):
-            return -arguments[0]
-        symbols = [ca.SX(argument) for argument in arguments]
+            return -arguments[0] if plain else ca.SX.unary(ca.OP_NEG, arguments[0])
+        if isinstance(node, nodes.DivisionExpression):
+            return (
+                arguments[0] / arguments[1]
+                if plain and arguments[1]
+                else self._applied(ca.OP_DIV, arguments)
+            )
+        symbols = list(map(self._symbol, arguments))
         for kind, operation in _OPERATIONS:
             if isinstance(node, kind):
                 return operation(node, *symbols)
@@ -96,7 +124,6 @@ def _external(node: Any, arguments: list[Any]) -> ca.SX:
 
 
 _OPERATIONS: list[tuple[type, Callable[..., ca.SX]]] = [
-    (nodes.DivisionExpression, lambda _, top, bottom: top / bottom),
     (nodes.PowExpression, lambda _, base, exponent: base**exponent),
     (nodes.UnaryFunctionExpression, _unary),
     (nodes.Expr_ifExpression, lambda _, *parts: ca.if_else(*parts)),

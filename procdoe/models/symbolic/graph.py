@@ -6,6 +6,19 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+_ELEMENTARY = {
+    ca.OP_EXP,
+    ca.OP_LOG,
+    ca.OP_POW,
+    ca.OP_CONSTPOW,
+    ca.OP_SIN,
+    ca.OP_COS,
+    ca.OP_TANH,
+    ca.OP_ERF,
+    ca.OP_CALL,
+}
+_ELEMENTARY_WORK = 80
+
 
 class Instruction(NamedTuple):
     """`sources` and `targets` are slots, but an input's source and an output's target are an
@@ -41,6 +54,12 @@ def instructions(function: ca.Function) -> Iterator[Instruction]:
 
 def operations(function: ca.Function) -> set[int]:
     return {function.instruction_id(index) for index in range(function.n_instructions())}
+
+
+def instruction_work(function: ca.Function) -> int:
+    """The instructions, with each elementary function as the many that it takes."""
+    kinds = map(function.instruction_id, range(function.n_instructions()))
+    return function.n_instructions() + _ELEMENTARY_WORK * sum(kind in _ELEMENTARY for kind in kinds)
 
 
 def apply(operation: int, *operands: ca.SX) -> ca.SX:

@@ -14,6 +14,7 @@ from typing import Any
 import casadi as ca
 
 from procdoe.core import tracing
+from procdoe.models.symbolic.graph import instruction_work
 
 # The table with each row's fields, which are loaded at the start and stored at the end.
 RECORD = "record"
@@ -106,6 +107,15 @@ class Program:
             return self._open[0]
         first, last = (Transfer(RECORD, None, self._record, way) for way in (True, False))
         return [first, *self._open[0], last]
+
+    def work(self) -> int:
+        """The instructions of all calls, each counted once."""
+        calls = [item for item in statements_in(self._open[0]) if isinstance(item, Call)]
+        known = {
+            id(call.function): call.function for call in calls if call.function.is_a("SXFunction")
+        }
+        sizes = {key: instruction_work(function) for key, function in known.items()}
+        return sum(call.repeat * sizes.get(id(call.function), 0) for call in calls)
 
     def register(self, size: int = 1) -> Register:
         self.size += size

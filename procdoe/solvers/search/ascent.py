@@ -4,18 +4,22 @@ It is a quasi-Newton method in the unit cube: projected BFGS within bounds, and 
 programming under constraints. SciPy's solvers take one start at a time, which wastes the batch.
 """
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import nnls
 
 from procdoe.core.checks import Array
+from procdoe.core.ruler import Ruler
+from procdoe.solvers.search.curvature import FullCurvature, LimitedCurvature
 
 _FIRST_STEP = 0.1
 _MOST_REJECTIONS = 9
 _SUFFICIENT_RISE = 1e-4  # Armijo's usual share of the expected gain.
-_LEAST_UPHILL = 0.01  # Of what a plain gradient step would gain.
+_MOST_DENSE_WORK = 2e6  # Starts · size³. Beyond it, full curvatures cost more than they save.
+# A climb ends once so many steps in a row promise less than this share of the way up to the bar.
+_MOST_IDLE, _HOPELESS = 3, 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,32 +41,51 @@ Landscape = Callable[[Array, Array | None], Probe]
 
 
 def ascend(
-    landscape: Landscape, starts: Array, free: Array, evaluations: int, tolerance: float
+    landscape: Landscape,
+    starts: Array | Probe,
+    free: Array,
+    evaluations: int,
+    tolerance: float,
+    *,
+    ruler: Ruler | None = None,
+    bar: float = -np.inf,
 ) -> tuple[Array, Array]:
     """The best feasible point and value found from each start; the value is −infinity if none was.
 
-    Only the `free` coordinates move. A start ends when it expects to gain less than `tolerance`.
+    Only the `free` coordinates move, as measured by the `ruler`. A start ends when it expects to gain
+    less than `tolerance`, or far too little to ever pass the `bar`.
     """
-    probe = landscape(starts, None)
+    ruler = ruler or Ruler.even(len(free))
+    probe = starts if isinstance(starts, Probe) else landscape(starts, None)
     best, best_values = probe.unit.copy(), np.where(probe.feasible, probe.values, -np.inf)
     if not free.any():
         return best, best_values
-    climbers = _Climbers(probe, free, tolerance)
+    climbers = _Climbers(_ruled(probe, ruler), free, tolerance, bar)
     for _ in range(evaluations):
         rows = np.flatnonzero(climbers.active)
         if not len(rows):
             break
-        probe = landscape(
-            climbers.trials(rows), None if probe.memory is None else climbers.memory[rows]
-        )
+        nearby = None if probe.memory is None else climbers.memory[rows]
+        probe = landscape(ruler.unwarp(climbers.trials(rows)), nearby)
         better = probe.feasible & (probe.values > best_values[rows])
         best[rows[better]], best_values[rows[better]] = probe.unit[better], probe.values[better]
-        climbers.learn(rows, probe)
+        climbers.learn(rows, _ruled(probe, ruler))
     return best, best_values
 
 
+def _ruled(probe: Probe, ruler: Ruler) -> Probe:
+    if not ruler.bent.any():
+        return probe
+
+    def slopes(rows: Array) -> tuple[Array, Array]:
+        (gradients, normals), spacing = probe.slopes(rows), ruler.spacing(probe.unit[rows])
+        return gradients * spacing, normals * spacing[:, None]
+
+    return dataclasses.replace(probe, unit=ruler.warp(probe.unit), slopes=slopes)
+
+
 class _Climbers:
-    def __init__(self, probe: Probe, free: Array, tolerance: float) -> None:
+    def __init__(self, probe: Probe, free: Array, tolerance: float, bar: float) -> None:
         count, size = len(probe.unit), int(free.sum())
         self._free, self._tolerance, self._margins = free, tolerance, probe.margins
         self._unit, self._values = probe.unit.copy(), probe.values.copy()
@@ -77,14 +100,17 @@ class _Climbers:
             np.ones(count),
             np.zeros(count),
         )
-        self._rejections, self._updates = np.zeros((2, count), dtype=int)
+        self._bar, (self._rejections, self._idle) = bar, np.zeros((2, count), dtype=int)
         rows = np.flatnonzero(self.active)
         if len(rows):
             self._gradients[rows], self._normals[rows] = self._slopes(probe, rows)
         steepness = np.maximum(
             np.linalg.norm(self._gradients * self._unblocked(slice(None)), axis=1), 1e-6
         )
-        self._curvatures = (steepness / _FIRST_STEP)[:, None, None] * np.eye(size)
+        full = probe.slacks.shape[1] or count * size**3 <= _MOST_DENSE_WORK
+        self._curvature = (FullCurvature if full else LimitedCurvature)(
+            steepness / _FIRST_STEP, size
+        )
         self._aim(rows)
 
     def trials(self, rows: Array) -> Array:
@@ -117,7 +143,7 @@ class _Climbers:
         gradients, normals = self._slopes(probe, taken)
         change = self._gradients[rows] - gradients
         change += np.einsum("nq,nqd->nd", self._multipliers[rows], self._normals[rows] - normals)
-        self._update(rows, (probe.unit[taken] - self._unit[rows])[:, self._free], change)
+        self._curvature.update(rows, (probe.unit[taken] - self._unit[rows])[:, self._free], change)
         self._unit[rows], self._values[rows] = probe.unit[taken], probe.values[taken]
         self._slacks[rows], self._feasible[rows] = probe.slacks[taken], probe.feasible[taken]
         self._gradients[rows], self._normals[rows] = gradients, normals
@@ -139,38 +165,17 @@ class _Climbers:
     def _fine(self, rows: Array, slacks: Array) -> Array:
         return (self._penalties[rows] * np.maximum(self._shortfalls(rows, slacks), 0)).sum(axis=1)
 
-    def _update(self, rows: Array, move: Array, change: Array) -> None:
-        """BFGS with Powell's damping. Inputs that stayed on a bound teach nothing."""
-        change = change * (move != 0)
-        curvatures = self._curvatures[rows]
-        seen = np.einsum("nd,nd->n", move, change)
-        first = (self._updates[rows] == 0) & (seen > 0)
-        scale = seen[first] / np.einsum("nd,nd->n", move[first], move[first])
-        curvatures[first] = scale[:, None, None] * np.eye(move.shape[1])
-        image = (curvatures @ move[:, :, None])[:, :, 0]
-        assumed = np.einsum("nd,nd->n", move, image) + 1e-300
-        blend = np.where(
-            seen >= 0.2 * assumed, 1.0, 0.8 * assumed / np.maximum(assumed - seen, 1e-300)
-        )
-        change = blend[:, None] * change + (1 - blend[:, None]) * image
-        seen = np.einsum("nd,nd->n", move, change) + 1e-300
-        curvatures += change[:, :, None] * (change / seen[:, None])[:, None, :]
-        curvatures -= image[:, :, None] * (image / assumed[:, None])[:, None, :]
-        diagonal = np.arange(move.shape[1])
-        curvatures[:, diagonal, diagonal] *= 1 + 1e-10
-        self._curvatures[rows] = curvatures
-        self._updates[rows] += 1
-
     def _aim(self, rows: Array) -> None:
         """Choose the next step of each row, and retire those with nothing left to gain."""
         if not len(rows):
             return
         unit, gradients = self._unit[rows][:, self._free], self._gradients[rows]
         if self._slacks.shape[1]:
+            assert isinstance(self._curvature, FullCurvature)
             shortfalls = self._shortfalls(rows, self._slacks[rows])
             for index, row in enumerate(rows):
-                self._steps[row], self._multipliers[row] = _constrained_step(
-                    self._curvatures[row],
+                self._steps[row], self._multipliers[row] = self._curvature.constrained_step(
+                    row,
                     gradients[index],
                     unit[index],
                     self._normals[row],
@@ -181,71 +186,14 @@ class _Climbers:
                 multipliers, (self._penalties[rows] + multipliers) / 2
             )
         else:
-            self._steps[rows] = _box_steps(
-                self._curvatures[rows], gradients, unit, self._unblocked(rows)
+            self._steps[rows] = self._curvature.box_steps(
+                rows, gradients, unit, self._unblocked(rows)
             )
         self._gains[rows] = np.einsum("nd,nd->n", gradients, self._steps[rows])
         self._gains[rows] += self._fine(rows, self._slacks[rows])
         self._lengths[rows], self._rejections[rows] = 1.0, 0
-        promising = (self._gains[rows] > self._tolerance) | ~self._feasible[rows]
+        idle = self._gains[rows] < _HOPELESS * (self._bar - self._values[rows])
+        self._idle[rows] = idle * (self._idle[rows] + 1)
+        promising = (self._gains[rows] > self._tolerance) & (self._idle[rows] < _MOST_IDLE)
+        promising |= ~self._feasible[rows]
         self.active[rows] = promising & self._steps[rows].any(axis=1)
-
-
-def _box_steps(curvatures: Array, gradients: Array, unit: Array, loose: Array) -> Array:
-    """Newton steps within the cube: a coordinate that would leave it is fixed on the bound."""
-    identity = np.eye(unit.shape[1])
-    steps = np.zeros(unit.shape)
-    first_loose = loose
-    for _ in range(4):
-        matrices = np.where(loose[:, :, None], curvatures, identity)
-        wanted = np.linalg.solve(matrices, np.where(loose, gradients, steps)[:, :, None])[:, :, 0]
-        steps = np.clip(wanted, -unit, 1 - unit)
-        leaving = loose & (steps != wanted)
-        if not leaving.any():
-            break
-        loose = loose & ~leaving
-    # That rule is quick but fallible. A scaled gradient step always goes uphill.
-    plain = np.clip(
-        first_loose * gradients / curvatures.diagonal(axis1=1, axis2=2), -unit, 1 - unit
-    )
-    uphill = np.einsum("nd,nd->n", gradients, steps) > _LEAST_UPHILL * np.einsum(
-        "nd,nd->n", gradients, plain
-    )
-    return np.where(uphill[:, None], steps, plain)
-
-
-def _constrained_step(
-    curvature: Array, gradient: Array, unit: Array, normals: Array, shortfalls: Array
-) -> tuple[Array, Array]:
-    """Maximise gᵀs − sᵀBs/2 with normals · s ≥ shortfalls in the cube; also the multipliers.
-
-    As in Lawson and Hanson, it becomes a least-distance study, whose dual is solved by NNLS.
-    """
-    size, count = len(unit), len(shortfalls)
-    nothing = np.zeros(size), np.zeros(count)
-    try:
-        inverse = np.linalg.inv(np.linalg.cholesky(curvature)).T
-    except np.linalg.LinAlgError:
-        return nothing
-    newton = inverse @ (inverse.T @ gradient)
-    rows = np.vstack([normals, np.eye(size), -np.eye(size)])
-    turned = rows @ inverse
-    lengths = np.linalg.norm(turned, axis=1)
-    lengths[lengths == 0] = np.inf
-    goal = np.append(np.zeros(size), 1.0)
-    # If the linearised constraints cannot all be met, make part of the way.
-    for share in (1.0, 0.3, 0.03):
-        wanted = np.concatenate([np.minimum(shortfalls, share * shortfalls), -unit, unit - 1])
-        distances = (wanted - rows @ newton) / lengths
-        if (scale := distances.max()) <= 0:
-            return newton, np.zeros(count)
-        system = np.vstack([turned.T / lengths, distances / scale])
-        try:
-            dual = nnls(system, goal, maxiter=10 * len(rows))[0]
-        except (RuntimeError, ValueError):
-            return nothing
-        residual = system @ dual - goal
-        if -residual[-1] > 1e-9:
-            step = newton - scale * inverse @ residual[:-1] / residual[-1]
-            return step, (-scale * dual / lengths / residual[-1])[:count]
-    return nothing

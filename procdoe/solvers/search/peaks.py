@@ -1,11 +1,13 @@
 """Searching the design space for the highest variance d, which is the lowest φ."""
 
+import dataclasses
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from procdoe.core.checks import Array
-from procdoe.core.sampling import SobolSequence
-from procdoe.core.space import DesignSpace, unique_rows
+from procdoe.core.ruler import Ruler
+from procdoe.core.space import DesignSpace, first_occurrences, unique_rows
 from procdoe.criteria.certificate import Certificate
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.pool import Pool
@@ -13,56 +15,42 @@ from procdoe.solvers.search.ascent import Landscape, Probe, ascend
 from procdoe.solvers.search.terrain import Terrain
 
 _MOST_LEVEL_CHANGES = 30
+_MOST_RANKED, _MOST_INPUTS_FOR_TREE = 1000, 6
+# The ruler turns logarithmic where d is at least this high, and changes e-fold this close to a bound.
+_NOTABLE, _NEAR_BOUND = 0.05, 0.01
 _VARIANCE_FLOOR = 1e-3  # Keeps log d finite where an experiment says nothing.
-
-
-def screening_points(
-    space: DesignSpace, count: int, sobol: SobolSequence, rng: np.random.Generator
-) -> Array:
-    """About `count` points: Sobol points, corners, and points on or very near the bounds."""
-    unit = rng.random((count // 4, space.dimension))
-    # An input that spans decades has its peaks too close to a bound for evenly spread points.
-    distances = 10.0 ** rng.uniform(-7, -1, unit.shape) * (rng.random(unit.shape) < 0.6)
-    edges = np.where(rng.random(unit.shape) < 0.6, distances, 1 - distances)
-    unit = np.where(rng.random(unit.shape) < 0.7, edges, unit)
-    parts = [
-        space.sample(count - len(unit), sobol),
-        space.corners(count // 4, rng),
-        space.place(unit),
-    ]
-    return unique_rows(np.vstack(parts))
-
-
-def variations(space: DesignSpace, points: Array, count: int, rng: np.random.Generator) -> Array:
-    """Copies of `points` with two or three inputs changed, mostly to a bound.
-
-    With many inputs, a missing experiment is far more often such a relative than a random point.
-    """
-    unit = space.to_unit(points[rng.integers(len(points), size=count)])
-    other = np.where(
-        rng.random(unit.shape) < 0.6, rng.integers(0, 2, unit.shape), rng.random(unit.shape)
-    )
-    changed = rng.random(unit.shape) < 3 / (space.dimension + 3)
-    return space.place(np.where(changed, other, unit))
 
 
 def promising_rows(unit: Array, values: Array, count: int) -> Array:
     """First the points that are higher than their neighbours, then the highest others."""
-    ranked = np.argsort(-values, kind="stable")[: max(40 * count, 2000)]
+    ranked = np.argsort(-values, kind="stable")[: max(12 * count, _MOST_RANKED)]
     if len(ranked) <= count:
         return ranked
     # Ranks undo any crowding near the bounds.
     coordinates = np.column_stack([np.searchsorted(np.sort(c), c) for c in unit[ranked].T])
-    nearest = KDTree(coordinates).query(coordinates, min(2 * unit.shape[1] + 3, 8, len(ranked)))[1]
-    is_peak = nearest.min(axis=1) == np.arange(len(ranked))
+    neighbours = min(2 * unit.shape[1] + 3, 8, len(ranked))
+    if unit.shape[1] <= _MOST_INPUTS_FOR_TREE:
+        nearest = KDTree(coordinates).query(coordinates, neighbours)[1]
+    else:
+        coordinates = coordinates.astype(np.float32)
+        distances = np.vecdot(coordinates, coordinates) - 2 * coordinates @ coordinates.T
+        nearest = np.argpartition(distances, neighbours - 1, axis=1)[:, :neighbours]
+    is_peak = nearest.min(axis=1) >= np.arange(len(ranked))
     return np.concatenate([ranked[is_peak], ranked[~is_peak]])[:count]
 
 
 def climb(
-    space: DesignSpace, landscape: Landscape, starts: Array, steps: int, tolerance: float
+    space: DesignSpace,
+    landscape: Landscape,
+    starts: Array | Probe,
+    steps: int,
+    tolerance: float,
+    ruler: Ruler | None = None,
+    bar: float = -np.inf,
 ) -> tuple[Array, Array]:
     """Allowed local maxima from `starts`, and their values. Infeasible ends are left out."""
-    unit, values = ascend(landscape, space.to_unit(starts), space.sliding, steps, tolerance)
+    first = starts if isinstance(starts, Probe) else landscape(space.to_unit(starts), None)
+    unit, values = ascend(landscape, first, space.sliding, steps, tolerance, ruler=ruler, bar=bar)
     points = _settled(space, unit[np.isfinite(values)])
     if not space.stepped.any():
         allowed = space.contains(points)
@@ -72,7 +60,7 @@ def climb(
         probe = landscape(space.to_unit(candidates), None)
         return np.where(probe.feasible & space.contains(candidates), probe.values, -np.inf)
 
-    points = unique_rows(points if len(points) else starts)
+    points = unique_rows(points if len(points) else _settled(space, first.unit))
     values, rows = heights(points), np.arange(len(points))
     continuous = space.sliding & ~space.stepped
     for _ in range(_MOST_LEVEL_CHANGES):
@@ -88,7 +76,15 @@ def climb(
         if not len(rows := np.array(moved, dtype=int)):
             break
         if continuous.any():
-            unit, _ = ascend(landscape, space.to_unit(points[rows]), continuous, steps, tolerance)
+            unit, _ = ascend(
+                landscape,
+                space.to_unit(points[rows]),
+                continuous,
+                steps,
+                tolerance,
+                ruler=ruler,
+                bar=bar,
+            )
             tried = _settled(space, unit)
             better = (reached := heights(tried)) > values[rows]
             points[rows[better]], values[rows[better]] = tried[better], reached[better]
@@ -123,8 +119,38 @@ def find_peaks(
             terrain.memory,
         )
 
-    points, _ = climb(evaluator.space, landscape, starts, steps, tolerance)
-    return evaluator.pool(unique_rows(points))
+    first = _surveyed(evaluator, landscape(evaluator.space.to_unit(starts), None))
+    bar = 0.0 if certificate.factor.any() else -np.inf
+    points, values = climb(
+        evaluator.space, landscape, first, steps, tolerance, evaluator.ruler, bar
+    )
+    points = points[np.argsort(-values, kind="stable")]
+    return evaluator.pool(
+        points[first_occurrences(evaluator.ruler.warp(evaluator.space.to_unit(points)).round(6))]
+    )
+
+
+def _surveyed(evaluator: Evaluator, probe: Probe) -> Probe:
+    """Makes the evaluator's ruler finer where these points are steep. The probe keeps its slopes."""
+    rows = np.flatnonzero(np.isfinite(probe.values))
+    if not len(rows):
+        return probe
+    notable = probe.values[rows] > np.log(_NOTABLE) + max(probe.values.max() - 1, 0)
+    distances = np.stack([probe.unit[rows], 1 - probe.unit[rows]])
+    for _ in range(3):
+        gradients, normals = probe.slopes(rows)
+        grains = distances + 1 / (np.abs(np.nan_to_num(gradients)) * notable[:, None] + 1e-300)
+        earlier = evaluator.ruler
+        evaluator.ruler = earlier.finer(np.where(grains < _NEAR_BOUND, grains, np.inf).min(axis=1))
+        # A black box's slopes come from steps that were sized by the earlier ruler.
+        if evaluator.has_gradients or (evaluator.ruler.grains > 0.01 * earlier.grains).all():
+            break
+
+    def slopes(wanted: Array) -> tuple[Array, Array]:
+        where = np.searchsorted(rows, wanted)
+        return gradients[where], normals[where]
+
+    return dataclasses.replace(probe, slopes=slopes)
 
 
 def usable_pool(evaluator: Evaluator, points: Array, wanted: int) -> Pool:

@@ -3,22 +3,22 @@
 import numpy as np
 
 from procdoe.core.checks import Array
-from procdoe.core.sampling import SobolSequence
-from procdoe.core.space import DesignSpace, unique_rows
+from procdoe.core.space import DesignSpace
 from procdoe.criteria.certificate import Certificate
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.pool import Pool
 from procdoe.problem.study import Study
-from procdoe.solvers.search.peaks import find_peaks, promising_rows, screening_points
+from procdoe.solvers.search.sweep import WIDE_WORK, Sweep
 
 _FRUGAL_STEPS = 15
+_TOLERANCE = 1e-6
 
 
 def _effort(space: DesignSpace, black_box: bool) -> tuple[int, int, int]:
     """Screening points, starts besides the support, and steps from each start."""
     if black_box:
-        return 100 + 30 * space.dimension, 4 + space.dimension, _FRUGAL_STEPS
-    return 2048, 32 + 8 * space.dimension, 60
+        return 100 + 30 * space.dimension, 4 + space.dimension // 2, _FRUGAL_STEPS
+    return 2048, min(32 + 4 * space.dimension, 128), 60
 
 
 def verification_cost(study: Study, evaluator: Evaluator, support: int) -> int:
@@ -28,22 +28,15 @@ def verification_cost(study: Study, evaluator: Evaluator, support: int) -> int:
     black_box = study.model.kernel.is_black_box
     screened, starts, steps = _effort(evaluator.space, black_box)
     per_step = 1 + black_box * int(evaluator.space.sliding.sum())
-    return len(evaluator.thetas) * (
-        screened * 5 // 4 + support + (starts + support) * ((steps + 1) * per_step + 1)
-    )
+    looks = screened * 5 // 4 + 1 + support + (0 if black_box else int(WIDE_WORK / evaluator.work))
+    return len(evaluator.thetas) * (looks + 2 * (starts + support) * ((steps + 3) * per_step + 1))
 
 
 def search_for_bound(
     study: Study, evaluator: Evaluator, certificate: Certificate, support: Array, seed: int
 ) -> Pool:
     """Points of the true model among which the highest variance should be."""
-    space, rng = evaluator.space, np.random.default_rng([seed, 1])
-    screened, starts, steps = _effort(space, study.model.kernel.is_black_box)
-    points = screening_points(space, screened, SobolSequence(space.dimension, seed + 1), rng)
-    pool = evaluator.pool(np.vstack([support, points]))
-    rows = promising_rows(
-        space.to_unit(pool.points), certificate.variance(pool.sensitivities), starts
-    )
-    return pool + find_peaks(
-        evaluator, certificate, unique_rows(np.vstack([support, pool.points[rows]])), steps, 1e-6
-    )
+    screened, starts, steps = _effort(evaluator.space, study.model.kernel.is_black_box)
+    known, rng = evaluator.pool(support), np.random.default_rng([seed, 1])
+    sweep = Sweep(screened, WIDE_WORK, starts, steps, _TOLERANCE)
+    return known + sweep.run(evaluator, certificate, known, known, rng)

@@ -8,6 +8,10 @@ from procdoe.core.errors import ModelError
 from procdoe.criteria.certificate import Certificate
 from procdoe.criteria.objective import Objective, Tangent
 
+DWARFED = (
+    "The weights cannot be computed, since some experiments' sensitivities dwarf all others. "
+    "Look for a pole of the model, or a noise near 0, and bound the inputs away from it."
+)
 _MOST_STEPS = 40
 _ROUNDING_SHARPNESS = 1e7  # From here on, a gap that grows again is due to rounding errors.
 _SMALLEST_GAP = 1e-11  # As much as double precision resolves.
@@ -59,10 +63,7 @@ def _minimise(
     count, sharpness = len(weights), stage or 1.0
     tangent = objective.tangent(objective.information(whitened, weights), sharpness)
     if tangent is None:
-        raise ModelError(
-            "The weights cannot be computed, since some experiments' sensitivities dwarf all others. "
-            "Look for a pole of the model, or a noise near 0, and bound the inputs away from it."
-        )
+        raise ModelError(DWARFED)
     slacks = None
     for _ in range(_MOST_STEPS):
         slope, hessian = tangent.derivatives(whitened)

@@ -1,0 +1,125 @@
+"""Looking at many points without gradients, as many as the model's size makes cheap."""
+
+import numpy as np
+
+from procdoe.core.checks import Array
+from procdoe.core.space import first_occurrences
+from procdoe.criteria.certificate import Certificate
+from procdoe.evaluation.evaluator import Evaluator
+from procdoe.evaluation.pool import Pool
+from procdoe.solvers.search.scatter import random_points, relatives
+
+# For one, two and more inputs: further points would resolve nothing new, or take too long.
+_DENSEST = (60_000, 600_000, 3_000_000)
+_CELLS = 1024
+_NUMBERS_AT_ONCE = 400_000
+_PROJECTING = 100_000  # The work of moving a point onto the constraints.
+_AXIS_STEPS, _MOST_AXIS_MOVES = np.outer([1, -1], 4.0 ** -np.arange(1, 8)).ravel(), 20
+_OTHER_PEAK = 0.5  # A relative that differs this much in some input may lie below another peak.
+
+
+def cheap_points(evaluator: Evaluator, work: float) -> int:
+    """How many points so many instructions pay for. None, where evaluations are precious."""
+    if evaluator.runner.frugal:
+        return 0
+    varied = int((evaluator.space.upper > evaluator.space.lower).sum())
+    count = work / (evaluator.work + _PROJECTING * evaluator.space.constrained)
+    return int(min(count, _DENSEST[int(np.clip(varied, 1, 3)) - 1], evaluator.affordable() / 4))
+
+
+def highest_of_many(
+    evaluator: Evaluator, certificate: Certificate, count: int, rng: np.random.Generator
+) -> Pool:
+    """Of `count` random points, the one with the highest variance in each cell of a coarse grid."""
+    space = evaluator.space
+    step = max(_NUMBERS_AT_ONCE // (space.dimension + int(np.prod(evaluator.shape))), 1024)
+    columns = rng.permutation(np.flatnonzero(space.upper > space.lower))[: int(np.log2(_CELLS))]
+    sides = int(_CELLS ** (1 / max(len(columns), 1)) + 1e-9)
+    best, heights = evaluator.pool(np.zeros((0, space.dimension))), np.full(_CELLS, -np.inf)
+    for start in range(0, count, step):
+        pool = evaluator.pool(random_points(space, min(step, count - start), rng))
+        if not start:  # Cells hold equal shares of the points, so they are narrow near the bounds.
+            shares = np.linspace(0, 1, sides + 1)[1:-1]
+            walls = [
+                np.quantile(pool.points[:4096, c], shares) if len(pool) else shares for c in columns
+            ]
+        cells = np.zeros(len(pool), dtype=int)
+        for column, wall in zip(columns, walls, strict=True):
+            cells = cells * sides + np.searchsorted(wall, pool.points[:, column])
+        variance, earlier = certificate.variance(pool.sensitivities), heights.copy()
+        np.maximum.at(heights, cells, variance)
+        records = np.flatnonzero((variance == heights[cells]) & (variance > earlier[cells]))
+        best += pool[records[np.unique(cells[records], return_index=True)[1]]]
+    return best
+
+
+def best_relatives(
+    evaluator: Evaluator,
+    certificate: Certificate,
+    parents: Pool,
+    generations: int,
+    children: int,
+    rng: np.random.Generator,
+) -> tuple[Pool, Pool]:
+    """Each parent's line, in which the best child takes over if it is higher. And for each, the
+    best child of the last generation that differs much from it."""
+    space, family = evaluator.space, np.repeat(np.arange(len(parents)), children)
+    lines, others = parents[np.arange(len(parents))], parents[:0]
+    heights = certificate.variance(lines.sensitivities)
+    for _ in range(generations):
+        before = space.to_unit(lines.points)[family]
+        points = space.repair(space.from_unit(relatives(space, before, rng)))
+        changes = np.abs(space.to_unit(points) - before).max(axis=1)
+        rows = np.flatnonzero(space.contains(points) & (changes > 0))
+        rows = rows[first_occurrences(points[rows])]
+        sample = evaluator.sample(points[rows])
+        pool, rows = sample.pool, rows[sample.usable]
+        variance = certificate.variance(pool.sensitivities)
+        winners = _highest(family[rows], variance)
+        winners = winners[variance[winners] > heights[family[rows[winners]]]]
+        taken = family[rows[winners]]
+        lines.points[taken], lines.sensitivities[:, taken] = (
+            pool.points[winners],
+            pool.sensitivities[:, winners],
+        )
+        heights[taken] = variance[winners]
+        distant = np.flatnonzero((changes[rows] > _OTHER_PEAK) & ~np.isin(family[rows], taken))
+        others = pool[distant[_highest(family[rows[distant]], variance[distant])]]
+    return lines, others
+
+
+def along_axes(
+    evaluator: Evaluator, certificate: Certificate, starts: Pool, tolerance: float
+) -> Pool:
+    """Change one input at a time, by steps of all sizes, while that helps.
+
+    Gradients lead nowhere at a jump, such as where a dose meets a sample, though other inputs could move.
+    """
+    space, ruler = evaluator.space, evaluator.ruler
+    moves = (_AXIS_STEPS[:, None, None] * np.eye(space.dimension)[space.sliding]).reshape(
+        -1, space.dimension
+    )
+    found, heights = starts[:0], certificate.variance(starts.sensitivities)
+    for _ in range(_MOST_AXIS_MOVES if len(moves) else 0):
+        ruled = np.clip(ruler.warp(space.to_unit(starts.points))[:, None] + moves, 0, 1)
+        points = space.repair(space.from_unit(ruler.unwarp(ruled.reshape(-1, space.dimension))))
+        rows = first_occurrences(points)
+        sample = evaluator.sample(points[rows := rows[space.contains(points[rows])]])
+        pool, family = sample.pool, rows[sample.usable] // len(moves)
+        variance = certificate.variance(pool.sensitivities)
+        winners = _highest(family, variance)
+        winners = winners[variance[winners] > heights[family[winners]] * (1 + tolerance)]
+        if not len(winners):
+            break
+        starts, heights = pool[winners], variance[winners]
+        found += starts
+    return found
+
+
+def axis_points(evaluator: Evaluator, starts: int) -> int:
+    return starts * len(_AXIS_STEPS) * int(evaluator.space.sliding.sum())
+
+
+def _highest(groups: Array, values: Array) -> Array:
+    order = np.argsort(-values, kind="stable")
+    return order[np.unique(groups[order], return_index=True)[1]]

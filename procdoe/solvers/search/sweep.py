@@ -1,0 +1,80 @@
+"""One global search for the highest variance: screen, try relatives, and climb from the best."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from procdoe.core.space import unique_rows
+from procdoe.criteria.certificate import Certificate
+from procdoe.evaluation.evaluator import Evaluator
+from procdoe.evaluation.pool import Pool
+from procdoe.solvers.search.peaks import find_peaks, promising_rows
+from procdoe.solvers.search.scatter import screening_points, variations
+from procdoe.solvers.search.screening import (
+    along_axes,
+    axis_points,
+    best_relatives,
+    cheap_points,
+    highest_of_many,
+)
+
+# Instructions for a search that a bound rests on. It takes some tenths of a second.
+WIDE_WORK = 4e9
+SEARCH_RESOLUTION = 1e-5  # No search shows that a design is closer to the optimum than this.
+_MANY_INPUTS = (
+    5  # From here on, half of the work goes to relatives, since random points find little.
+)
+_CHILDREN_PER_INPUT, _MOST_GENERATIONS = 4, 12
+_LEAST_CHILDREN = 8
+
+
+@dataclass(frozen=True)
+class Sweep:
+    screened: int  # New points to look at, whatever they cost.
+    work: float  # Instructions for further points.
+    starts: int  # Climbs from screened points. As many again start elsewhere.
+    steps: int
+    tolerance: float
+
+    def run(
+        self,
+        evaluator: Evaluator,
+        certificate: Certificate,
+        known: Pool,
+        support: Pool,
+        rng: np.random.Generator,
+    ) -> Pool:
+        """The new points that are worth keeping."""
+        space, fresh = evaluator.space, known[:0]
+        many = (space.upper > space.lower).sum() >= _MANY_INPUTS
+        spare = cheap_points(evaluator, self.work / (1 + many))
+        if self.screened:
+            fresh += evaluator.pool(screening_points(space, self.screened, rng))
+        if spare > 2 * self.screened > 0:
+            fresh += highest_of_many(evaluator, certificate, spare - self.screened, rng)
+        pool = known + fresh
+        variance = certificate.variance(pool.sensitivities)
+        rows = promising_rows(space.to_unit(pool.points), variance, self.starts)
+        # The highest points may all lie on slopes of known peaks, so some starts ignore their height.
+        parents = (
+            support + pool[np.append(rows, rng.choice(len(pool), self.starts // 4))]
+        ).distinct()
+        others = variations(space, support.points, self.starts // 2, rng)
+        if many and (each := spare // len(parents)) >= _LEAST_CHILDREN:
+            children = int(
+                np.clip(np.sqrt(6 * each), _LEAST_CHILDREN, _CHILDREN_PER_INPUT * space.dimension)
+            )
+            generations = int(np.clip(each // children, 1, _MOST_GENERATIONS))
+            parents, distant = best_relatives(
+                evaluator, certificate, parents, generations, children, rng
+            )
+            best = np.argsort(-certificate.variance(distant.sensitivities))[: self.starts // 2]
+            others = distant.points[best]
+        starts = np.vstack(
+            [support.points, parents.points, space.corners(self.starts // 4, rng), others]
+        )
+        peaks = find_peaks(evaluator, certificate, unique_rows(starts), self.steps, self.tolerance)
+        tops = (support + peaks[: len(support)]).distinct()
+        if axis_points(evaluator, len(tops)) <= cheap_points(evaluator, self.work):
+            peaks += along_axes(evaluator, certificate, tops, self.tolerance)
+        return fresh + peaks
