@@ -53,7 +53,10 @@ class Objective:
 
     def values(self, information: Array) -> Array:
         """Of any stack (..., scenarios, p, p). A singular matrix gets a very low, finite value."""
-        losses = -self.scenario_values(information)
+        return self.combined(self.scenario_values(information))
+
+    def combined(self, scenario_values: Array) -> Array:
+        losses = -scenario_values
         if self.optima is not None:
             return -(losses + self.optima).max(axis=-1)
         return -_log_mean(losses, min(self.order, 1), self.probabilities)[0]

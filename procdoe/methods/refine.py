@@ -23,15 +23,18 @@ from procdoe.solvers.weights.thinning import thinned
 
 _ROUNDS_WITHOUT_PROGRESS = 8
 _USUAL_SHARE = 1 / 8  # Of a wide search's work, for that of each round.
+_MODEST_DIMENSION = 12  # Beyond it, relatives find more than climbs do, and get more work.
 _MOST_SCREENED, _MOST_KEPT = 2000, 50_000
 _NEW_PEAK = 1e-3  # A smaller rise of the ceiling is a known peak, climbed a little higher.
+_HURRYING_GAP = 2e-3
 _MOST_SURPRISES, _MOST_CONFIRMATIONS = 8, 3
 _CLOSE = 0.01  # On the ruler: such points may be one.
 _SHRINKING = 0.9  # A gap below this share of the smallest so far is progress.
 _MOST_POLISHES = 3
 # Shares of the tolerance, which together must stay well within it.
-_PRECISION = 1 / 100  # Of the weights and of the peaks' heights.
-_SPARE = 1 / 10  # May be given up for fewer points.
+_PRECISION = 1 / 100  # Of the weights.
+_SPARE = 1 / 10  # May be given up for fewer points, and missed of a peak's height.
+_POLISH = 1 / 4
 _WORTH_SWITCHING = 1 / 4  # A smaller gain does not justify other, unpolished points.
 # The least gain that a polish can resolve: rounding, or the error of a rounded-off kink.
 _SMOOTH_POLISH, _KINKED_POLISH = 1e-13, 1e-7
@@ -57,9 +60,17 @@ def refine(task: Task, settings: RefineOptions) -> Iterations:
     yield Iterate.of(pool, found)
 
     smallest_gap, highest_value, stagnant, surprises = math.inf, -math.inf, 0, 0
+    gap = math.inf
     for iteration in range(1, settings.max_iterations + 1):
         # 2. Optimise points and weights together, and keep as few points as will do.
-        pool, found = _polished(task, settings, pool, found)
+        # Screened points first climb on their own, which takes them far in fewer steps.
+        if iteration == 1:
+            pool = _searched(task, usual, pool, found)[0]
+            found = _weighed(task, settings, pool, found)
+        # While new peaks keep coming, the last digits of a polish would be wasted.
+        hurried = task.space.dimension > 2 * _MODEST_DIMENSION and gap > _HURRYING_GAP
+        brief = dataclasses.replace(settings, search_steps=settings.search_steps // 4 + 1)
+        pool, found = _polished(task, brief if hurried else settings, pool, found)
 
         # 3. Search for the minima of φ, from the support and from the most promising points.
         pool, iterate = _searched(task, usual, pool, found)
@@ -110,11 +121,18 @@ def _sweeps(task: Task, settings: RefineOptions) -> tuple[Sweep, Sweep]:
     factor, steps, precision = (
         settings.final_search_factor,
         settings.search_steps,
-        _PRECISION * task.tolerance,
+        _SPARE * task.tolerance,
     )
-    wide_work = WIDE_WORK * factor / RefineOptions.final_search_factor
+    work = WIDE_WORK * math.sqrt(len(task.probabilities)) / (1 + 3 * task.is_reference)
+    wide_work = work * factor / RefineOptions.final_search_factor
     return (
-        Sweep(0, _USUAL_SHARE * WIDE_WORK, starts, steps, precision),
+        Sweep(
+            0,
+            _USUAL_SHARE * work * float(np.clip(dimension / _MODEST_DIMENSION, 1, 6)),
+            starts,
+            steps // 3 + 1,
+            precision,
+        ),
         Sweep(
             factor * _screening_count(task, settings), wide_work, factor * starts, steps, precision
         ),
@@ -176,7 +194,7 @@ def _moved(
         found.weights,
         steps=2 * settings.search_steps,
         # A point that is off by ε costs ε² of efficiency, but ε of the bound.
-        tolerance=max((_SPARE * task.tolerance) ** 2, floor),
+        tolerance=max((_POLISH * task.tolerance) ** 2, floor),
     )
     rows = len(pool) + np.arange(len(moved))
     pool += moved

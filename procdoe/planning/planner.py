@@ -8,6 +8,7 @@ import numpy as np
 
 from procdoe.core.checks import Array
 from procdoe.core.errors import InputError
+from procdoe.core.space import unique_rows
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.runner import Runner
 from procdoe.methods.loop.driver import Outcome, drive
@@ -15,12 +16,22 @@ from procdoe.methods.loop.task import Iterate, Task
 from procdoe.planning.choice import METHODS, SCENARIO_ROUNDS, choose_method, usual_budget
 from procdoe.planning.request import Request
 from procdoe.planning.result import Step
-from procdoe.problem.scenarios import scenario_table
+from procdoe.planning.worst_case import RangeSearch
+from procdoe.problem.scenarios import MOST_SCENARIOS, Ranges, Scenarios, ranges_of, scenario_table
 from procdoe.problem.study import Study
 
 # For parameter values θ, R such that RᵀR is the information of the earlier data, unscaled.
 EarlierData = Callable[[Array], Array]
 _LEAST_SCENARIO_BUDGET = 2  # With one point there is nothing to choose.
+_MOST_RANGE_ROUNDS, _LANDMARKS, _MOST_HINTS = 12, 100, 200
+_REFERENCE_TOLERANCE = (
+    10  # Times the usual one. A value errs by about the square of its bound's gap.
+)
+_ONLY_LISTED = "the ranges were not searched: the worst case is that of the listed scenarios alone."
+_LOOSE_OPTIMA = (
+    "Some scenarios' own optima have no tight bound, so the efficiencies in them may be lower "
+    "than stated."
+)
 
 
 class Planner:
@@ -46,12 +57,10 @@ class Planner:
             self._report_progress,
             request.budget or math.inf,
         )
-        thetas = scenario_table(study.scenarios, study.model.parameters)
-        self.evaluator = Evaluator(study, self.runner, thetas, per_cost=request.runs is None)
-        stated = study.prior_root
-        roots = [stated if earlier is None else np.vstack([stated, earlier(t)]) for t in thetas]
-        self.known_roots = np.array(roots) * self.evaluator.scales
+        self._earlier = earlier
+        self._optima: dict[bytes, Iterate] = {}  # Of single scenarios, by their values.
         self.optima: Array | None = None
+        self._consider(scenario_table(study.scenarios, study.model.parameters))
 
     def solve(self) -> Outcome:
         scenarios = self.study.scenarios
@@ -61,14 +70,79 @@ class Planner:
                 "--scenarios), or give earlier data that determine the parameters."
             )
         self._choose_method()
-        if scenarios is not None:
+        outcome = self._solved(np.array([1.0] if scenarios is None else scenarios.probabilities))
+        if (
+            scenarios is None
+            or self.study.robust != "worst-case"
+            or not (ranges := ranges_of(scenarios))
+        ):
+            return outcome
+        if self.runner.frugal or self.request.budget is not None:
+            self.notes.append(f"To save evaluations, {_ONLY_LISTED}")
+            return outcome
+        return self._over_ranges(outcome, ranges)
+
+    def _consider(self, thetas: Array) -> None:
+        self.evaluator = self._evaluator(thetas)
+        self.known_roots = np.array(list(map(self._known_root, thetas)))
+
+    def _evaluator(self, thetas: Array) -> Evaluator:
+        return Evaluator(self.study, self.runner, thetas, per_cost=self.request.runs is None)
+
+    def _known_root(self, theta: Array) -> Array:
+        stated = self.study.prior_root
+        root = stated if self._earlier is None else np.vstack([stated, self._earlier(theta)])
+        return root * self.evaluator.scales
+
+    def _solved(self, probabilities: Array) -> Outcome:
+        if self.study.scenarios is not None:
             self.optima = self._scenario_optima()
-        probabilities = np.array([1.0] if scenarios is None else scenarios.probabilities)
         self.task = self._task(self.evaluator, self.known_roots, probabilities)
         self.task.notes = self.notes
         if self.study.robust == "worst-case":
             self.task.optima = self.optima
         return drive(self.task, self.method.run(self.task, self.settings), self._record)
+
+    def _over_ranges(self, outcome: Outcome, ranges: Ranges) -> Outcome:
+        """Add the worst parameter values as scenarios, until none is worse than those at hand."""
+        search, rng, parameters = None, self.task.rng, self.study.model.parameters
+        for rounds_left in reversed(range(_MOST_RANGE_ROUNDS)):
+            iterate, explored = outcome.iterate, outcome.iterate.explored.points
+            try:
+                if outcome.status == "interrupted":
+                    raise KeyboardInterrupt
+                search = search or RangeSearch(
+                    ranges,
+                    lambda values: scenario_table(Scenarios(values), parameters),
+                    self._task_alone,
+                    lambda theta: self._optimum(theta, math.inf).value,
+                    unique_rows(
+                        np.vstack([self._promising(), rng.permutation(explored)[:_LANDMARKS]])
+                    ),
+                    rng,
+                )
+                worse, lowest = search.worse_than(
+                    iterate.support.points, iterate.weights, iterate.value
+                )
+            except KeyboardInterrupt:
+                self.notes.append(f"After Ctrl-C, {_ONLY_LISTED}")
+                return Outcome(iterate, "interrupted")
+            if not len(worse):
+                break
+            if not rounds_left or len(self.evaluator.thetas) + len(worse) > MOST_SCENARIOS:
+                self.notes.append(
+                    f"The search of the ranges did not settle. Elsewhere in them the efficiency falls to "
+                    f"{math.exp(lowest):.3g}, so there is no bound."
+                )
+                return Outcome(dataclasses.replace(iterate, basis=None), "stalled")
+            self._hints, count = iterate.support.points, len(self.evaluator.thetas) + len(worse)
+            self._consider(np.vstack([self.evaluator.thetas, worse]))
+            outcome = self._solved(np.full(count, 1 / count))
+        if search is not None and search.has_gaps:
+            self.notes.append(
+                "In parts of the ranges no design was found at all. Those do not count."
+            )
+        return outcome
 
     def reported(self, value: float) -> float:
         """A design's log information as the figure that users know."""
@@ -101,38 +175,52 @@ class Planner:
             probabilities,
             self.request.seed,
             self.tolerance,
-            hints=self._hints,
+            hints=self._promising(),
         )
+
+    def _task_alone(self, theta: Array) -> Task:
+        return self._task(self._evaluator(theta[None]), self._known_root(theta)[None], np.ones(1))
+
+    def _promising(self) -> Array:
+        """The hints, and the points of the single scenarios' optima so far."""
+        found = [iterate.support.points for iterate in self._optima.values()]
+        given = np.zeros((0, self.study.space.dimension)) if self._hints is None else self._hints
+        return unique_rows(np.vstack([given, *found[::-1]]))[
+            : 0 if self.runner.frugal and found else _MOST_HINTS
+        ]
 
     def _scenario_optima(self) -> Array:
         """The best value of each scenario alone. These runs share half of the budget."""
-        method, settings = self.method, self.settings
-        if self.method_name == "vdm":  # The same optimum, much sooner.
-            method = METHODS["ybt"]
-            settings = method.options()
-        runner, thetas = self.runner, self.evaluator.thetas
-        optima, statuses = [], set()
-        share = runner.remaining / (SCENARIO_ROUNDS * len(thetas))
+        thetas = self.evaluator.thetas
+        share = self.runner.remaining / (SCENARIO_ROUNDS * len(thetas))
         if share < _LEAST_SCENARIO_BUDGET:
             raise InputError(
                 f"Each point costs an evaluation in each of the {len(thetas)} scenarios, and each "
                 "scenario needs its own optimum too. Raise the budget, or use fewer scenarios."
             )
-        for index in range(len(thetas)):
-            alone = Evaluator(self.study, runner, thetas[[index]], self.evaluator.cost is not None)
-            task = self._task(alone, self.known_roots[[index]], np.ones(1))
-            with runner.allowance(share):
+        return np.array([self._optimum(theta, share).value for theta in thetas])
+
+    def _optimum(self, theta: Array, allowance: float) -> Iterate:
+        if theta.tobytes() not in self._optima:
+            method, settings = self.method, self.settings
+            if self.method_name == "vdm":  # The same optimum, much sooner.
+                method = METHODS["ybt"]
+                settings = method.options()
+            task = self._task_alone(theta)
+            # An average design only reports its efficiencies, while a worst-case one rests on them.
+            task.is_reference = self.study.robust != "worst-case"
+            if task.is_reference and self.method_name == "refine":
+                task.tolerance *= _REFERENCE_TOLERANCE
+            with self.runner.allowance(allowance):
                 outcome = drive(task, method.run(task, settings), lambda _: None)
             if outcome.status == "interrupted":
                 raise KeyboardInterrupt
-            optima.append(outcome.iterate.value)
-            statuses.add(outcome.status)
-        if statuses != {"converged"}:
-            self.notes.append(
-                "Some scenarios' own optima have no tight bound, so the efficiencies in them may be "
-                "lower than stated."
+            if outcome.status != "converged" and _LOOSE_OPTIMA not in self.notes:
+                self.notes.append(_LOOSE_OPTIMA)
+            self._optima[theta.tobytes()] = dataclasses.replace(
+                outcome.iterate, explored=outcome.iterate.support
             )
-        return np.array(optima)
+        return self._optima[theta.tobytes()]
 
     def _record(self, iterate: Iterate) -> None:
         value = self.reported(iterate.value)

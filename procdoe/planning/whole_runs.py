@@ -7,17 +7,25 @@ import numpy as np
 
 from procdoe.core.checks import Array
 from procdoe.core.errors import InputError
+from procdoe.core.space import first_occurrences
 from procdoe.evaluation.pool import Pool
 from procdoe.evaluation.runner import BudgetSpent
 from procdoe.methods.loop.task import Iterate, Task
 from procdoe.planning.request import MOST_RUNS
+from procdoe.solvers.coordinate_exchange import USUAL_PASSES, CoordinateExchange
 from procdoe.solvers.exchange import Exchange, efficient_rounding
-from procdoe.solvers.search.polish import polish
+from procdoe.solvers.search.polish import polish, polish_plans
 
-_LARGEST_POOL = 3000
-_EXCHANGE_STEPS = 1500
-_MOST_SPLIT_RUNS = 24
-_PLANS_MOVED = 12
+_LARGEST_POOL = 1500
+_EXCHANGE_STEPS = 600
+_MOST_SINGLE_RUNS = 64  # Of more, rounding loses too little for each to get settings of its own.
+_PLANS_MOVED = 8
+# The coordinate exchange: its instructions, and the share of them if rounding has lost little.
+_COORDINATE_WORK, _CHEAP_ROUNDING_SHARE = 8e9, 1 / 8
+_ROUNDS, _MOST_STARTS, _SHAKEN_RUNS = 4, 48, 2.5
+_LEAST_TRIALS = (
+    6  # Runs in all starts of a round. So a single run gets some, whatever the model costs.
+)
 _MOST_SHAKES = 60
 _OPTIMA_KEPT = 4
 _NUDGE = 0.01  # Of an input's range: far enough for replicates to feel different slopes.
@@ -26,7 +34,7 @@ _SAME_VALUE = 1e-7
 _NEGLIGIBLE = 1e-5  # Given up for replicates in place of nearly equal runs.
 _NEAR_TIE = 2 * _NEGLIGIBLE  # So that such a tidied plan still wins.
 _WORTH_MORE_SETTINGS = 1e-4
-_COSTLY_ROUNDING = 0.02  # Beyond this loss, quite different plans may do better.
+_COSTLY_ROUNDING = 0.03  # Beyond this loss, quite different plans may do better.
 # A trace of information in every direction is lost on a regular plan, whose whitened information
 # is near 1. If it makes a real difference, the plan itself is singular.
 _TRACE, _REAL_DIFFERENCE = 1e-8, 0.2
@@ -72,13 +80,15 @@ def _plans(task: Task, iterate: Iterate, effort: float, move_points: bool) -> It
         return
 
     # 3. Move the points. Few runs can do well in very different ways, so several plans are tried.
-    few = (
-        plans[0].runs.sum() <= 2 * task.objective.size
-        and plans[0].value < iterate.value - _COSTLY_ROUNDING
-    )
-    while few and len(plans) < _PLANS_MOVED:
-        plans.append(_plan(task, pool, exchange.shaken(optima[0], task.rng), effort))
-    polished = [_moved(task, plan, effort) for plan in (plans if few else plans[:1])]
+    polished = [_moved(task, plans[0], effort)]
+    if (
+        plans[0].runs.sum() <= _MOST_SINGLE_RUNS
+        and polished[0].value < iterate.value - _WORTH_MORE_SETTINGS
+    ):
+        with task.timed("search"):
+            rivals = _by_coordinates(task, pool, [*polished, *plans[1:]], iterate, effort)
+        rival = max(rivals, key=lambda plan: plan.value)
+        polished += [rival] * (rival.value > polished[0].value + _WORTH_MORE_SETTINGS)
     pool = sum((plan.support for plan in polished), pool).distinct()
     exchange = Exchange(
         task.objective, pool.sensitivities, task.evaluator.costs(pool.points) / effort
@@ -137,32 +147,75 @@ def _local_optima(task: Task, exchange: Exchange, counts: Array, ideal: float) -
 
 
 def _moved(task: Task, plan: Plan, effort: float) -> Plan:
-    def moved(support: Pool, runs: Array) -> Plan:
-        with task.timed("search"):
-            points = polish(
-                task.evaluator,
-                task.objective,
-                support,
-                runs,
-                steps=100,
-                tolerance=1e-9,
-                effort=effort,
-            )
-        affordable = runs @ task.evaluator.costs(points.points) <= effort
-        return _plan(task, points, runs, effort) if affordable else plan
+    with task.timed("search"):
+        points = polish(
+            task.evaluator,
+            task.objective,
+            plan.support,
+            plan.runs,
+            steps=100,
+            tolerance=1e-9,
+            effort=effort,
+        )
+    moved = _plan(task, points, plan.runs, effort)
+    affordable = plan.runs @ task.evaluator.costs(points.points) <= effort
+    return moved if affordable and moved.value > plan.value else plan
 
-    plan = max(plan, moved(plan.support, plan.runs), key=lambda item: item.value)
-    if plan.runs.max() == 1 or plan.runs.sum() > _MOST_SPLIT_RUNS:
-        return plan
-    # Replicates share a gradient, so they part only if they start apart.
-    space, together = task.space, plan.support[np.repeat(np.arange(len(plan.runs)), plan.runs)]
-    nudge = _NUDGE * task.rng.standard_normal(together.points.shape) * space.sliding * space.width
-    points = space.repair(together.points + nudge)
-    apart = task.evaluator.pool(np.where(space.contains(points)[:, None], points, together.points))
-    if len(apart) < len(together):
-        return plan
-    split = moved(apart, np.ones(len(apart), dtype=int))
-    return split if split.value > plan.value + _WORTH_MORE_SETTINGS else plan
+
+def _by_coordinates(
+    task: Task, pool: Pool, plans: list[Plan], iterate: Iterate, effort: float
+) -> list[Plan]:
+    """Plans of as many runs as the first, each run with settings of its own."""
+    evaluator, rng, runs = task.evaluator, task.rng, int(plans[0].runs.sum())
+    exchange, enough = (
+        CoordinateExchange(evaluator, task.objective, effort, rng),
+        iterate.value - _NEGLIGIBLE,
+    )
+    found = [plan.support[np.repeat(np.arange(len(plan.runs)), plan.runs)] for plan in plans]
+    values = [plan.value for plan, own in zip(plans, found, strict=True) if len(own) == runs]
+    found = [own for own in found if len(own) == runs]
+    costly = plans[0].value < iterate.value - _COSTLY_ROUNDING
+    work = _COORDINATE_WORK * (1 if costly else _CHEAP_ROUNDING_SHARE)
+    points = (
+        0 if evaluator.runner.frugal else min(work / evaluator.work, evaluator.affordable() / 4)
+    )
+    count = int(points / (max(exchange.trials, 1) * runs * USUAL_PASSES * _ROUNDS))
+    count = min(max(count, _LEAST_TRIALS // runs if costly and points else 0), _MOST_STARTS)
+    for _ in range(_ROUNDS if count and exchange.trials else 0):
+        # Half of the starts are the best plan with a few other runs, and half are new.
+        choices = found[int(np.argmax(values))] + pool
+        starts = runs + rng.integers(len(pool), size=(count, runs))
+        kept = (rng.random(starts.shape) * runs > _SHAKEN_RUNS) & (
+            np.arange(count)[:, None] % 2 == 0
+        )
+        starts = np.where(kept, np.arange(runs), starts)
+        starts[evaluator.costs(choices.points)[starts].sum(axis=1) > effort * (1 + 1e-12)] = (
+            np.arange(runs)
+        )
+        more, reached = exchange.improved(choices, starts, enough)
+        found, values = found + more, [*values, *reached]
+        if max(values) >= enough:
+            break
+    rows = np.unique(-np.round(values, 5), return_index=True)[1][: _PLANS_MOVED if costly else 2]
+    found = [found[row] for row in rows]
+    if max(values) < enough:
+        apart = [_apart(task, own) for own in found]
+        found += polish_plans(
+            evaluator, task.objective, apart, steps=60, tolerance=1e-8, effort=effort
+        )
+    affordable = (own for own in found if evaluator.costs(own.points).sum() <= effort * (1 + 1e-12))
+    return [_plan(task, own, np.ones(runs, dtype=int), effort) for own in affordable]
+
+
+def _apart(task: Task, runs: Pool) -> Pool:
+    """Replicates share a gradient, so they part only if they start apart."""
+    space, repeats = task.space, np.ones((len(runs), 1))
+    repeats[first_occurrences(runs.points)] = 0
+    unit = space.to_unit(runs.points)
+    nudge = _NUDGE * task.rng.standard_normal(unit.shape) * task.evaluator.ruler.spacing(unit)
+    points = space.repair(runs.points + nudge * repeats * space.sliding * space.width)
+    apart = task.evaluator.pool(np.where(space.contains(points)[:, None], points, runs.points))
+    return apart if len(apart) == len(runs) else runs
 
 
 def _plan(task: Task, pool: Pool, counts: Array, effort: float) -> Plan:

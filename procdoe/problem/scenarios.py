@@ -1,7 +1,7 @@
 """Sets of parameter values that a design should suit."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,6 +14,7 @@ from procdoe.core.variables import Parameter, bounds_of, names, ordered_bounds, 
 from procdoe.models.model import Model
 
 MOST_SCENARIOS = 1000
+_DECADES = 99.99  # Two, but for rounding.
 
 
 class Estimates(Protocol):
@@ -27,6 +28,23 @@ class Estimates(Protocol):
     def correlations(self) -> Array: ...
 
 
+@dataclass(frozen=True, eq=False)
+class Ranges:
+    names: Sequence[str]
+    low: Array
+    high: Array
+
+    def values(self, unit: Array) -> list[dict[str, float]]:
+        """At points of the unit cube."""
+        sizes = np.sort(np.abs([self.low, self.high]), axis=0)
+        wide = (self.low * self.high > 0) & (sizes[1] >= _DECADES * sizes[0])
+        ratio = np.where(wide, self.high, 1) / np.where(wide, self.low, 1)
+        rows = np.where(wide, self.low * ratio**unit, self.low + unit * (self.high - self.low))
+        return [
+            dict(zip(self.names, row, strict=True)) for row in np.minimum(rows, self.high).tolist()
+        ]
+
+
 @dataclass(frozen=True)
 class Scenarios:
     """Parameter values by name, one dict for each scenario. A name left out keeps its value.
@@ -36,6 +54,7 @@ class Scenarios:
 
     values: Sequence[Mapping[str, float]]
     probabilities: Sequence[float] | None = None
+    _ranges: Ranges | None = field(default=None, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.values, Sequence) or not all(
@@ -65,7 +84,8 @@ class Scenarios:
     ) -> "Scenarios":
         """Spread evenly over `ranges`: (lower, upper) by name, or a share such as 0.5 for ± 50 %.
 
-        With `corners`, they are drawn from the ends of the ranges, where worst cases tend to lie.
+        A range of two decades or more is spread on a log scale. With `corners`, only the ends are
+        drawn. A worst-case design searches the ranges for further scenarios either way.
         """
         if not isinstance(model, Model):
             raise InputError(
@@ -89,7 +109,10 @@ class Scenarios:
         unit = _unit_points(len(varied), count, seed)
         if corners:
             unit = np.unique(unit.round(), axis=0)
-        return cls([dict(zip(varied, row, strict=True)) for row in low + unit * (high - low)])
+        box = Ranges(varied, low, high)
+        scenarios = cls(box.values(unit))
+        checks.assign(scenarios, _ranges=box)
+        return scenarios
 
     @classmethod
     def from_fit(cls, fit: Estimates, *, count: int = 16, seed: int = 0) -> "Scenarios":
@@ -112,6 +135,10 @@ class Scenarios:
                 "Draw the scenarios from ranges instead."
             )
         return cls([dict(zip(names(fit.parameters), row, strict=True)) for row in draws])
+
+
+def ranges_of(scenarios: Scenarios) -> Ranges | None:
+    return scenarios._ranges  # noqa: SLF001 (Users give ranges, but need not read them back.)
 
 
 def scenario_table(scenarios: Scenarios | None, parameters: Sequence[Parameter]) -> Array:

@@ -7,10 +7,11 @@ import numpy as np
 from procdoe.core.checks import Array
 from procdoe.criteria.certificate import Certificate
 from procdoe.criteria.objective import Objective
+from procdoe.criteria.updates import values_after
 
 _GAIN = 1e-10
 # Keeps designs that are still singular comparable by their rank, as runs are added one by one.
-_RIDGE = 1e-11
+RIDGE = 1e-9
 
 
 def efficient_rounding(weights: Array, runs: int) -> Array:
@@ -31,9 +32,10 @@ class Exchange:
     def __init__(self, objective: Objective, sensitivities: Array, shares: Array) -> None:
         self._objective, self._shares = objective, shares
         self._rows = objective.whiten(sensitivities) * np.sqrt(shares)[:, None, None]
-        self._base = objective.base + _RIDGE * np.eye(objective.size)
+        self._base = objective.base + RIDGE * np.eye(objective.size)
         # How many additions are scored exactly, so that one such step takes about the same time.
         self._shortlist = int(np.clip(40_000 / (len(self._rows) * objective.size**2), 12, 60))
+        self._scores_all = self._rows.shape[2] == 1 and math.isfinite(objective.order)
         self.steps = 0
 
     def value(self, counts: Array) -> float:
@@ -74,7 +76,13 @@ class Exchange:
         for _ in range(rng.integers(1, removed + 1)):
             if (options := self._additions(counts)) is not None:
                 anywhere = np.flatnonzero(self._shares <= self._room(counts))
-                counts[rng.choice(options[0] if rng.random() < 0.5 else anywhere)] += 1
+                counts[
+                    rng.choice(
+                        options[0][np.argsort(-options[1])[: self._shortlist]]
+                        if rng.random() < 0.5
+                        else anywhere
+                    )
+                ] += 1
         return self.filled(counts)
 
     def merged(self, counts: Array, loss: float) -> Array:
@@ -102,8 +110,12 @@ class Exchange:
         return self._base + rows.mT @ rows
 
     def _values_with(self, counts: Array, rows: Array, runs: int = 1) -> Array:
-        added = self._rows[:, rows].transpose(1, 0, 2, 3)
-        return self._objective.values(self._information(counts) + runs * (added.mT @ added))
+        added = self._rows if len(rows) == len(self._shares) else self._rows[:, rows]
+        return values_after(
+            self._objective,
+            self._information(counts),
+            added * math.sqrt(runs) if runs > 1 else added,
+        )
 
     def _additions(self, counts: Array) -> tuple[Array, Array] | None:
         """The affordable runs that are worth scoring, and the value with each of them."""
@@ -111,7 +123,7 @@ class Exchange:
         if not len(rows):
             return None
         self.steps += 1
-        if len(rows) > self._shortlist:
+        if len(rows) > self._shortlist and not self._scores_all:
             information = self._information(counts) + 1e-8 * np.eye(self._objective.size)
             tangent = self._objective.tangent(information, 8.0)
             assert tangent is not None

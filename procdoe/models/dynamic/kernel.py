@@ -21,6 +21,9 @@ from procdoe.models.symbolic.zeros import Derived, Jacobian, Signature
 
 _NUMBERS_AT_ONCE = 4_000_000
 _MOST_AT_ONCE = 4096
+# Gradients in the inputs only steer a search, so they get so much more tolerance, up to this.
+_LOOSER, _GRADIENT_TOLERANCE = 50, 2e-4
+_SPARE_STEPS = 10
 _ADJOINT_COST = 6  # In differences.
 _STRICTER = 1000  # The audit's differences need outputs that are far more exact than usual.
 
@@ -82,7 +85,7 @@ class DynamicKernel(Rebuilding, Kernel):
         self, points: Array, theta: Array, memory: Array, output_seeds: Array, jacobian_seeds: Array
     ) -> Array:
         theta, gradient = for_each_point(points, theta), np.empty(points.shape)
-        tape = int(np.nan_to_num(memory[:, 0]).max(initial=1))
+        tape = int(np.nan_to_num(memory[:, 0]).max(initial=1)) + _SPARE_STEPS
         for rows in self._parts(len(points), tape):
             batch = self._batch(points[rows], theta[rows])
             seeds = np.concatenate(
@@ -138,7 +141,7 @@ class DynamicKernel(Rebuilding, Kernel):
             )
             settings, values, steps = (
                 np.repeat(part, 2 * WINDOWS, axis=0)
-                for part in (points[:, :count], theta, memory[:, :1] + 3)
+                for part in (points[:, :count], theta, memory[:, :1])
             )
             found = self._samplers[index].output_gradients(
                 np.hstack([settings, times]), values, steps, 0, 1
@@ -249,7 +252,8 @@ class DynamicKernel(Rebuilding, Kernel):
         return values.reshape(*batch.schedule.slots.shape, 1 + len(self.scales), signals)
 
     def _pulled_back(self, batch: Batch, seeds: Array, tape: int) -> Array:
-        paths, slots = self.integration.run(batch, tape=tape), batch.schedule.slots
+        tighter = min(max(self.accuracy / _GRADIENT_TOLERANCE, 1 / _LOOSER), 1)
+        paths, slots = self.integration.run(batch, tighter=tighter, tape=tape), batch.schedule.slots
         count, samples = slots.shape
         seeds = seeds.reshape(count, -1, samples, 1 + len(self.scales)).transpose(0, 2, 3, 1)
         parts = self._measure_transposed(

@@ -15,9 +15,9 @@ _QUARTIC_SHARE = 1 / 128  # The best cubic misses θ⁴ by this much on [0, 1].
 # value's distance from a bound, or of its change.
 _CLEARANCE, _STRAIGHTNESS = 0.1, 0.003
 _CUBIC_SHARE = 1 / 32  # Likewise, the best parabola misses θ³.
-# Those two terms may be this share of the same, which gives a sine some three steps for each period,
+# Those two terms may be this share of the same, which gives a sine some five steps for each period,
 # or so many times the band.
-_CALM, _NOISY = 0.03, 1000
+_CALM, _NOISY = 0.01, 1000
 _WATCH_BANDS = 10  # For a watched value, it may be so many times the error of that value.
 _REACH = 2  # A value that stays so many times its own change from both bounds is far from them.
 

@@ -10,6 +10,7 @@ import numpy as np
 from procdoe.core import tracing
 from procdoe.core.checks import Array
 from procdoe.core.errors import InputError, listing
+from procdoe.models.implicit.atlas import Atlas
 from procdoe.models.implicit.folds import next_to_fold
 from procdoe.models.implicit.solver import SquareSolver
 from procdoe.models.kernel import (
@@ -26,7 +27,7 @@ from procdoe.models.symbolic.mapped import Mapped
 from procdoe.models.symbolic.threads import Rebuilding, built_once, construction_lock
 from procdoe.models.symbolic.zeros import LESS_TINY, TINY, Derived, Jacobian, Signature, limit_of
 
-_ENTRIES_PER_CHUNK = 2_000_000
+_ENTRIES_PER_CHUNK = 1_500_000
 # The audit evaluates the residuals by another route. They may be this share of their terms.
 _AUDITED_RESIDUAL = 1e-6
 _SAME_OUTPUT = 1e-6
@@ -84,8 +85,8 @@ class ImplicitKernel(Rebuilding, Kernel):
             _in_total,
             exact=2,
         )
-        size = z.numel()
-        self._chunk = max(1, _ENTRIES_PER_CHUNK // (size * min(size, 100)))
+        size, nonzeros = z.numel(), len(self._solver.method.pattern.rows)
+        self._chunk = max(8, _ENTRIES_PER_CHUNK // (min(size**2, 3 * nonzeros) + 10 * size))
 
     @built_once
     def work(self) -> float:
@@ -151,15 +152,25 @@ class ImplicitKernel(Rebuilding, Kernel):
         return tangent
 
     def _solved(self, q: Array, nearby: Array | None) -> Array:
-        anchor = self._anchor
-        if nearby is None:
-            return self._solver.solve(q, anchor, None)
-        known, size = np.isfinite(nearby).all(axis=1), len(self._names)
-        z = np.empty((len(q), size))
-        z[known] = self._solver.follow(nearby[known, :size], nearby[known, size:], q[known])
-        if not known.all():
-            z[~known] = self._solver.solve(q[~known], anchor, None)
+        anchor, size, z = (
+            self._anchor,
+            len(self._names),
+            np.full((len(q), len(self._names)), np.nan),
+        )
+        known = np.zeros(len(q), dtype=bool) if nearby is None else np.isfinite(nearby).all(axis=1)
+        if nearby is not None and known.any():
+            z[known] = self._solver.follow(nearby[known, :size], nearby[known, size:], q[known])
+        if self._atlas is not None and len(rows := np.flatnonzero(np.isnan(z[:, 0]))):
+            z[rows] = self._solver.follow(*self._atlas.nearest(q[rows]), q[rows])
+        # A step of a search that fails is just shortened, which is cheaper than a rescue.
+        for rescue in (False, True):
+            if len(rows := np.flatnonzero(np.isnan(z[:, 0]) & (known != rescue))):
+                z[rows] = self._solver.solve(q[rows], anchor, None, rescue=rescue)
         return z
+
+    @cached_property
+    def _atlas(self) -> Atlas | None:
+        return Atlas.if_needed(self._solver, self._anchor, self._references, self._input_count)
 
     def second_opinion(self, points: Array, theta: Array, response: Response) -> Opinion:
         z, q, method = self._roots(response.memory), _joined(points, theta), self._solver.method

@@ -16,6 +16,7 @@ _LARGEST_DENSE, _LEAST_FOR_PIVOT_ORDER = 70, 12
 # At this condition number, under the best scaling, a solution has about three digits left.
 _SINGULAR = 1e13
 _RESCALINGS = 6
+_ALL = slice(None)
 
 
 class Pattern:
@@ -41,7 +42,7 @@ class Pattern:
 
     def sums(self, nonzeros: Array, values: Array) -> Array:
         """|A| |values| for each matrix."""
-        return (self.row_sums @ np.abs(nonzeros * values[:, self.columns]).T).T
+        return (self.row_sums @ np.abs(np.ascontiguousarray(values.T)[self.columns] * nonzeros.T)).T
 
 
 class Matrices:
@@ -52,11 +53,14 @@ class Matrices:
 
     def __init__(self, pattern: Pattern, nonzeros: Array, scales: Array) -> None:
         self._pattern, self._scales = pattern, scales
-        entries = nonzeros * scales[:, pattern.columns]
-        sums = (pattern.row_sums @ np.abs(entries).T).T
+        # With the matrices along the last axis, picking nonzeros copies whole rows of memory.
+        entries = np.ascontiguousarray(scales.T)[pattern.columns]
+        entries *= nonzeros.T
+        sums = pattern.row_sums @ np.abs(entries)
+        sums[~(sums > 0)] = 1.0
+        entries /= sums[pattern.rows]
         # How much each equation changes when all unknowns change by their own size.
-        self.row_scales = np.where(sums > 0, sums, 1.0)
-        self._entries = entries / self.row_scales[:, pattern.rows]
+        self.row_scales, self._entries = sums.T, entries.T
         self._factors: dict[int, scipy.sparse.linalg.SuperLU] = {}
         self._shared: Factors | None = None
         if pattern.order is not None and len(nonzeros) and (machine := updater()) is not None:
@@ -69,12 +73,12 @@ class Matrices:
             matrix.data = self._entries[0].copy()
             self._pattern.order = PivotOrder.suiting(matrix)
 
-    def solve(self, right: Array, *, transposed: bool = False) -> Array:
-        """Solve for right-hand sides (n, size, k). A singular matrix gives NaN."""
-        before, after = 1 / self.row_scales, self._scales
+    def solve(self, right: Array, *, transposed: bool = False, rows: Array | slice = _ALL) -> Array:
+        """Solve for right-hand sides (rows, size, k). A singular matrix gives NaN."""
+        before, after = 1 / self.row_scales[rows], self._scales[rows]
         if transposed:
             before, after = after, before
-        return self._solve(right * before[:, :, None], slice(None), transposed) * after[:, :, None]
+        return self._solve(right * before[:, :, None], rows, transposed) * after[:, :, None]
 
     def singular(self, rows: Array) -> Array:
         """Whether no scaling of equations and unknowns makes these matrices well conditioned.
@@ -112,11 +116,8 @@ class Matrices:
         solver = self._dense if self._pattern.size <= _LARGEST_DENSE else self._sparse
         if self._shared is None:
             return solver(right, rows, transposed)
-        chosen, whole = np.arange(len(self._entries))[rows], right
-        if not isinstance(rows, slice):
-            whole = np.zeros((len(self._entries), *right.shape[1:]))
-            whole[rows] = right
-        solution, sound = (part[rows] for part in self._shared.solve(whole, transposed))
+        chosen = np.arange(len(self._entries))[rows]
+        solution, sound = self._shared.solve(right, chosen, transposed)
         if len(again := np.flatnonzero(~sound)):
             solution[again] = solver(right[again], chosen[again], transposed)
         return solution

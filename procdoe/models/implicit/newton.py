@@ -26,8 +26,7 @@ _VANISHED = 1e-15  # Of its guess. Such an unknown is tried at exactly 0.
 # An iteration that hardly lowers the residual uses up this many of those that are allowed.
 _SLOW_ITERATION = 4
 _TOWARDS_BOUND = 0.99
-_ENTRIES_PER_CALL = 600  # Up to here, one call for several trials is cheaper than several calls.
-_HALVINGS = 12
+_ENTRIES_PER_CALL = 6000  # Up to here, one call for several trials is cheaper than several calls.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +54,7 @@ class Newton(Rebuilding):
         )
 
     def __call__(
-        self, start: Array, q: Array, typical: Array, iterations: int
+        self, start: Array, q: Array, typical: Array, iterations: int, halvings: int
     ) -> tuple[Array, Array]:
         """The roots, which are NaN where there is none, and the last iterates.
 
@@ -69,7 +68,7 @@ class Newton(Rebuilding):
                 here = self._linearisation(last[rows], q[rows], reach[rows], typical[rows])
                 found, ended = self._arrivals(here, typical[rows])
                 going = np.flatnonzero(~ended & np.isfinite(here.step).all(axis=1))
-                moved, ratios = self._line_search(here, going)
+                moved, ratios = self._line_search(here, going, halvings)
                 spent[rows[going]] += np.where(ratios < 0.75, 1, _SLOW_ITERATION)
                 stuck = np.isnan(ratios) | (spent[rows[going]] >= iterations)
                 if stuck.any():
@@ -86,14 +85,19 @@ class Newton(Rebuilding):
         matrices = Matrices(
             self.pattern, nonzeros, np.where(scales > 0, scales, _VANISHED * typical)
         )
-        terms = self.pattern.sums(nonzeros, z)
-        right = np.concatenate(
-            [-residuals[:, :, None], terms[:, :, None] * self.pattern.probes], axis=2
+        step = np.where(
+            residuals.any(axis=1, keepdims=True), -matrices.solve(residuals[:, :, None])[:, :, 0], 0
         )
-        solution = matrices.solve(right)
-        step = np.where(residuals.any(axis=1, keepdims=True), solution[:, :, 0], 0)
-        noise = np.nan_to_num(_ROUNDING * np.abs(solution[:, :, 1:]).max(axis=2), posinf=0)
-        noise = np.minimum(noise, _NEARLY_THERE * (np.abs(z) + typical))
+        # Noise matters only where the step is small, though not in each unknown's own size.
+        noise, most = np.zeros(z.shape), _NEARLY_THERE * (np.abs(z) + typical)
+        lengths = np.abs(step)
+        close = (lengths <= most).all(axis=1) & (lengths > _STEP_TOLERANCE * np.abs(z)).any(axis=1)
+        if len(rows := np.flatnonzero(close)):
+            terms = self.pattern.sums(nonzeros[rows], z[rows])[:, :, None] * self.pattern.probes
+            moved = np.abs(matrices.solve(terms, rows=rows))
+            noise[rows] = np.minimum(
+                np.nan_to_num(_ROUNDING * np.maximum(moved[:, :, 0], moved[:, :, 1])), most[rows]
+            )
         return _Linearisation(z, q, residuals, nonzeros, matrices, step, noise)
 
     def _arrivals(self, here: _Linearisation, typical: Array) -> tuple[Array, Array]:
@@ -139,7 +143,7 @@ class Newton(Rebuilding):
     def beside_zero(self, z: Array, tiny: float) -> Array:
         return np.where(z != 0, z, np.where(self.upper > 0, tiny, -tiny))
 
-    def _line_search(self, here: _Linearisation, rows: Array) -> tuple[Array, Array]:
+    def _line_search(self, here: _Linearisation, rows: Array, halvings: int) -> tuple[Array, Array]:
         """Shorten each step until the scaled residual falls, and by what ratio. NaN where it never does."""
         z, step, q, weights = (
             here.z[rows],
@@ -149,9 +153,9 @@ class Newton(Rebuilding):
         )
         before = np.linalg.norm(here.residuals[rows] / weights, axis=1)
         accepted, ratios, waiting = z.copy(), np.full(len(z), np.nan), np.arange(len(z))
-        lengths = np.append(1, 0.5 ** np.arange(_HALVINGS))
+        lengths = np.append(1, 0.5 ** np.arange(halvings))
         # Many equations are undefined on a bound, so only the first trial may land there.
-        reaches = np.append(1, np.full(_HALVINGS, _TOWARDS_BOUND))
+        reaches = np.append(1, np.full(halvings, _TOWARDS_BOUND))
         tried = 0
         while len(waiting) and tried < len(lengths):
             count = max(_ENTRIES_PER_CALL // z[waiting].size, 1) if tried else 1

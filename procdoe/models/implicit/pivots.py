@@ -10,7 +10,7 @@ from procdoe.core.checks import Array
 from procdoe.models.symbolic.machine.updates import DIVIDE, Updater
 
 _MOST_UPDATES = 2_000_000
-_BACKWARD_ERROR = 1e-12  # Beyond it, the order does not suit that matrix.
+_BACKWARD_ERROR = 1e-11  # Beyond it, the order does not suit that matrix.
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,33 +56,27 @@ class Factors:
     def __init__(self, order: PivotOrder, updater: Updater, entries: Array) -> None:
         """`entries` (n, nonzeros) must be equilibrated."""
         self._order, self._updater, count = order, updater, entries.shape[1]
-        laned = self._laned(entries)
-        self._factors = np.zeros((len(laned), order.slots + count, updater.lanes))
-        self._factors[:, :count] = self._factors[:, order.slots :] = laned
+        lanes = updater.lanes
+        self._factors = np.zeros((-(-len(entries) // lanes), order.slots + count, lanes))
+        for group, factors in enumerate(self._factors):
+            own = entries[group * lanes : (group + 1) * lanes].T
+            factors[:count, : own.shape[1]] = own
+        self._factors[:, order.slots :] = self._factors[:, :count]
         updater(self._factors[:, None], self._factors, order.factorising)
 
-    def solve(self, right: Array, transposed: bool) -> tuple[Array, Array]:
-        """For right sides (n, size, k): the solutions, and which rows of them can be trusted."""
-        order, (count, size, sides) = self._order, right.shape
+    def solve(self, right: Array, rows: Array, transposed: bool) -> tuple[Array, Array]:
+        """For right sides (rows, size, k): the solutions, and which of them can be trusted."""
+        order, (_, size, sides) = self._order, right.shape
         given, wanted = (order.row_places, order.column_places)[:: -1 if transposed else 1]
-        laned = self._laned(right.mT)
-        values = np.empty((len(laned), sides, 2 * size, self._updater.lanes))
-        values[:, :, given] = laned
+        groups, lanes = np.divmod(rows, self._updater.lanes)
+        values = np.zeros((len(self._factors), sides, 2 * size, self._updater.lanes))
+        values[groups, :, :size, lanes] = right.mT[:, :, np.argsort(given)]
         values[:, :, size:] = values[:, :, :size]
         self._updater(values, self._factors, order.solving[transposed])
-        largest = np.abs(values).reshape(len(laned), sides, 2, size, -1).max(axis=3)
-        sound = (largest[:, :, 1] <= _BACKWARD_ERROR * largest[:, :, 0]) & np.isfinite(
-            largest[:, :, 0]
-        )
-        solution = values[:, :, wanted].transpose(0, 3, 2, 1).reshape(-1, size, sides)
-        return solution[:count], sound.all(axis=1).ravel()[:count]
-
-    def _laned(self, rows: Array) -> Array:
-        """From (n, …) to (groups, …, lanes). The first row fills the spare lanes."""
-        lanes = self._updater.lanes
-        if spare := -len(rows) % lanes:
-            rows = np.concatenate([rows, np.broadcast_to(rows[:1], (spare, *rows.shape[1:]))])
-        return np.moveaxis(rows.reshape(-1, lanes, *rows.shape[1:]), 1, -1)
+        solution, misfit = np.split(values[groups, :, :, lanes], 2, axis=2)
+        lengths = np.vecdot(solution, solution)
+        sound = (np.vecdot(misfit, misfit) <= _BACKWARD_ERROR**2 * lengths) & np.isfinite(lengths)
+        return solution[:, :, wanted].mT, sound.all(axis=1)
 
 
 def _eliminated(

@@ -13,8 +13,9 @@ from procdoe.models.symbolic.batch import Accelerated
 from procdoe.models.symbolic.ipopt import quiet_ipopt
 from procdoe.models.symbolic.threads import Rebuilding, built_once, run_jobs
 
-# Newton iterations. A trace that must double its way up from far too small a guess needs many.
-_FROM_AFAR, _FROM_NEARBY = 120, 24
+# Newton's iterations, and the halvings of each step. A trace that must double its way up from far
+# too small a guess needs many. From nearby, a shorter stride does better than many halvings.
+_FROM_AFAR, _FROM_NEARBY = (120, 12), (24, 5)
 _SHORTEST_CONTINUATION_STEP, _SHORTEST_FOLLOWING_STEP = 1 / 256, 1 / 20
 _MOST_FRUITLESS_IPOPT_RUNS = 8
 # Starts that are scattered by chance: after a failure, and in search of a second root. They hardly
@@ -42,13 +43,21 @@ class SquareSolver(Rebuilding):
         self._lower, self._upper = lower, upper
         self._unknowns, self._equations = np.array(unknown_names), np.array(equation_names)
 
-    def newton(self, start: Array, q: Array, iterations: int = _FROM_AFAR) -> Array:
-        return self.method(start, q, self._start(q)[1], iterations)[0]
+    def newton(self, start: Array, q: Array, patience: tuple[int, int] = _FROM_AFAR) -> Array:
+        return self.method(start, q, self._start(q)[1], *patience)[0]
 
-    def solve(self, q: Array, anchor: tuple[Array, Array] | None, nearby: Array | None) -> Array:
+    def solve(
+        self,
+        q: Array,
+        anchor: tuple[Array, Array] | None,
+        nearby: Array | None,
+        *,
+        rescue: bool = True,
+    ) -> Array:
         """Roots (n, unknowns), NaN where none was found.
 
         `anchor` is a solved pair (z, q) to continue from, and `nearby` holds roots of similar q.
+        Without `rescue`, the slow last resorts are left out.
         """
         guess, typical = self._start(q)
         roots = np.full(guess.shape, np.nan)
@@ -57,11 +66,13 @@ class SquareSolver(Rebuilding):
             return np.flatnonzero(np.isnan(roots).any(axis=1) & np.isfinite(q).all(axis=1))
 
         if nearby is not None:
-            roots = self.method(nearby, q, typical, _FROM_NEARBY)[0]
+            roots = self.method(nearby, q, typical, *_FROM_NEARBY)[0]
         if len(rows := unsolved()):
-            roots[rows] = self.method(guess[rows], q[rows], typical[rows], _FROM_AFAR)[0]
+            roots[rows] = self.method(guess[rows], q[rows], typical[rows], *_FROM_AFAR)[0]
         if anchor is not None and len(rows := unsolved()):
             roots[rows] = self._continue(*anchor, q[rows], 0.5, _SHORTEST_CONTINUATION_STEP)
+        if not rescue:
+            return roots
         if len(rows := unsolved()):
             centres = np.where(np.isfinite(guess) & (guess != 0), guess, typical)[rows]
             roots[rows] = _first(
@@ -77,11 +88,11 @@ class SquareSolver(Rebuilding):
         return roots
 
     def follow(self, roots: Array, origins: Array, q: Array) -> Array:
-        """From the roots at `origins` nearby. Where that branch ends, only the guess is tried."""
-        z = self._continue(roots, origins, q, 1.0, _SHORTEST_FOLLOWING_STEP)
-        if len(rows := np.flatnonzero(np.isnan(z).any(axis=1))):
-            z[rows] = self.newton(self._start(q[rows])[0], q[rows])
-        return z
+        """From the roots at `origins` nearby. NaN where that branch ends."""
+        return self._continue(roots, origins, q, 1.0, _SHORTEST_FOLLOWING_STEP)
+
+    def from_guess(self, q: Array) -> Array:
+        return self.newton(self._start(q)[0], q)
 
     def matrices(self, z: Array, q: Array) -> Matrices:
         """∂F/∂z at roots."""
@@ -98,7 +109,7 @@ class SquareSolver(Rebuilding):
     def explain(self, q: Array) -> str:
         """Why one point has no root, from where Newton's method ends."""
         guess, typical = self._start(q := q[None])
-        z = self.method(guess, q, typical, _FROM_AFAR)[1]
+        z = self.method(guess, q, typical, *_FROM_AFAR)[1]
         with np.errstate(all="ignore"):
             residuals, matrices = self.method.residual(z, q)[0][0], self.matrices(z, q)
             misfits = np.abs(residuals) / matrices.row_scales[0]

@@ -15,6 +15,7 @@ from procdoe.models.symbolic.threads import construction_lock
 
 # Costs in interpreted instructions, of a few nanoseconds each.
 _ROW_OVERHEAD = 10
+_LEAST_FOR_MACHINE_CODE = 3000  # Calling it takes as long.
 _COMPILER_START = 5_000_000
 _COMPILER_PER_INSTRUCTION = 10_000
 
@@ -46,7 +47,7 @@ class Accelerated:
         if self._price < 0:
             with construction_lock:
                 self._price, self._compiled = np.inf, compiled(self._program())
-        if self._compiled is None or count < self._compiled.lanes // 2:
+        if self._compiled is None or count * self._size < _LEAST_FOR_MACHINE_CODE:
             return self._interpreted(*arguments)
         results = [np.empty((count, width)) for width in self._widths]
         self._compiled.run(self._tables(arguments, results), np.arange(count))

@@ -21,7 +21,7 @@ _NOTABLE, _NEAR_BOUND = 0.05, 0.01
 _VARIANCE_FLOOR = 1e-3  # Keeps log d finite where an experiment says nothing.
 
 
-def promising_rows(unit: Array, values: Array, count: int) -> Array:
+def promising_rows(unit: Array, values: Array, count: int, most_others: int | None = None) -> Array:
     """First the points that are higher than their neighbours, then the highest others."""
     ranked = np.argsort(-values, kind="stable")[: max(12 * count, _MOST_RANKED)]
     if len(ranked) <= count:
@@ -36,7 +36,7 @@ def promising_rows(unit: Array, values: Array, count: int) -> Array:
         distances = np.vecdot(coordinates, coordinates) - 2 * coordinates @ coordinates.T
         nearest = np.argpartition(distances, neighbours - 1, axis=1)[:, :neighbours]
     is_peak = nearest.min(axis=1) >= np.arange(len(ranked))
-    return np.concatenate([ranked[is_peak], ranked[~is_peak]])[:count]
+    return np.concatenate([ranked[is_peak], ranked[~is_peak][:most_others]])[:count]
 
 
 def climb(

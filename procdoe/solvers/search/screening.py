@@ -14,7 +14,7 @@ _DENSEST = (60_000, 600_000, 3_000_000)
 _CELLS = 1024
 _NUMBERS_AT_ONCE = 400_000
 _PROJECTING = 100_000  # The work of moving a point onto the constraints.
-_AXIS_STEPS, _MOST_AXIS_MOVES = np.outer([1, -1], 4.0 ** -np.arange(1, 8)).ravel(), 20
+_AXIS_STEPS, _MOST_AXIS_MOVES = np.outer([1, -1], 4.0 ** -np.arange(1, 8)).ravel(), 12
 _OTHER_PEAK = 0.5  # A relative that differs this much in some input may lie below another peak.
 
 

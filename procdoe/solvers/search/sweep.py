@@ -26,6 +26,7 @@ _MANY_INPUTS = (
 )
 _CHILDREN_PER_INPUT, _MOST_GENERATIONS = 4, 12
 _LEAST_CHILDREN = 8
+_MOST_AXIS_POINTS = 2000
 
 
 @dataclass(frozen=True)
@@ -54,12 +55,12 @@ class Sweep:
             fresh += highest_of_many(evaluator, certificate, spare - self.screened, rng)
         pool = known + fresh
         variance = certificate.variance(pool.sensitivities)
-        rows = promising_rows(space.to_unit(pool.points), variance, self.starts)
+        # With few inputs, the screened points show nearly every peak, and further starts add little.
+        extra = self.starts if many or not self.screened else self.starts // 3
+        rows = promising_rows(space.to_unit(pool.points), variance, self.starts, extra)
         # The highest points may all lie on slopes of known peaks, so some starts ignore their height.
-        parents = (
-            support + pool[np.append(rows, rng.choice(len(pool), self.starts // 4))]
-        ).distinct()
-        others = variations(space, support.points, self.starts // 2, rng)
+        parents = (support + pool[np.append(rows, rng.choice(len(pool), extra // 4))]).distinct()
+        others = variations(space, support.points, extra // 2, rng)
         if many and (each := spare // len(parents)) >= _LEAST_CHILDREN:
             children = int(
                 np.clip(np.sqrt(6 * each), _LEAST_CHILDREN, _CHILDREN_PER_INPUT * space.dimension)
@@ -75,6 +76,8 @@ class Sweep:
         )
         peaks = find_peaks(evaluator, certificate, unique_rows(starts), self.steps, self.tolerance)
         tops = (support + peaks[: len(support)]).distinct()
-        if axis_points(evaluator, len(tops)) <= cheap_points(evaluator, self.work):
+        if axis_points(evaluator, len(tops)) <= min(
+            cheap_points(evaluator, self.work), _MOST_AXIS_POINTS
+        ):
             peaks += along_axes(evaluator, certificate, tops, self.tolerance)
         return fresh + peaks

@@ -1,0 +1,79 @@
+"""A design's value after one more run, for many runs at once, by updates of low rank."""
+
+import math
+
+import numpy as np
+from scipy.linalg import lapack
+
+from procdoe.core.checks import Array
+from procdoe.criteria.objective import Objective
+
+_LEAST_FOR_LAPACK = 10
+
+
+def values_after(objective: Objective, information: Array, added: Array) -> Array:
+    """Shape (…, runs). `information` (…, scenarios, p, p) must be regular, and `added` is
+    (…, scenarios, runs, outputs, p). Both are whitened."""
+    if math.isinf(objective.order):
+        totals = information[..., None, :, :] + added.mT @ added
+        return objective.values(totals.swapaxes(-3, -4))
+    if objective.order == 0 and objective.targets.shape[2] == objective.size:
+        return objective.combined(_determinants(objective, information, added).mT)
+    # In these coordinates the information is the identity.
+    inverse_root = _inverse_triangles(np.linalg.cholesky(information))
+    rows, targets = _times(added, inverse_root.mT), inverse_root @ objective.targets
+    if objective.order == 1:
+        values = -np.log(np.maximum(_traces(rows, targets), 1e-300))
+    else:
+        span, triangle = np.linalg.qr(targets)
+        # The gain of all parameters, less that of the other ones.
+        gains = _log_growth(rows) - _log_growth(rows - _times(rows, span @ span.mT))
+        volumes = np.log(np.abs(triangle.diagonal(axis1=-2, axis2=-1))).sum(axis=-1)
+        values = (gains - 2 * volumes[..., None]) / span.shape[-1]
+    return objective.combined(values.mT)
+
+
+def _determinants(objective: Objective, information: Array, added: Array) -> Array:
+    root = np.linalg.cholesky(information)
+    before = (
+        np.log(root.diagonal(axis1=-2, axis2=-1)).sum(axis=-1)
+        - np.linalg.slogdet(objective.targets).logabsdet
+    )
+    gains = _log_growth(_times(added, _inverse_triangles(root).mT))
+    return (gains + 2 * before[..., None]) / objective.size
+
+
+def _inverse_triangles(roots: Array) -> Array:
+    """NumPy has only the general inverse, which takes several times as long."""
+    flat = roots.reshape(-1, *roots.shape[-2:])
+    if roots.shape[-1] < _LEAST_FOR_LAPACK:
+        return np.linalg.inv(roots)
+    return np.reshape([lapack.dtrtri(root.T)[0].T for root in flat], roots.shape)
+
+
+def _times(rows: Array, matrices: Array) -> Array:
+    product = rows.reshape(*rows.shape[:-3], -1, rows.shape[-1]) @ matrices
+    return product.reshape(*rows.shape[:-1], matrices.shape[-1])
+
+
+def _log_growth(rows: Array) -> Array:
+    """log det(I + rowsᵀ rows)."""
+    outputs, size = rows.shape[-2:]
+    if outputs == 1:
+        return np.log1p(np.vecdot(rows, rows)[..., 0])
+    gram = rows @ rows.mT if outputs < size else rows.mT @ rows
+    return np.linalg.slogdet(gram + np.eye(gram.shape[-1])).logabsdet
+
+
+def _traces(rows: Array, targets: Array) -> Array:
+    """tr Kᵀ (I + rowsᵀ rows)⁻¹ K."""
+    outputs, size = rows.shape[-2:]
+    if outputs >= size:
+        solved = np.linalg.solve(rows.mT @ rows + np.eye(size), targets[..., None, :, :])
+        return (solved * targets[..., None, :, :]).sum(axis=(-2, -1))
+    seen = _times(rows, targets)
+    if outputs == 1:
+        solved = seen / (1 + np.vecdot(rows, rows))[..., None]
+    else:
+        solved = np.linalg.solve(rows @ rows.mT + np.eye(outputs), seen)
+    return (targets**2).sum(axis=(-2, -1))[..., None] - (seen * solved).sum(axis=(-2, -1))

@@ -1,0 +1,109 @@
+"""Searching the ranges of the parameters for the values at which a design is least efficient.
+
+The efficiency at θ needs θ's own optimum, which is a whole design problem. So the best weights of
+some known points stand in for it, and only the values that look worst get the real one.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from procdoe.core.checks import Array
+from procdoe.core.errors import IdentifiabilityError, InfeasibleError
+from procdoe.core.sampling import LatinHypercubes
+from procdoe.core.space import unique_rows
+from procdoe.evaluation.pool import Pool
+from procdoe.methods.loop.task import Task
+from procdoe.problem.scenarios import Ranges
+
+_WORSE = 0.005  # Of log efficiency. A smaller shortfall is not worth a further scenario.
+_SPREAD, _MOST_CORNERS = 32, 64
+_REACHES = (0.2, 0.05, 0.012)  # In the unit cube, of the moves from the worst values.
+_FOLLOWED, _CONFIRMED, _APART = 3, 6, 0.04
+_ROUGH = 1e-3
+
+
+@dataclass(eq=False)
+class _Guess:
+    unit: Array
+    theta: Array
+    task: Task
+    optimum: float  # Too low, unless it is confirmed.
+    is_confirmed: bool = False
+    shortfall: float = 0.0  # The design's log efficiency.
+
+
+@dataclass(eq=False)
+class RangeSearch:
+    ranges: Ranges
+    thetas_of: Callable[[list[dict[str, float]]], Array]
+    task_for: Callable[[Array], Task]  # Of one θ.
+    optimum_of: Callable[[Array], float]
+    landmarks: Array  # Points among which good designs for any θ should be.
+    rng: np.random.Generator
+
+    def __post_init__(self) -> None:
+        self._guesses: dict[bytes, _Guess | None] = {}
+        size = len(self.ranges.names)
+        corners = self.rng.integers(0, 2, (_MOST_CORNERS, size))
+        if 2**size <= _MOST_CORNERS:
+            corners = np.array(list(itertools.product((0, 1), repeat=size)))
+        self._add(np.vstack([corners, LatinHypercubes(size, self.rng).take(_SPREAD)]))
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some values have no design at all, so no efficiency."""
+        return None in self._guesses.values()
+
+    def worse_than(self, points: Array, weights: Array, value: float) -> tuple[Array, float]:
+        """Parameter values at which this design's log efficiency is below `value`, and the lowest."""
+        self._score([guess for guess in self._guesses.values() if guess], points, weights)
+        axes = np.eye(len(self.ranges.names))
+        for reach in _REACHES:
+            moved = [
+                guess.unit + reach * np.vstack([axes, -axes]) for guess in self._worst(_FOLLOWED)
+            ]
+            self._score(self._add(np.clip(np.vstack([axes[:0], *moved]), 0, 1)), points, weights)
+        worst = self._worst(_CONFIRMED)
+        for guess in worst:
+            if not guess.is_confirmed:
+                optimum = max(self.optimum_of(guess.theta), guess.optimum)
+                guess.shortfall -= optimum - guess.optimum
+                guess.optimum, guess.is_confirmed = optimum, True
+        worse = [guess.theta for guess in worst if guess.shortfall < value - _WORSE]
+        return np.array(worse), min((guess.shortfall for guess in worst), default=value)
+
+    def _add(self, unit: Array) -> list[_Guess]:
+        unit = np.array([row for row in unique_rows(unit) if row.tobytes() not in self._guesses])
+        if not len(unit):
+            return []
+        thetas, added = self.thetas_of(self.ranges.values(unit)), []
+        for row, theta in zip(unit, thetas, strict=True):
+            task = self.task_for(theta)
+            try:
+                task.begin(pool := task.evaluator.pool(self.landmarks))
+                added.append(_Guess(row, theta, task, task.weigh(pool, _ROUGH).value))
+                self._guesses[row.tobytes()] = added[-1]
+            except (IdentifiabilityError, InfeasibleError):
+                self._guesses[row.tobytes()] = None
+        return added
+
+    def _score(self, guesses: list[_Guess], points: Array, weights: Array) -> None:
+        for guess in guesses:
+            sample = guess.task.evaluator.sample(points)
+            guess.task.renew(Pool(points, sample.sensitivities))
+            guess.shortfall = (
+                guess.task.objective.value(sample.sensitivities, weights) - guess.optimum
+            )
+
+    def _worst(self, count: int) -> list[_Guess]:
+        """The lowest ones, without close neighbours."""
+        chosen: list[_Guess] = []
+        for guess in sorted(filter(None, self._guesses.values()), key=lambda item: item.shortfall):
+            if len(chosen) < count and all(
+                np.abs(guess.unit - o.unit).max() > _APART for o in chosen
+            ):
+                chosen.append(guess)
+        return chosen

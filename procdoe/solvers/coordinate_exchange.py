@@ -1,0 +1,141 @@
+"""Meyer and Nachtsheim's coordinate exchange (1995), for several plans in lockstep.
+
+Each run in turn takes the best change of one input, which a low-rank update of the others scores.
+"""
+
+import numpy as np
+
+from procdoe.core.checks import Array
+from procdoe.core.space import DesignSpace
+from procdoe.criteria.objective import Objective
+from procdoe.criteria.updates import values_after
+from procdoe.evaluation.evaluator import Evaluator
+from procdoe.evaluation.pool import Pool
+from procdoe.solvers.exchange import RIDGE
+from procdoe.solvers.search.scatter import relatives
+
+_GAIN = 1e-7
+_WORTH_A_PASS = 1e-3  # Smaller gains are left to the gradients.
+USUAL_PASSES, _MOST_PASSES = 6, 20
+_MOST_LEVELS = 8
+_SHORT = 5  # Single changes do for a control of so few pieces.
+_RELATIVES = 2  # For each piece of a control, whose switches no single change can move.
+
+
+class CoordinateExchange:
+    """Its runs may cost `effort` in all."""
+
+    def __init__(
+        self, evaluator: Evaluator, objective: Objective, effort: float, rng: np.random.Generator
+    ) -> None:
+        self._evaluator, self._objective, self._effort, self._rng = (
+            evaluator,
+            objective,
+            effort,
+            rng,
+        )
+        self._space = space = evaluator.space
+        self._columns, self._settings = _settings(space)
+        self._relatives = _RELATIVES * sum(
+            length
+            for profile in space.profiles
+            if (length := profile.stop - profile.start) > _SHORT
+        )
+        self.trials = len(self._columns) + self._relatives  # For each run in each pass.
+
+    def improved(self, pool: Pool, plans: Array, enough: float) -> tuple[list[Pool], Array]:
+        """`plans` (n, runs) holds rows of `pool`. It ends early once one has the value `enough`."""
+        points, costs = pool.points[plans], self._evaluator.costs(pool.points)[plans]
+        sensitivities = pool.sensitivities[:, plans]
+        rows = self._rows(pool.sensitivities, self._evaluator.costs(pool.points))[
+            :, plans
+        ].swapaxes(0, 1)
+        base = self._objective.base + RIDGE * np.eye(self._objective.size)
+        values, active = np.full(len(plans), -np.inf), np.arange(len(plans))
+        for _ in range(_MOST_PASSES):
+            gains, stacked = (
+                np.zeros(len(plans)),
+                rows[active].reshape(len(active), len(base), -1, base.shape[-1]),
+            )
+            information = base + stacked.mT @ stacked
+            for run in range(plans.shape[1]):
+                own = rows[active, :, run]
+                others = information - own.mT @ own
+                others += 1e-14 * information.max() * np.eye(base.shape[-1])  # Against rounding.
+                room = self._effort * (1 + 1e-12) - costs[active].sum(axis=1) + costs[active, run]
+                trials, found, prices, allowed = self._tried(points[active, run], room)
+                added = self._rows(found.reshape(len(found), -1, *found.shape[3:]), prices.ravel())
+                added = np.concatenate(
+                    [own[:, :, None], added.reshape(found.shape).swapaxes(0, 1)], axis=2
+                )
+                scores = values_after(self._objective, others, added)
+                rises = np.where(allowed, scores[:, 1:] - scores[:, :1], 0)
+                moved = np.flatnonzero(rises.max(axis=1) > _GAIN)
+                plan, best = active[moved], rises.argmax(axis=1)[moved]
+                points[plan, run], costs[plan, run] = trials[moved, best], prices[moved, best]
+                sensitivities[:, plan, run], rows[plan, :, run] = (
+                    found[:, moved, best],
+                    added[moved, :, 1 + best],
+                )
+                values[active] = scores[:, 0]
+                values[plan] += rises[moved, best]
+                gains[plan] += rises[moved, best]
+                information = others + rows[active, :, run].mT @ rows[active, :, run]
+            active = np.flatnonzero(gains > _WORTH_A_PASS)
+            if not len(active) or values.max() >= enough:
+                break
+        return [Pool(points[k], sensitivities[:, k]) for k in range(len(plans))], values
+
+    def _rows(self, sensitivities: Array, costs: Array) -> Array:
+        return self._objective.whiten(sensitivities) * np.sqrt(costs / self._effort)[:, None, None]
+
+    def _tried(self, points: Array, room: Array) -> tuple[Array, Array, Array, Array]:
+        """For each point its changed copies, their sensitivities, their costs, and which may be used."""
+        space, evaluator, count = self._space, self._evaluator, len(self._columns)
+        trials = np.repeat(points[:, None], self.trials, axis=1)
+        anywhere = space.from_unit(evaluator.ruler.unwarp(self._rng.random(points.shape)))[
+            :, self._columns
+        ]
+        trials[:, np.arange(count), self._columns] = np.where(
+            np.isnan(self._settings), anywhere, self._settings
+        )
+        if self._relatives:
+            unit = relatives(
+                space, space.to_unit(trials[:, count:].reshape(-1, space.dimension)), self._rng
+            )
+            trials[:, count:] = space.from_unit(unit).reshape(len(points), -1, space.dimension)
+        flat, allowed = (
+            trials.reshape(-1, space.dimension),
+            (trials != points[:, None]).any(axis=2).ravel(),
+        )
+        if space.constrained or space.stepped.any():
+            flat[:] = space.repair(flat)
+            allowed &= space.contains(flat)
+        prices = np.ones(len(flat))
+        prices[allowed] = evaluator.costs(flat[allowed])
+        allowed &= prices <= np.repeat(room, self.trials)
+        sample = evaluator.sample(flat[allowed])
+        found = np.zeros((evaluator.shape[0], len(flat), *evaluator.shape[1:]))
+        found[:, allowed] = sample.sensitivities
+        allowed[allowed] = sample.usable
+        shape = trials.shape[:2]
+        return (
+            trials,
+            found.reshape(len(found), *shape, *found.shape[2:]),
+            prices.reshape(shape),
+            allowed.reshape(shape),
+        )
+
+
+def _settings(space: DesignSpace) -> tuple[Array, Array]:
+    """The inputs and the values to try for them. NaN stands for a random one."""
+    pairs = []
+    for column, item in enumerate(space.inputs):
+        if item.levels is not None and len(item.levels) <= _MOST_LEVELS:
+            pairs += [(column, level) for level in item.levels]
+        elif item.upper > item.lower:
+            pairs += [
+                (column, v) for v in (item.lower, item.upper, (item.lower + item.upper) / 2, np.nan)
+            ]
+    columns, values = np.reshape(pairs, (-1, 2)).T
+    return columns.astype(int), values
