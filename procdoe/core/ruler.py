@@ -9,6 +9,7 @@ from procdoe.core.checks import Array
 
 _EVEN = 1e3
 _FINEST = np.array([[1e-15], [1e-11]])  # Numbers are denser next to 0 than next to 1.
+_SLIGHT_BEND = 3
 _WIDE_RANGE = 100  # An input whose upper bound is so many times its lower one.
 
 
@@ -28,6 +29,12 @@ class Ruler:
         wide = (lower > 0) & (upper >= _WIDE_RANGE * lower)
         low = np.where(wide, lower / np.where(wide, upper - lower, 1), _EVEN)
         return cls.even(len(lower)).finer(np.array([low, np.full(len(low), _EVEN)]))
+
+    @classmethod
+    def for_bends(cls, bends: Array) -> Self:
+        """Like log(1 + (e^b − 1) u), where that is far from even."""
+        both = np.array([bends, -bends])
+        return cls.even(len(bends)).finer(np.where(both > _SLIGHT_BEND, np.exp(-both), _EVEN))
 
     @property
     def bent(self) -> Array:

@@ -19,6 +19,7 @@ from procdoe.solvers.phi_regression import PhiRegression
 from procdoe.solvers.weights.solver import Weighting
 
 _PRECISION = 1e-6
+_LEAST_PATIENCE, _PATIENCE_PER_INPUT = 50, 25  # Iterations.
 _MOST_JOINING_LOSS = 0.05  # Of log efficiency. Beyond it, the points were no neighbours.
 
 
@@ -34,9 +35,9 @@ class AdaGprOptions(options.WeighingOptions):
     alpha_first_iterations: int = options.count(10, least=0)
     alpha_interval: int = options.count(10)
     starts: int = options.count(10)
-    min_iterations: int = options.count(50, least=0)
+    min_iterations: int | None = options.count(None, least=0)
     progress_share: float = options.amount(0.4)
-    progress_window: int = options.count(50)
+    progress_window: int | None = options.count(None)
     least_progress: float = options.amount(1e-3)
     cluster_distance: float = options.amount(0.01)
     smallest_weight: float = options.amount(1e-3)
@@ -65,7 +66,7 @@ def ada_gpr(
 
         # 3. Stop when the objective, in the units of log₁₀ det M, has stopped rising.
         objectives.append(size * found.value / math.log(10))
-        if _has_settled(objectives, settings):
+        if _has_settled(objectives, settings, space.dimension):
             status = "settled"
             break
         if evaluator.affordable() <= _centres_to_evaluate(task, pool[found.rows], settings):
@@ -105,12 +106,14 @@ def _usual_start(task: Task) -> int:
     return int(min(count, max(task.evaluator.affordable() * 2 // 3, 1)))
 
 
-def _has_settled(objectives: list[float], settings: AdaGprOptions) -> bool:
-    iteration = len(objectives)
+def _has_settled(objectives: list[float], settings: AdaGprOptions, inputs: int) -> bool:
+    """With more inputs, the lulls between two gains are longer."""
+    iteration, usual = len(objectives), max(_LEAST_PATIENCE, _PATIENCE_PER_INPUT * inputs)
+    least = usual if settings.min_iterations is None else settings.min_iterations
     recent = int((1 - settings.progress_share) * iteration)
-    since = max(recent, iteration - settings.progress_window, 1)
+    since = max(recent, iteration - (settings.progress_window or usual), 1)
     gain = objectives[-1] - objectives[since - 1]
-    return iteration > settings.min_iterations and gain < settings.least_progress
+    return iteration > least and gain < settings.least_progress
 
 
 def _centres_to_evaluate(task: Task, support: Pool, settings: AdaGprOptions) -> int:

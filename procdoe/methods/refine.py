@@ -29,6 +29,7 @@ _NEW_PEAK = 1e-3  # A smaller rise of the ceiling is a known peak, climbed a lit
 _HURRYING_GAP = 2e-3
 _MOST_SURPRISES, _MOST_CONFIRMATIONS = 8, 3
 _CLOSE = 0.01  # On the ruler: such points may be one.
+_TRACE_WEIGHT = 1e-3  # A lighter point only makes up for the others' being slightly off.
 _SHRINKING = 0.9  # A gap below this share of the smallest so far is progress.
 _MOST_POLISHES = 3
 # Shares of the tolerance, which together must stay well within it.
@@ -234,12 +235,29 @@ def _pinned_down(
         found = _thinned(task, pool, whole)
     # There, two close points may also stand in for one between them.
     groups = clusters(task.space, pool.points[found.rows], _CLOSE, task.evaluator.ruler)
-    if len(groups) < len(found.rows):
+    if len(groups) < len(found.rows) or found.weights.min() < _TRACE_WEIGHT:
         for members in groups:
             pool += centre(task.evaluator, pool[found.rows[members]], found.weights[members], 0)
         centres = np.arange(len(pool) - len(groups), len(pool))
         least = found.value - _SPARE * task.tolerance
-        found = _reweighed(task, settings, pool, centres, least) or found
+        if not (joined := _reweighed(task, settings, pool, centres, least)):
+            # A singular design may need its points to the last digit, which a mean does not give.
+            weights = np.array([found.weights[members].sum() for members in groups])
+            heavy, steps = weights > _TRACE_WEIGHT, settings.search_steps
+            moved = polish(
+                task.evaluator,
+                task.objective,
+                pool[centres[heavy]],
+                weights[heavy],
+                steps=steps,
+                tolerance=_SMOOTH_POLISH,
+                first_step=_CLOSE**3,
+            )
+            pool += moved
+            joined = _reweighed(
+                task, settings, pool, np.arange(len(pool) - len(moved), len(pool)), least
+            )
+        found = joined or found
     return pool, dataclasses.replace(found, certificate=whole.certificate)
 
 

@@ -10,7 +10,7 @@ from procdoe.methods.ada_gpr import AdaGprOptions, ada_gpr
 from procdoe.methods.loop.options import Options
 from procdoe.methods.loop.task import Iterations, Task
 from procdoe.methods.refine import RefineOptions, refine
-from procdoe.methods.surrogate import SurrogateOptions, surrogate
+from procdoe.methods.surrogate.method import SurrogateOptions, surrogate
 from procdoe.methods.vdm import VdmOptions, vdm
 from procdoe.methods.ybt import YbtOptions, ybt
 from procdoe.problem.study import Study

@@ -23,7 +23,8 @@ from procdoe.problem.study import Study
 # For parameter values θ, R such that RᵀR is the information of the earlier data, unscaled.
 EarlierData = Callable[[Array], Array]
 _LEAST_SCENARIO_BUDGET = 2  # With one point there is nothing to choose.
-_MOST_RANGE_ROUNDS, _LANDMARKS, _MOST_HINTS = 12, 100, 200
+_MOST_RANGE_ROUNDS, _MOST_HINTS = 12, 200
+_LANDMARK_WORK = 2e7  # Instructions for estimating the optimum at one more set of parameter values.
 _REFERENCE_TOLERANCE = (
     10  # Times the usual one. A value errs by about the square of its bound's gap.
 )
@@ -106,6 +107,11 @@ class Planner:
     def _over_ranges(self, outcome: Outcome, ranges: Ranges) -> Outcome:
         """Add the worst parameter values as scenarios, until none is worse than those at hand."""
         search, rng, parameters = None, self.task.rng, self.study.model.parameters
+        landmarks = int(
+            np.clip(
+                _LANDMARK_WORK / self.task.evaluator.work * len(self.evaluator.thetas), 100, 2000
+            )
+        )
         for rounds_left in reversed(range(_MOST_RANGE_ROUNDS)):
             iterate, explored = outcome.iterate, outcome.iterate.explored.points
             try:
@@ -117,7 +123,7 @@ class Planner:
                     self._task_alone,
                     lambda theta: self._optimum(theta, math.inf).value,
                     unique_rows(
-                        np.vstack([self._promising(), rng.permutation(explored)[:_LANDMARKS]])
+                        np.vstack([self._promising(), rng.permutation(explored)[:landmarks]])
                     ),
                     rng,
                 )

@@ -22,7 +22,7 @@ _MOST_SINGLE_RUNS = 64  # Of more, rounding loses too little for each to get set
 _PLANS_MOVED = 8
 # The coordinate exchange: its instructions, and the share of them if rounding has lost little.
 _COORDINATE_WORK, _CHEAP_ROUNDING_SHARE = 8e9, 1 / 8
-_ROUNDS, _MOST_STARTS, _SHAKEN_RUNS = 4, 48, 2.5
+_ROUNDS, _MOST_ROUNDS, _MOST_STARTS, _SHAKEN_RUNS = 4, 12, 96, 2.5
 _LEAST_TRIALS = (
     6  # Runs in all starts of a round. So a single run gets some, whatever the model costs.
 )
@@ -34,6 +34,7 @@ _SAME_VALUE = 1e-7
 _NEGLIGIBLE = 1e-5  # Given up for replicates in place of nearly equal runs.
 _NEAR_TIE = 2 * _NEGLIGIBLE  # So that such a tidied plan still wins.
 _WORTH_MORE_SETTINGS = 1e-4
+_WITHIN_REACH = 0.04
 _COSTLY_ROUNDING = 0.03  # Beyond this loss, quite different plans may do better.
 # A trace of information in every direction is lost on a regular plan, whose whitened information
 # is near 1. If it makes a real difference, the plan itself is singular.
@@ -168,7 +169,7 @@ def _by_coordinates(
     """Plans of as many runs as the first, each run with settings of its own."""
     evaluator, rng, runs = task.evaluator, task.rng, int(plans[0].runs.sum())
     exchange, enough = (
-        CoordinateExchange(evaluator, task.objective, effort, rng),
+        CoordinateExchange(evaluator, task.objective, iterate.support.points, effort, rng),
         iterate.value - _NEGLIGIBLE,
     )
     found = [plan.support[np.repeat(np.arange(len(plan.runs)), plan.runs)] for plan in plans]
@@ -181,7 +182,8 @@ def _by_coordinates(
     )
     count = int(points / (max(exchange.trials, 1) * runs * USUAL_PASSES * _ROUNDS))
     count = min(max(count, _LEAST_TRIALS // runs if costly and points else 0), _MOST_STARTS)
-    for _ in range(_ROUNDS if count and exchange.trials else 0):
+    rounds = _ROUNDS if count and exchange.trials else 0
+    for done in range(_MOST_ROUNDS if rounds else 0):
         # Half of the starts are the best plan with a few other runs, and half are new.
         choices = found[int(np.argmax(values))] + pool
         starts = runs + rng.integers(len(pool), size=(count, runs))
@@ -193,8 +195,14 @@ def _by_coordinates(
             np.arange(runs)
         )
         more, reached = exchange.improved(choices, starts, enough)
+        # While the ideal comes nearer, it is worth going on.
+        if (
+            reached.max() > max(max(values) + _WORTH_MORE_SETTINGS, iterate.value - _WITHIN_REACH)
+            and costly
+        ):
+            rounds = done + 1 + _ROUNDS
         found, values = found + more, [*values, *reached]
-        if max(values) >= enough:
+        if max(values) >= enough or done + 1 == rounds:
             break
     rows = np.unique(-np.round(values, 5), return_index=True)[1][: _PLANS_MOVED if costly else 2]
     found = [found[row] for row in rows]

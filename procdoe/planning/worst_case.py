@@ -21,7 +21,7 @@ from procdoe.problem.scenarios import Ranges
 _WORSE = 0.005  # Of log efficiency. A smaller shortfall is not worth a further scenario.
 _SPREAD, _MOST_CORNERS = 32, 64
 _REACHES = (0.2, 0.05, 0.012)  # In the unit cube, of the moves from the worst values.
-_FOLLOWED, _CONFIRMED, _APART = 3, 6, 0.04
+_FOLLOWED, _CONFIRMED, _APART = 6, 8, 0.04
 _ROUGH = 1e-3
 
 

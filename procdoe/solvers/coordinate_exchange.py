@@ -18,15 +18,21 @@ _GAIN = 1e-7
 _WORTH_A_PASS = 1e-3  # Smaller gains are left to the gradients.
 USUAL_PASSES, _MOST_PASSES = 6, 20
 _MOST_LEVELS = 8
-_SHORT = 5  # Single changes do for a control of so few pieces.
+_STEADY = 0.3  # Numbered inputs that differ more from one to the next are factors, not a control.
+_ON_BOUND = 0.05
 _RELATIVES = 2  # For each piece of a control, whose switches no single change can move.
 
 
 class CoordinateExchange:
-    """Its runs may cost `effort` in all."""
+    """Its runs may cost `effort` in all. The points of the weighted `optimum` show what is worth trying."""
 
     def __init__(
-        self, evaluator: Evaluator, objective: Objective, effort: float, rng: np.random.Generator
+        self,
+        evaluator: Evaluator,
+        objective: Objective,
+        optimum: Array,
+        effort: float,
+        rng: np.random.Generator,
     ) -> None:
         self._evaluator, self._objective, self._effort, self._rng = (
             evaluator,
@@ -35,12 +41,14 @@ class CoordinateExchange:
             rng,
         )
         self._space = space = evaluator.space
-        self._columns, self._settings = _settings(space)
-        self._relatives = _RELATIVES * sum(
-            length
-            for profile in space.profiles
-            if (length := profile.stop - profile.start) > _SHORT
+        unit = space.to_unit(optimum)
+        self._columns, self._settings = _settings(
+            space, (np.minimum(unit, 1 - unit) < _ON_BOUND).all(axis=0)
         )
+        controls = [
+            own for part in space.profiles if np.abs(np.diff(own := unit[:, part])).mean() < _STEADY
+        ]
+        self._relatives = _RELATIVES * sum(own.shape[1] for own in controls)
         self.trials = len(self._columns) + self._relatives  # For each run in each pass.
 
     def improved(self, pool: Pool, plans: Array, enough: float) -> tuple[list[Pool], Array]:
@@ -127,12 +135,17 @@ class CoordinateExchange:
         )
 
 
-def _settings(space: DesignSpace) -> tuple[Array, Array]:
-    """The inputs and the values to try for them. NaN stands for a random one."""
+def _settings(space: DesignSpace, extreme: Array) -> tuple[Array, Array]:
+    """The inputs and the values to try for them. NaN stands for a random one.
+
+    An input that is always `extreme` in the weighted optimum is tried on its bounds alone.
+    """
     pairs = []
     for column, item in enumerate(space.inputs):
         if item.levels is not None and len(item.levels) <= _MOST_LEVELS:
             pairs += [(column, level) for level in item.levels]
+        elif extreme[column] and item.upper > item.lower:
+            pairs += [(column, item.lower), (column, item.upper)]
         elif item.upper > item.lower:
             pairs += [
                 (column, v) for v in (item.lower, item.upper, (item.lower + item.upper) / 2, np.nan)

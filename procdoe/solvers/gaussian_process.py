@@ -4,6 +4,7 @@ The kernel is Matérn 5/2 with a length scale for each input. Each input is also
 process models often change fastest near one end of a range, as they do at high dilution.
 """
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from procdoe.core.checks import Array
 
 _LOG_NUGGET = (-18.0, -3.0)
 _LOG_LENGTH = (-4.0, 5.0)
-_BEND = (-9.0, 9.0)
+_BEND = (-14.0, 32.0)
 
 
 @dataclass(frozen=True)
@@ -56,10 +57,14 @@ class Shape:
         return np.expm1(self.bends * even) / np.expm1(self.bends)
 
 
-def fit_shape(unit: Array, targets: Array, start: Shape | None) -> Shape:
-    """Maximise the marginal likelihood times a weak prior. `targets` is (n, outputs)."""
+def fit_shape(
+    unit: Array, targets: Array, start: Shape | None, bends: Array | None = None
+) -> Shape:
+    """Maximise the marginal likelihood times a weak prior, which expects these `bends`."""
     dimension = unit.shape[1]
     usual = Shape.usual(dimension)
+    if bends is not None:
+        usual = dataclasses.replace(usual, bends=usual.bends + bends)
     centred = targets - targets.mean(axis=0)
     vectors, strengths, _ = np.linalg.svd(centred, full_matrices=False)
     if len(unit) < 3 or not strengths[0] > 0:
@@ -76,9 +81,13 @@ def fit_shape(unit: Array, targets: Array, start: Shape | None) -> Shape:
         return evidence * value + surprise @ surprise / 2, evidence * gradient + surprise / spreads
 
     bounds = [_LOG_LENGTH] * dimension + [_BEND] * dimension + [_LOG_NUGGET]
+    starts = [(start or usual).pack()]
+    for index in np.flatnonzero(usual.bends > 1):
+        starts.append(starts[0].copy())
+        starts[-1][dimension + index] = usual.bends[index]
     found = minimize(
         loss,
-        (start or usual).pack(),
+        min(starts, key=lambda vector: loss(vector)[0]),
         method="L-BFGS-B",
         jac=True,
         bounds=bounds,

@@ -121,3 +121,9 @@ def test_a_quantity_can_be_designed_for_though_its_factors_cannot():
 def test_bad_criteria_are_refused(criterion, message):
     with pytest.raises(doe.InputError, match=message):
         doe.Problem(enzyme(), criterion)
+
+
+@pytest.mark.parametrize("seed", range(1, 6))
+def test_a_singular_optimum_is_one_point_from_any_seed(seed):
+    result = doe.optimize(doe.Problem(polynomial(2), doe.ICriterion([[0.5]])), seed=seed)
+    np.testing.assert_allclose(result.design.points, [[0.5]], atol=1e-6)

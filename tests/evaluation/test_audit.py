@@ -87,6 +87,6 @@ def test_a_missed_peak_is_an_error(monkeypatch):
 
 def test_a_false_root_is_an_error(monkeypatch):
     solve = SquareSolver.solve
-    monkeypatch.setattr(SquareSolver, "solve", lambda *given: 1.0001 * solve(*given))
+    monkeypatch.setattr(SquareSolver, "solve", lambda *given, **how: 1.0001 * solve(*given, **how))
     with pytest.raises(doe.ModelError, match="leaves a residual"):
         doe.optimize(doe.Problem(chain(3), grid=3), "ybt")

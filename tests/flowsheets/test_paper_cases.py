@@ -130,3 +130,16 @@ def test_surrogate_within_its_budget(case, name, black_box):
 def test_ada_gpr_on_methanol_acetone(case):
     result = doe.optimize(case(ACETONE), "ada-gpr", budget=300)
     assert 10 ** ((result.log10_det - OPTIMA[ACETONE]) / 4) > 0.98
+
+
+def test_the_yeasts_published_weights_are_optimal_on_its_ada_gpr_points_only(case):
+    def own_weights(method):
+        table = np.array(published.YEAST[method])
+        design = doe.optimize(
+            dataclasses.replace(case(YEAST), candidates=table[:, :-1]), "ybt"
+        ).design
+        same = (table[:, None, :-1] == design.points).all(axis=2)
+        return same @ design.weights, table[:, -1] / table[:, -1].sum()
+
+    np.testing.assert_allclose(*own_weights("ada-gpr"), atol=3e-4)
+    assert (own_weights("ybt")[0] == 0).sum() == 1

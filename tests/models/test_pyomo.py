@@ -167,7 +167,7 @@ def test_pyomo_does_reactor_reaches_the_best_known_designs():
     model = doe.PyomoModel.from_experiment(reactor_experiment())
     result = doe.optimize(model, runs=1)
     assert result.history[-1].criterion_value >= 20.659
-    assert result.log10_det >= 19.24  # The best single run has 19.318; this is the second best.
+    assert result.log10_det >= 19.318
     assert result.failures == 0
 
 
@@ -217,3 +217,10 @@ def test_a_real_ipopt_is_never_hidden(python, tmp_path):
         "print(procdoe.register_ipopt(), pyo.SolverFactory.get_class('ipopt').__name__)"
     )
     assert python("-c", script).split() == ["False", "IPOPT"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_the_reactors_best_single_run_does_not_depend_on_the_seed(seed):
+    model = doe.PyomoModel.from_experiment(reactor_experiment())
+    assert doe.optimize(model, runs=1, seed=seed).log10_det >= 19.318

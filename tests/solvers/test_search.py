@@ -5,6 +5,8 @@ from scipy.optimize import approx_fprime, minimize
 
 import procdoe as doe
 from benchmarks.models import stiff_network, stirred_tank
+from procdoe.criteria.objective import Objective
+from procdoe.criteria.updates import values_after
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.runner import Runner
 from procdoe.problem.problem import study_of
@@ -145,3 +147,44 @@ def test_ada_gprs_acquisition_is_the_mean_less_the_variance():
     np.testing.assert_allclose(
         gradient, approx_fprime(where, lambda u: regression.acquisition(u, 1.0)[0], 1e-7), atol=1e-4
     )
+
+
+@pytest.mark.parametrize("kind", ["explicit", "implicit", "dynamic"])
+def test_the_gradients_of_limits_match_differences(kind):
+    heated = doe.DynamicModel(
+        lambda s, x, p: {"T": x["u"] - p["k"] * s["T"] ** 2},
+        [doe.Control("u", 0, 1, pieces=60, shape="linear")],
+        [doe.Parameter("k", 2.0)],
+        [doe.Output("T")],
+        states=[doe.State("T", 0.3)],
+        times=[6],
+    )
+    model, name = {
+        "explicit": (enzyme(), "rate"),
+        "implicit": (chain(20), "c7"),
+        "dynamic": (heated, "T"),
+    }[kind]
+    study = study_of(doe.Problem(model, constraints=[doe.Constraint(name, lower=-1, upper=9)]))
+    theta = np.array([[item.value for item in model.parameters]])
+    evaluator, point = (
+        Evaluator(study, Runner(study.model), theta * [[1], [1.2]], False),
+        random_points(model, 1),
+    )
+    found = evaluator._exact_slack_gradients(evaluator.sample(point), np.arange(1))[0]
+    up, down = (
+        evaluator.sample(point + step * np.eye(point.size)).slacks for step in (1e-3, -1e-3)
+    )
+    np.testing.assert_allclose(found, (up - down).T / 2e-3, atol=0.01 * np.abs(found).max())
+
+
+@pytest.mark.parametrize("outputs", [1, 2, 14])
+@pytest.mark.parametrize(("order", "quantities"), [(0, 12), (0, 2), (1, 12), (1, 1), (np.inf, 12)])
+def test_updates_give_the_value_of_the_whole_matrix(order, quantities, outputs):
+    rng = np.random.default_rng(0)
+    targets, rows = rng.normal(size=(2, 12, quantities)), rng.normal(size=(3, 2, 20, 12))
+    objective = Objective(
+        np.zeros((2, 12, 12)), targets, np.zeros((2, 12, 12)), order, np.array([0.3, 0.7])
+    )
+    information, added = rows.mT @ rows, rng.normal(size=(3, 2, 5, outputs, 12))
+    expected = objective.values((information[:, :, None] + added.mT @ added).swapaxes(1, 2))
+    np.testing.assert_allclose(values_after(objective, information, added), expected, atol=1e-9)

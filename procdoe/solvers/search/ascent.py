@@ -14,7 +14,7 @@ from procdoe.core.checks import Array
 from procdoe.core.ruler import Ruler
 from procdoe.solvers.search.curvature import FullCurvature, LimitedCurvature
 
-_FIRST_STEP = 0.1
+FIRST_STEP = 0.1
 _MOST_REJECTIONS = 9
 _SUFFICIENT_RISE = 1e-4  # Armijo's usual share of the expected gain.
 _MOST_DENSE_WORK = 2e6  # Starts · size³. Beyond it, full curvatures cost more than they save.
@@ -49,6 +49,7 @@ def ascend(
     *,
     ruler: Ruler | None = None,
     bar: float = -np.inf,
+    first_step: float = FIRST_STEP,
 ) -> tuple[Array, Array]:
     """The best feasible point and value found from each start; the value is −infinity if none was.
 
@@ -60,7 +61,7 @@ def ascend(
     best, best_values = probe.unit.copy(), np.where(probe.feasible, probe.values, -np.inf)
     if not free.any():
         return best, best_values
-    climbers = _Climbers(_ruled(probe, ruler), free, tolerance, bar)
+    climbers = _Climbers(_ruled(probe, ruler), free, tolerance, bar, first_step)
     for _ in range(evaluations):
         rows = np.flatnonzero(climbers.active)
         if not len(rows):
@@ -85,7 +86,9 @@ def _ruled(probe: Probe, ruler: Ruler) -> Probe:
 
 
 class _Climbers:
-    def __init__(self, probe: Probe, free: Array, tolerance: float, bar: float) -> None:
+    def __init__(
+        self, probe: Probe, free: Array, tolerance: float, bar: float, first_step: float
+    ) -> None:
         count, size = len(probe.unit), int(free.sum())
         self._free, self._tolerance, self._margins = free, tolerance, probe.margins
         self._unit, self._values = probe.unit.copy(), probe.values.copy()
@@ -109,7 +112,7 @@ class _Climbers:
         )
         full = probe.slacks.shape[1] or count * size**3 <= _MOST_DENSE_WORK
         self._curvature = (FullCurvature if full else LimitedCurvature)(
-            steepness / _FIRST_STEP, size
+            steepness / first_step, size
         )
         self._aim(rows)
 

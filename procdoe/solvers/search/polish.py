@@ -10,7 +10,7 @@ from procdoe.core.checks import Array
 from procdoe.criteria.objective import Objective, Tangent
 from procdoe.evaluation.evaluator import Evaluator, Sample
 from procdoe.evaluation.pool import Pool
-from procdoe.solvers.search.ascent import Probe, ascend
+from procdoe.solvers.search.ascent import FIRST_STEP, Probe, ascend
 from procdoe.solvers.search.terrain import Terrain
 
 # Under constraints, a step costs the cube of its variables. So the points then move in groups.
@@ -26,6 +26,7 @@ def polish(
     steps: int,
     tolerance: float,
     effort: float | None = None,
+    first_step: float = FIRST_STEP,
 ) -> Pool:
     """The moved points, in their order; `support` itself if they cannot be moved.
 
@@ -47,7 +48,9 @@ def polish(
         design = Pool(space.from_unit(unit), sensitivities)
         for sharpness in _sharpnesses(objective):
             landscape = _DesignLandscape(evaluator, objective, design, rows, sharpness, effort)
-            position, _ = ascend(landscape, position, free, steps, tolerance, ruler=ruler)
+            position, _ = ascend(
+                landscape, position, free, steps, tolerance, ruler=ruler, first_step=first_step
+            )
         unit[rows], relative = position[0, :-count].reshape(len(rows), -1), position[0, -count:]
         if rows[-1] < count - 1:
             sensitivities[:, rows] = evaluator.sample(space.from_unit(unit[rows])).sensitivities

@@ -8,14 +8,28 @@ from procdoe.core.space import DesignSpace, unique_rows
 
 _DEEPEST = 12  # Decades of the range, down to which the bounds are approached.
 _MOST_SWITCHES = 5
+_FAR = 0.3
 _ON_BOUND = 0.7  # The chance that a new level is a bound, as most are in optimal experiments.
 
 
 def screening_points(space: DesignSpace, count: int, rng: np.random.Generator) -> Array:
     """About `count` distinct points, which include the corners if they are few."""
     even = space.sample(count // 2 + 1, LatinHypercubes(space.dimension, rng))
-    uneven = space.place(_uneven(space, count // 2, rng))
+    uneven = uneven_points(space, count // 2, rng)
     return unique_rows(np.vstack([even, space.corners(count // 4, rng), uneven]))
+
+
+def uneven_points(space: DesignSpace, count: int, rng: np.random.Generator) -> Array:
+    return space.place(_uneven(space, count, rng))
+
+
+def single_flips(space: DesignSpace, points: Array) -> Array:
+    """Each of `points` with one input moved to a bound that is far from it."""
+    unit = space.to_unit(points)
+    sides, rows, columns = np.nonzero(np.abs(unit - np.array([0, 1])[:, None, None]) > _FAR)
+    flipped = unit[rows]
+    flipped[np.arange(len(rows)), columns] = sides
+    return unique_rows(space.place(flipped))
 
 
 def random_points(space: DesignSpace, count: int, rng: np.random.Generator) -> Array:
@@ -72,7 +86,7 @@ def _uneven(space: DesignSpace, count: int, rng: np.random.Generator) -> Array:
     """Unit-cube points whose inputs are often on a bound or decades close to one, or to 0."""
     kinds, unit = rng.random((2, count, space.dimension))
     # An input that spans decades has its peaks too close to a bound for evenly spread points.
-    spanned = np.log10(space.width / np.maximum(np.abs(space.lower), 1e-300)) + 1
+    spanned = np.log10(space.width / np.maximum(np.abs(space.lower), 1e-20 * space.width)) + 1
     distances = np.exp(
         -np.log(10) * unit * np.where(kinds < 0.4, np.clip(spanned, 3, _DEEPEST), _DEEPEST / 2)
     )

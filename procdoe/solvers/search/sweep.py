@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from procdoe.core.checks import Array
 from procdoe.core.space import unique_rows
 from procdoe.criteria.certificate import Certificate
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.pool import Pool
 from procdoe.solvers.search.peaks import find_peaks, promising_rows
-from procdoe.solvers.search.scatter import screening_points, variations
+from procdoe.solvers.search.scatter import screening_points, single_flips, variations
 from procdoe.solvers.search.screening import (
     along_axes,
     axis_points,
@@ -56,11 +57,13 @@ class Sweep:
         pool = known + fresh
         variance = certificate.variance(pool.sensitivities)
         # With few inputs, the screened points show nearly every peak, and further starts add little.
-        extra = self.starts if many or not self.screened else self.starts // 3
-        rows = promising_rows(space.to_unit(pool.points), variance, self.starts, extra)
+        # With many, relatives of the support do better than they, unless they are new.
+        count = self.starts // (1 + (many and not self.screened))
+        extra = count if many or not self.screened else count // 3
+        rows = promising_rows(space.to_unit(pool.points), variance, count, extra)
         # The highest points may all lie on slopes of known peaks, so some starts ignore their height.
         parents = (support + pool[np.append(rows, rng.choice(len(pool), extra // 4))]).distinct()
-        others = variations(space, support.points, extra // 2, rng)
+        others = [space.corners(count // 4, rng)]
         if many and (each := spare // len(parents)) >= _LEAST_CHILDREN:
             children = int(
                 np.clip(np.sqrt(6 * each), _LEAST_CHILDREN, _CHILDREN_PER_INPUT * space.dimension)
@@ -69,11 +72,14 @@ class Sweep:
             parents, distant = best_relatives(
                 evaluator, certificate, parents, generations, children, rng
             )
-            best = np.argsort(-certificate.variance(distant.sensitivities))[: self.starts // 2]
-            others = distant.points[best]
-        starts = np.vstack(
-            [support.points, parents.points, space.corners(self.starts // 4, rng), others]
-        )
+            others.append(_highest(distant, certificate, count // 2))
+        else:
+            others.append(variations(space, support.points, extra // 2, rng))
+        if many and not evaluator.runner.frugal:
+            others.append(
+                _highest(evaluator.pool(single_flips(space, support.points)), certificate, count)
+            )
+        starts = np.vstack([support.points, parents.points, *others])
         peaks = find_peaks(evaluator, certificate, unique_rows(starts), self.steps, self.tolerance)
         tops = (support + peaks[: len(support)]).distinct()
         if axis_points(evaluator, len(tops)) <= min(
@@ -81,3 +87,7 @@ class Sweep:
         ):
             peaks += along_axes(evaluator, certificate, tops, self.tolerance)
         return fresh + peaks
+
+
+def _highest(pool: Pool, certificate: Certificate, count: int) -> Array:
+    return pool.points[np.argsort(-certificate.variance(pool.sensitivities), kind="stable")[:count]]

@@ -1,0 +1,1 @@
+"""Few evaluations of an expensive model, by learning its sensitivities."""

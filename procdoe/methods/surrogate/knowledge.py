@@ -1,0 +1,52 @@
+"""What has been evaluated so far."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from procdoe.core.checks import Array
+from procdoe.core.ruler import Ruler
+from procdoe.evaluation.pool import Pool
+from procdoe.methods.loop.task import Task
+
+_SAME_POINT = 1e-7  # On the ruler.
+
+
+@dataclass(frozen=True, eq=False)
+class Knowledge:
+    """Every point tried. `solved` includes those that break a limit: they teach just as much."""
+
+    solved: Pool
+    slacks: Array
+    failed: Array
+    ruler: Ruler  # How close to the bounds the model is known to change.
+    unseen: tuple[int, ...]  # Inputs that may yet hide something next to their lower bounds.
+
+    @property
+    def usable(self) -> Pool:
+        return self.solved[(self.slacks >= 0).all(axis=1)]
+
+    @property
+    def tried(self) -> Array:
+        return np.vstack([self.solved.points, self.failed])
+
+    def extended(self, task: Task, points: Array) -> "Knowledge":
+        sample = task.evaluator.sample(points)
+        slacks = sample.slacks[sample.solved]
+        if len(self.solved):
+            slacks = np.vstack([self.slacks, slacks]) if len(slacks) else self.slacks
+        solved = self.solved + Pool(points, sample.sensitivities)[sample.solved]
+        return dataclasses.replace(
+            self,
+            solved=solved,
+            slacks=slacks,
+            failed=np.vstack([self.failed, points[~sample.solved]]),
+        )
+
+    def is_new(self, task: Task, points: Array) -> Array:
+        if not len(self.tried):
+            return np.ones(len(points), dtype=bool)
+        ruled = (self.ruler.warp(task.space.to_unit(part)) for part in (points, self.tried))
+        return cdist(*ruled, "chebyshev").min(axis=1) > _SAME_POINT

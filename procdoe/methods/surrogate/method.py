@@ -1,0 +1,121 @@
+"""Few evaluations of an expensive model, by learning its sensitivities.
+
+φ changes with every design, but the sensitivities S(x) never do. So every Jacobian stays useful in
+full, and the belief about φ follows from the belief about S.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from procdoe.methods.loop import options
+from procdoe.methods.loop.candidates import allowed_candidates
+from procdoe.methods.loop.task import Iterate, Iterations, Status, Task
+from procdoe.methods.surrogate.knowledge import Knowledge
+from procdoe.methods.surrogate.scout import Scout, fit_shapes
+from procdoe.methods.surrogate.start import FEW_INPUTS, down_the_decades, first_points
+from procdoe.solvers.weights.solver import Weighting
+from procdoe.solvers.weights.thinning import thinned
+
+_PRECISION = 1e-6  # Of the weights.
+_CONFIDENT_ROUNDS = 3  # One search of the surrogate may miss a peak by chance.
+_REFIT_GROWTH = 1.05  # The kernel hardly changes with fewer new points.
+_STAGNATION = 1 / 20  # Of the tolerance: the least gain over `patience` points.
+_SURPRISE = (
+    5  # Times the tolerance. A new point's d that far above 1 shows the design to be unsound.
+)
+_WARINESS = 3  # Over decades a model is flat in most places, which makes the surrogate too sure.
+
+
+@dataclass(frozen=True)
+class SurrogateOptions(options.WeighingOptions):
+    initial_points: int | None = options.count(None)
+    batch: int | None = options.count(None)  # By default, one point for each worker.
+    optimism: tuple[float, ...] = options.amounts((0.5, 0.1, 0.35, 0.2))  # β, taken in turn
+    stopping_optimism: float = options.amount(1.0)
+    patience: int | None = options.count(None)
+    thinning_loss: float = options.amount(1e-3)
+
+
+def surrogate(task: Task, settings: SurrogateOptions) -> Iterations:
+    evaluator = task.evaluator
+    candidates = None if task.study.candidates is None else allowed_candidates(task)
+    batch = settings.batch or evaluator.runner.worker_count
+    patience = settings.patience or max(20, 3 * task.space.dimension)
+
+    # 1. Evaluate a small spread of points.
+    known = first_points(task, settings.initial_points, candidates)
+    shapes, start, fitted_at = None, None, 0
+    history: list[tuple[int, float]] = []
+    optimisms, confident = itertools.cycle(settings.optimism), 0
+    status: Status = "iterations"
+    for iteration in range(1, settings.max_iterations + 1):
+        # 2. Solve for the weights of the evaluated points.
+        pool = known.usable
+        start = found = task.weigh(pool, _PRECISION, start, settings.weight_solver)
+        yield Iterate.of(pool, found)
+
+        # 3. Stop when neither the surrogate nor recent experience promises a gain, and no input
+        # hides anything next to its lower bound.
+        history.append((len(known.tried), found.value))
+        wide = bool(known.ruler.bent.any())
+        calm = confident >= _CONFIDENT_ROUNDS or _has_stagnated(
+            history, patience * (1 + wide), task.tolerance
+        )
+        due = calm or task.space.dimension <= FEW_INPUTS
+        if (
+            due
+            and known.unseen
+            and evaluator.affordable() >= 1
+            and iteration < settings.max_iterations
+        ):
+            earlier, known = len(known.solved), down_the_decades(task, known)
+            confident *= not _is_surprising(task, found, known, earlier)
+            continue
+        if calm:
+            status = "settled"
+        elif evaluator.affordable() < 1:
+            status = "budget"
+        if status != "iterations" or iteration == settings.max_iterations:
+            break
+
+        # 4. Learn the kernel again, once the data have grown.
+        if shapes is None or len(known.solved) > _REFIT_GROWTH * fitted_at:
+            with task.timed("surrogate"):
+                shapes, fitted_at = fit_shapes(task, known, found, shapes), len(known.solved)
+
+        # 5. Propose a batch.
+        scout = Scout(task, known, found, shapes, candidates)
+        hope = scout.highest_variance(settings.stopping_optimism * (_WARINESS if wide else 1))
+        confident = confident + 1 if hope <= 1 + task.tolerance else 0
+        points = scout.batch(itertools.islice(optimisms, int(min(batch, evaluator.affordable()))))
+        if not points:
+            status = "settled"
+            break
+
+        # 6. Evaluate the true model there.
+        earlier, known = len(known.solved), known.extended(task, np.array(points))
+        confident *= not _is_surprising(task, found, known, earlier)
+
+    # 7. Keep few points.
+    with task.timed("weights"):
+        few = thinned(
+            task.objective, pool.sensitivities, found, settings.thinning_loss, keep_bound=False
+        )
+    yield Iterate.of(pool, few)
+    return status
+
+
+def _is_surprising(task: Task, found: Weighting, known: Knowledge, earlier: int) -> bool:
+    latest = known.solved[earlier:][(known.slacks[earlier:] >= 0).all(axis=1)]
+    return bool(
+        (found.certificate.variance(latest.sensitivities) > 1 + _SURPRISE * task.tolerance).any()
+    )
+
+
+def _has_stagnated(history: list[tuple[int, float]], patience: int, tolerance: float) -> bool:
+    """`history` holds the number of points tried, and the value reached with them."""
+    count, value = history[-1]
+    earlier = [reached for tried, reached in history if tried <= count - patience]
+    return bool(earlier) and value - earlier[-1] < _STAGNATION * tolerance

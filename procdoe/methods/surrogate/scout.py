@@ -1,0 +1,134 @@
+"""Learning the sensitivities, and choosing the next points by them."""
+
+import dataclasses
+from collections.abc import Iterable
+
+import numpy as np
+
+from procdoe.core.checks import Array
+from procdoe.core.ruler import Ruler
+from procdoe.evaluation.pool import Pool
+from procdoe.methods.loop.task import Task
+from procdoe.methods.surrogate.knowledge import Knowledge
+from procdoe.solvers.emulator import Emulator
+from procdoe.solvers.gaussian_process import GaussianProcess, Shape, fit_shape
+from procdoe.solvers.search.peaks import climb, promising_rows
+from procdoe.solvers.search.scatter import variations
+from procdoe.solvers.weights.solver import Weighting
+
+_BELIEVED_PRECISION = 1e-4  # Of the weights of predicted points.
+_PROMISING = 1 / 3  # Of the tolerance: the least gain that is worth a proposal.
+
+
+def fit_shapes(
+    task: Task, known: Knowledge, found: Weighting, earlier: tuple[Shape, Shape] | None
+) -> tuple[Shape, Shape]:
+    unit = task.space.to_unit(known.solved.points)
+    bends = np.log1p(1 / known.ruler.grains[0]) * known.ruler.bent
+    features = found.certificate.features(known.solved.sensitivities)
+    if (
+        not task.objective.is_regular
+    ):  # Its certificate sees only some directions, and they keep changing.
+        whitened = task.objective.whiten(known.solved.sensitivities)
+        features = whitened.transpose(1, 0, 2, 3).reshape(len(unit), -1)
+    first = fit_shape(unit, features, earlier and earlier[0], bends)
+    if not known.slacks.shape[1]:
+        return first, first
+    slacks = known.slacks / (known.slacks.std(axis=0) + 1e-300)
+    return first, fit_shape(unit, slacks, earlier and earlier[1], bends)
+
+
+def _believing(
+    task: Task, known: Knowledge, shapes: tuple[Shape, Shape], point: Array
+) -> Knowledge:
+    """`known`, as if the model had given the predicted answer at `point`."""
+    unit, where = task.space.to_unit(known.solved.points), task.space.to_unit(point[None])
+    table = known.solved.sensitivities.transpose(1, 0, 2, 3)
+    predicted = GaussianProcess(shapes[0], unit, table.reshape(len(unit), -1)).predict(where).means
+    slacks = GaussianProcess(shapes[1], unit, known.slacks).predict(where).means
+    guess = Pool(point[None], predicted.reshape(table.shape[1], 1, *table.shape[2:]))
+    return dataclasses.replace(
+        known, solved=known.solved + guess, slacks=np.vstack([known.slacks, slacks])
+    )
+
+
+class Scout:
+    """Searches the surrogate, from the support points and from screened random points."""
+
+    def __init__(
+        self,
+        task: Task,
+        known: Knowledge,
+        found: Weighting,
+        shapes: tuple[Shape, Shape],
+        candidates: Array | None,
+    ) -> None:
+        self._task, self._finite = task, candidates is not None
+        self._known, self._found, self._shapes, self._candidates = known, found, shapes, candidates
+        self._support = known.usable.points[found.rows]
+        with task.timed("surrogate"):
+            solved = known.solved
+            self._emulator = Emulator(
+                task.space,
+                shapes,
+                solved.points,
+                solved.sensitivities,
+                known.slacks,
+                known.failed,
+                found.certificate,
+            )
+        if candidates is None:
+            self._screen = self._random_points(shapes[0])
+        else:
+            self._screen = candidates[task.rng.permutation(len(candidates))[:20_000]]
+
+    def highest_variance(self, optimism: float) -> float:
+        return float(self._emulator.variance(self._peaks(optimism)[1].max(initial=0)))
+
+    def batch(self, optimisms: Iterable[float]) -> list[Array]:
+        """A point for each. Each point's prediction stands in for it while the next is chosen."""
+        task, scout, believed = self._task, self, self._known
+        points: list[Array] = []
+        for optimism in optimisms:
+            if points:
+                believed = _believing(task, believed, self._shapes, points[-1])
+                weighting = task.weigh(believed.usable, _BELIEVED_PRECISION, self._found, "newton")
+                scout = Scout(task, believed, weighting, self._shapes, self._candidates)
+            if (point := scout.propose(optimism)) is None:
+                break
+            points.append(point)
+        return points
+
+    def propose(self, optimism: float) -> Array | None:
+        """The best new point. Where none promises a gain, look at less known places."""
+        fallback = None
+        for attempt in (optimism, max(2 * optimism, 0.5), 1.0, 3.0):
+            points, values = self._peaks(attempt)
+            if len(new := np.flatnonzero(self._known.is_new(self._task, points))):
+                best = new[values[new].argmax()]
+                fallback = points[best]
+                if self._emulator.variance(values[best]) > 1 + _PROMISING * self._task.tolerance:
+                    return fallback
+        if fallback is None:
+            fallback = next(iter(self._screen[self._known.is_new(self._task, self._screen)]), None)
+        return fallback
+
+    def _peaks(self, optimism: float) -> tuple[Array, Array]:
+        space, landscape = self._task.space, self._emulator.landscape(optimism)
+        probe = landscape(space.to_unit(self._screen), None)
+        if self._finite:
+            return self._screen[probe.feasible], probe.values[probe.feasible]
+        rows = promising_rows(probe.unit, np.where(probe.feasible, probe.values, 0), 12)
+        starts, ruler = (
+            np.vstack([self._support, self._screen[rows]]),
+            Ruler.for_bends(self._shapes[0].bends),
+        )
+        return climb(space, landscape, starts, 30, 1e-5, ruler)
+
+    def _random_points(self, shape: Shape) -> Array:
+        """Throughout the space, on its faces, and support points with a few inputs changed."""
+        space, rng = self._task.space, self._task.rng
+        inside, outer = shape.unwarp(rng.random((2, 200, space.dimension)))
+        outer = np.where(rng.random(outer.shape) < 0.6, rng.integers(0, 2, outer.shape), outer)
+        relatives = variations(space, self._support, 200, rng)
+        return np.vstack([space.place(np.vstack([inside, outer])), relatives, self._support])

@@ -1,0 +1,131 @@
+"""The first points, and a look down the decades next to the bounds."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from procdoe.core.checks import Array
+from procdoe.core.errors import IdentifiabilityError
+from procdoe.core.ruler import Ruler
+from procdoe.core.space import unique_rows
+from procdoe.evaluation.pool import Pool
+from procdoe.methods.loop.task import Task
+from procdoe.methods.surrogate.knowledge import Knowledge
+from procdoe.solvers.search.scatter import uneven_points
+
+FEW_INPUTS = 4  # So many get a look down the decades early on. More get it only before settling.
+_MOST_SPREADS = 10
+_SEARCHING_SHARE = 0.6  # Of the budget, for finding points that show every parameter.
+_DEEPEST = 1e-11  # Of a range.
+# A ladder leads down to a bound in such steps, until the sensitivities change by less than this
+# share of their sizes. Changes below the last share are no sign of convergence.
+_RUNG, _RESOLVED, _NOISE = 0.07, 0.1, 1e-3
+
+
+def first_points(task: Task, wanted: int | None, candidates: Array | None) -> Knowledge:
+    """Spread points out until some are usable and together show every parameter."""
+    space, evaluator = task.space, task.evaluator
+    scenarios, outputs, parameters = evaluator.shape
+    ruler, nothing = Ruler.for_bounds(space.lower, space.upper), np.zeros((0, space.dimension))
+    decades = np.log10(1 + 1 / ruler.grains[0]).max()
+    usual = min(7 + space.dimension // 3 + round(decades), evaluator.affordable() // 3)
+    count = wanted or max(usual, math.ceil(parameters / outputs) + 1)
+    empty = Pool(nothing, np.zeros((scenarios, 0, outputs, parameters)))
+    # An input can span further decades only if its range starts close to 0.
+    unseen = (
+        space.sliding
+        & ~ruler.bent
+        & (np.abs(space.lower) < 0.01 * space.width)
+        & (candidates is None)
+    )
+    known = Knowledge(
+        empty, np.zeros((0, 0)), nothing, ruler, tuple(np.flatnonzero(unseen).tolist())
+    )
+    most = _SEARCHING_SHARE * evaluator.affordable()
+    for attempt in range(_MOST_SPREADS):
+        while attempt and len(known.solved) and 0 < len(known.unseen) <= FEW_INPUTS:
+            known = down_the_decades(task, known)
+        size = int(min(count, evaluator.affordable()))
+        if candidates is None:
+            fresh = _spread(task, known.ruler, size, attempt)
+        else:
+            fresh = candidates[task.rng.permutation(len(candidates))[: size + len(known.tried)]]
+        if len(fresh := fresh[known.is_new(task, fresh)][:size]):
+            known = known.extended(task, fresh)
+        last = attempt == _MOST_SPREADS - 1 or evaluator.affordable() < 1
+        if len(known.usable) or last:
+            try:
+                task.begin(known.usable)
+                break
+            except IdentifiabilityError as error:
+                if evaluator.affordable() < 1:
+                    raise IdentifiabilityError(
+                        f"{error} The budget is spent, so try raising it."
+                    ) from None
+                if last or len(known.usable) >= max(most, 2 * count + parameters):
+                    raise
+    return known
+
+
+def _spread(task: Task, ruler: Ruler, count: int, attempt: int) -> Array:
+    space = task.space
+    if not attempt and not ruler.bent.any():
+        return space.sample(count, task.sobol)
+    unit = task.sobol.take(count)
+    if attempt > 1:  # What those missed may lie decades closer to a bound, or on one.
+        deep = Ruler.even(space.dimension).finer(np.array([[_DEEPEST], [np.inf]]))
+        ruler = Ruler(np.where(ruler.bent | (space.lower != 0), ruler.grains, deep.grains))
+    spread = space.place(ruler.unwarp(unit))
+    others = np.vstack([space.corners(count, task.rng), uneven_points(space, count, task.rng)])
+    others = task.rng.permutation(others)[: count // 3 if attempt else 0]
+    return unique_rows(np.vstack([others, spread, space.sample(count, task.sobol)]))
+
+
+def down_the_decades(task: Task, known: Knowledge) -> Knowledge:
+    """Approach an unseen input's lower bound from a telling point, until the model is seen to converge.
+
+    Evenly spread points cannot see what happens in the lowest thousandth of a range.
+    """
+    space, evaluator = task.space, task.evaluator
+    column, known = known.unseen[0], dataclasses.replace(known, unseen=known.unseen[1:])
+    shown = _shares(known.solved.sensitivities, known).sum(axis=1)
+    unit, rungs, changes = space.to_unit(known.solved.points[[shown.argmax()]]), [], np.zeros(0)
+    distances = []
+    for distance in (0, *_RUNG ** np.arange(1, np.log(_DEEPEST) / np.log(_RUNG))):
+        unit[0, column] = distance
+        point = space.repair(space.from_unit(unit))
+        if evaluator.affordable() < 1 or not space.contains(point)[0]:
+            break
+        if not (known.tried == point).all(axis=1).any():
+            known = known.extended(task, point)
+        if not (sample := evaluator.sample(point)).solved[
+            0
+        ]:  # It is remembered, so it costs nothing.
+            if distance:
+                break
+            continue
+        rungs.append(sample.sensitivities)
+        distances.append(distance)
+        # Against the bound; or, where the model fails on that, against the next rung.
+        table = np.hstack(rungs)
+        steps = table[:, 1:] - table[:, :1] if not distances[0] else np.diff(table, axis=1)
+        changes = _shares(steps, known).max(axis=1, initial=0)
+        if (
+            len(changes) > 1
+            and changes[-1] < min(_RESOLVED, changes[-2] / 3)
+            and changes[-2] > _NOISE
+        ):
+            break
+    grains, felt = known.ruler.grains.copy(), np.array(distances[1:])[changes > _RESOLVED]
+    if felt.min(initial=1) < _RUNG**1.5:
+        grains[0, column] = _RUNG * felt.min()
+    return dataclasses.replace(known, ruler=Ruler(grains))
+
+
+def _shares(sensitivities: Array, known: Knowledge) -> Array:
+    """Shape (n, parameters): each one's size, as a share of the largest that is known of it."""
+    sizes, largest = (
+        np.abs(part).max(axis=(0, 2)) for part in (sensitivities, known.solved.sensitivities)
+    )
+    return sizes / np.maximum(largest.max(axis=0), 1e-300)

@@ -1,0 +1,113 @@
+"""Random curves and surfaces over wide ranges, and their best designs by brute force.
+
+The derivatives are complex steps, and the weights come from the multiplicative algorithm.
+"""
+
+import numpy as np
+
+import procdoe as doe
+
+# Each is a function of an input over its own scale, and of a shape parameter.
+SHAPES = {
+    "saturation": lambda s, n: s / (1 + s),
+    "hill": lambda s, n: s**n / (1 + s**n),
+    "decay": lambda s, n: np.exp(-s),
+    "stretched": lambda s, n: np.exp(-(s ** (n / 2))),
+    "hump": lambda s, n: s / (1 + s + s**2 / (10 * n)),
+    "thinning": lambda s, n: (1 + s**2) ** (-n / 6),
+    "compartment": lambda s, n: np.exp(-s) - np.exp(-8 * n * s),
+    "logarithm": lambda s, n: np.log(1 + s),
+}
+SHAPED = ("hill", "stretched", "hump", "thinning", "compartment")
+CRITERIA = ("D", "A", "E", "I", "Ds:k0", "c:k0")
+
+
+class Curve:
+    def __init__(self, seed):
+        rng = np.random.default_rng(seed)
+        self.size = size = 1 + (rng.random() < 0.35)
+        self.shapes, self.criterion = rng.choice(list(SHAPES), size), str(rng.choice(CRITERIA))
+        decades, unit = rng.uniform(1.5, 9, size), 10 ** rng.uniform(-6, 6)
+        self.lowest = 10 ** rng.uniform(-8, 4, size)
+        self.upper = self.lowest * 10**decades
+        # Complex steps have no power of 0, so only some ranges start there.
+        self.lower = self.lowest * [
+            name in SHAPED[:2] or rng.random() < 0.6 for name in self.shapes
+        ]
+        scales = self.lowest * 10 ** (decades * rng.uniform(0.15, 0.85, size))
+        self.values = {"height": unit * rng.uniform(1, 5)} | {
+            f"k{i}": k for i, k in enumerate(scales)
+        }
+        self.values |= {f"n{i}": rng.uniform(1, 3) for i in range(size) if self.shapes[i] in SHAPED}
+        self.values |= {"offset": unit * rng.uniform(0.5, 2)} if rng.random() < 0.5 else {}
+        self.sigma = 0.01 * unit
+
+    def outputs(self, x, p):
+        y = p["height"]
+        for i, name in enumerate(self.shapes):
+            y = y * (SHAPES[name](x[f"x{i}"] / p[f"k{i}"], p.get(f"n{i}")) + 0.3 * i)
+        return {"y": y + p.get("offset", 0)}
+
+    def problem(self, kind=doe.ExplicitModel):
+        model = kind(
+            self.outputs,
+            [
+                doe.Input(f"x{i}", *ends)
+                for i, ends in enumerate(zip(self.lower, self.upper, strict=True))
+            ],
+            [doe.Parameter(*item) for item in self.values.items()],
+            [doe.Output("y", self.sigma)],
+        )
+        return doe.Problem(
+            model, doe.ICriterion(self.grid(7)) if self.criterion == "I" else self.criterion
+        )
+
+    def grid(self, count):
+        axes = [
+            np.append(low, np.geomspace(first, last, count))
+            for low, first, last in zip(
+                self.lower, np.where(self.lower, 1, 0.01) * self.lowest, self.upper, strict=True
+            )
+        ]
+        return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, self.size)
+
+    def rows(self, points):
+        x = {f"x{i}": column for i, column in enumerate(points.T)}
+        stepped = (
+            self.values | {name: value * (1 + 1e-20j)} for name, value in self.values.items()
+        )
+        return np.transpose([self.outputs(x, p)["y"].imag for p in stepped]) * 1e20 / self.sigma
+
+    def efficiency(self, design):
+        """Against the best design found on a fine grid, so never lower than the true one."""
+        rows = self.rows(np.vstack([design.points, self.grid(1500 if self.size == 1 else 90)]))
+        whitening = np.linalg.inv(np.linalg.qr(rows / np.sqrt(len(rows)), mode="r"))
+        rows, size = rows @ whitening, len(self.values)
+        targets = {
+            "Ds:k0": np.eye(size)[:, [1]],
+            "c:k0": np.eye(size)[:, [1]],
+            "I": self.rows(self.grid(7)).T,
+        }
+        targets = whitening.T @ targets.get(self.criterion, np.eye(size))
+
+        def judged(rows, weights, order):
+            """The log information, and its gradient by the weights."""
+            information = (rows.T * weights) @ rows + 1e-10 * np.eye(size)
+            inverse_root = np.linalg.inv(np.linalg.cholesky(information))
+            vectors, roots, _ = np.linalg.svd(inverse_root @ targets, full_matrices=False)
+            shares = (roots / roots[0]) ** (2 * order)
+            losses = {"D": 2 * np.log(roots).mean(), "E": 2 * np.log(roots[0])}
+            slopes = (rows @ inverse_root.T @ vectors) ** 2 @ shares / shares.sum()
+            return -losses.get(self.criterion, np.log(roots @ roots)), slopes
+
+        order, best = {"D": 0, "E": 12}.get(self.criterion, 1), -np.inf
+        own = judged(rows[: len(design.points)], design.weights, order)[0]
+        weights = np.full(len(rows), 1 / len(rows))
+        for step in range(1500):
+            value, slopes = judged(rows, weights, order)
+            weights, best = weights * slopes ** (1 / (1 + min(order, 3))), max(best, value)
+            weights /= weights.sum()
+            if step % 50 == 49:
+                kept = weights > 1e-7 * weights.max()
+                rows, weights = rows[kept], weights[kept] / weights[kept].sum()
+        return np.exp(own - best)

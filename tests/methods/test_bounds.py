@@ -1,0 +1,185 @@
+"""Bounds and designs against brute force and closed forms, on models that once upset them."""
+
+import itertools
+import math
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import procdoe as doe
+from procdoe.criteria.certificate import efficiency_bound
+from tests.methods.random_curves import Curve
+from tests.studies import d_bound, decay, enzyme, linear
+
+
+def curve(function, lower, upper, values, kind=doe.ExplicitModel, **noise):
+    return kind(
+        lambda x, p: {"y": function(x["x"], *p.values())},
+        [doe.Input("x", lower, upper)],
+        [doe.Parameter(*item) for item in values.items()],
+        [doe.Output("y", **noise or {"sigma": 1})],
+    )
+
+
+def seeds(quick, total):
+    return [*range(quick), *(pytest.param(s, marks=pytest.mark.slow) for s in range(quick, total))]
+
+
+@pytest.mark.parametrize("seed", seeds(12, 40))
+def test_the_bound_of_a_random_curve_is_true(seed):
+    case = Curve(seed)
+    result = doe.optimize(case.problem(), seed=seed)
+    # The upper limit shows that brute force is a real rival.
+    assert 0.9999 <= result.efficiency_bound <= case.efficiency(result.design) + 1e-3 < 1.05
+
+
+@pytest.mark.parametrize("seed", [13, 24, 32, 96, 97, 132, 149])
+def test_a_random_curve_as_a_black_box_gets_a_good_design(seed):
+    case = Curve(seed)
+    result = doe.optimize(case.problem(doe.BlackBoxModel), seed=seed)
+    assert case.efficiency(result.design) > 0.95
+
+
+def test_verify_does_not_certify_what_it_cannot():
+    def hill(d, e0, top, half, h):
+        return e0 + top / (1 + (half / d) ** h)
+
+    values = {"e0": 1, "top": 10, "half": 0.02, "h": 2}
+    box, exact = (
+        curve(hill, 1e-3, 1e3, values, kind) for kind in (doe.BlackBoxModel, doe.ExplicitModel)
+    )
+    result = doe.optimize(box, budget=16)
+    true = d_bound(exact, result.design, np.geomspace(1e-3, 1e3, 5000))
+    assert doe.verify(box, result).efficiency_bound == pytest.approx(true, rel=2e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_black_box_with_a_fast_term_is_not_refused(seed):
+    def decays(t, *p):
+        return sum(a * math.exp(-k * t) for a, k in zip(p[::2], p[1::2], strict=True))
+
+    values = {"a1": 1, "k1": 1, "a2": 1, "k2": 0.1, "a3": 1, "k3": 0.005}
+    box = curve(decays, 0, 1000, values, doe.BlackBoxModel)
+    best = doe.optimize(box, "ybt", candidates=[0, 0.884, 3.77, 13.8, 49.9, 253.7]).log10_det
+    assert doe.optimize(box, seed=seed).log10_det > best + 6 * np.log10(0.97)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_narrow_peaks_are_all_found(seed):
+    def peaks(t, *p):
+        return sum(h * ca.exp(-(((t - c) / w) ** 2) / 2) for h, c, w in (p[:3], p[3:]))
+
+    model = curve(peaks, 0, 30, {"h1": 1, "c1": 7.3, "w1": 0.05, "h2": 2, "c2": 18.1, "w2": 0.008})
+    wanted = [
+        c + side * 1.5**0.5 * w for c, w in ((7.3, 0.05), (18.1, 0.008)) for side in (-1, 0, 1)
+    ]
+    np.testing.assert_allclose(
+        doe.optimize(model, seed=seed).design.points[:, 0], wanted, atol=1e-3
+    )
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e5])
+@pytest.mark.parametrize(("criterion", "inner"), [("c:d", 0.5), ("Ds:d", 0.5), ("D", 0.2**0.5)])
+def test_a_cubic_has_its_classical_design_in_any_unit(criterion, inner, unit):
+    model = curve(
+        lambda x, a, b, c, d: a + b * x + c * x**2 + d * x**3,
+        unit,
+        100 * unit,
+        {"a": 1, "b": 0, "c": 0, "d": 0},
+    )
+    points = doe.optimize(doe.Problem(model, criterion)).design.points[:, 0] / unit
+    np.testing.assert_allclose(points, 50.5 + 49.5 * np.array([-1, -inner, inner, 1]), rtol=2e-3)
+
+
+@pytest.mark.parametrize("kind", [doe.ExplicitModel, doe.BlackBoxModel])
+def test_an_estimate_that_happens_to_be_zero_is_like_any_other(kind):
+    x = np.linspace(-1, 1, 20)
+    model = curve(lambda x, a, b: a + b * x**2, -1, 1, {"a": 0.5, "b": 0.5}, kind, sigma=0.01)
+    data, rows = {"x": x, "y": 1 + 0.01 * x**3}, np.column_stack([x**0, x**2])
+    expected = 0.01 * np.sqrt(np.linalg.inv(rows.T @ rows)[1, 1])
+    assert doe.fit(model, data).standard_errors["b"] == pytest.approx(expected, rel=1e-3)
+    assert doe.optimize(model, data=data, runs=4).standard_errors["b"] < expected
+
+
+def test_a_sensitivity_that_is_only_rounding_is_no_effect():
+    model = curve(
+        lambda x, a, b: a * x + ca.sqrt(b * x) * ca.sqrt(3 / b), 0.1, 1, {"a": 1, "b": 0.37}
+    )
+    assert model.jacobian(np.linspace(0.1, 1, 50))[:, 0, 1].any()
+    with pytest.raises(doe.IdentifiabilityError, match="b has no effect"):
+        doe.optimize(model)
+
+
+def test_a_value_above_its_ceiling_is_an_error():
+    with pytest.raises(doe.ModelError, match="above its own ceiling"):
+        efficiency_bound(1.01, 1.0)
+
+
+def test_a_search_states_no_more_than_it_can_resolve():
+    assert 0.9999 < doe.optimize(enzyme()).efficiency_bound < 0.999991
+
+
+def test_a_search_that_keeps_finding_peaks_states_no_bound():
+    def rugged(x):
+        return [
+            1,
+            *(
+                ca.exp(sum(ca.sin((41 + 7 * k) * v + i) for i, v in enumerate(x.values())) / 8)
+                for k in range(2)
+            ),
+        ]
+
+    model = linear(rugged, [doe.Input(name, 0, 1) for name in "abcdefgh"])
+    result = doe.optimize(
+        model, options={"starts": 4, "max_iterations": 1, "final_search_factor": 16}
+    )
+    assert result.efficiency_bound is None
+    assert "kept finding new peaks" in " ".join(result.notes)
+
+
+@pytest.mark.parametrize("corners", [False, True])
+def test_the_worst_case_over_a_range_means_the_range(corners):
+    model = decay(3, 5)
+    scenarios = doe.Scenarios.from_ranges(model, {"k": (1, 100)}, count=6, corners=corners)
+    result = doe.optimize(doe.Problem(model, scenarios=scenarios, robust="worst-case"))
+    kt = np.geomspace(1, 100, 500)[:, None] * result.design.points.T
+    worst = ((kt * np.exp(1 - kt)) ** 2 @ result.design.weights).min()
+    assert worst == pytest.approx(result.criterion_value, rel=0.01)
+    assert worst > 0.293
+
+
+def test_a_range_of_decades_is_drawn_on_a_log_scale():
+    drawn = [entry["k"] for entry in doe.Scenarios.from_ranges(decay(), {"k": (1, 1e4)}).values]
+    assert np.histogram(np.log10(drawn), range(5))[0].tolist() == [4] * 4
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_fifteen_factors_in_sixteen_runs_are_orthogonal(seed):
+    model = linear(lambda x: [1, *x.values()], [doe.Input(f"x{i}", -1, 1) for i in range(15)])
+    assert doe.optimize(model, runs=16, seed=seed).log10_det == pytest.approx(0, abs=1e-6)
+
+
+def test_a_heater_with_thirty_pieces_finds_the_best_switches():
+    model = doe.DynamicModel(
+        lambda s, x, p: {
+            "H": (p["Ua"] * (21 - s["H"]) + p["Ub"] * (s["S"] - s["H"]) + 0.032 * x["u"]) / p["CH"],
+            "S": p["Ub"] * (s["H"] - s["S"]) / 0.318,
+        },
+        [doe.Control("u", 0, 100, pieces=30)],
+        [doe.Parameter(*item) for item in {"Ua": 0.0535, "Ub": 0.0148, "CH": 6.911}.items()],
+        [doe.Output("S", 0.25)],
+        states=[doe.State("H", 21), doe.State("S", 21)],
+        times=30.0 * np.arange(1, 31),
+    )
+    pieces, result = np.arange(30), doe.optimize(model)
+    rivals = [
+        100.0 * ((pieces < a) | (pieces >= b)) for a, b in itertools.combinations(range(31), 2)
+    ]
+    assert result.efficiency_bound <= d_bound(model, result.design, rivals) + 1e-4
+
+
+def test_the_choice_of_a_method_does_not_look_at_the_clock(monkeypatch):
+    ticks = itertools.count(step=100.0)
+    monkeypatch.setattr("time.perf_counter", lambda: next(ticks))
+    assert doe.optimize(enzyme()).method == "refine"
