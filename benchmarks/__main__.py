@@ -1,32 +1,33 @@
-"""Measure every target in one run, and rewrite the figures in docs/benchmarks.md."""
+"""Measure everything in one run, and rewrite the figures in docs/benchmarks.md."""
 
 import argparse
+import itertools
 import os
 import platform
 import re
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import casadi
 import numpy
 
 from benchmarks import efficiency, flowsheet_models, scaling, speed
+from benchmarks.timing import Figure
 
 _PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
-_PARTS = {
-    part.__name__: part
-    for part in (
+_TABLES = {
+    "speed": (
         speed.yeast,
+        speed.stiff,
         speed.start_up,
         speed.grid_solver,
-        scaling.grid_memory,
-        scaling.fitting,
-        scaling.workers,
         flowsheet_models.reactor,
         flowsheet_models.column,
-        efficiency.refine,
-        efficiency.frugal_methods,
-    )
+    ),
+    "scaling": (scaling.grid_memory, scaling.fitting, scaling.workers),
+    "designs": (efficiency.refine, efficiency.frugal_methods),
 }
+_PARTS = {part.__name__: part for parts in _TABLES.values() for part in parts}
 
 
 def _markdown(table: list[list[str]]) -> str:
@@ -38,39 +39,32 @@ def _line(row: list[str]) -> str:
     return f"| {' | '.join(row)} |"
 
 
+def _measured(parts: Iterable[Callable[[], Iterator[Figure]]]) -> list[list[str]]:
+    """Targets are for those who change the code, so only the terminal shows them."""
+    table = [["What", "Measured"]]
+    for figure in itertools.chain.from_iterable(part() for part in parts):
+        print(figure, flush=True)
+        table.append([figure.what, figure.measured.replace("%", " %")])
+    return table
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--only", nargs="+", choices=_PARTS, help="measure and rewrite only these parts"
-    )
-    only = parser.parse_args().only
-    targets = [["What", "Target", "Measured", "Met"]]
-    for name in only or _PARTS:
-        for figure in _PARTS[name]():
-            verdict = "" if figure.met is None else "yes" if figure.met else "**no**"
-            targets.append(
-                [figure.what, figure.target, figure.measured.replace("%", " %"), verdict]
-            )
-            print(" | ".join(targets[-1]), flush=True)
-    page = _PAGE.read_text(encoding="utf-8")
-    if only:
-        fresh = {row[0]: _line(row) for row in targets}
-        lines = [
-            fresh.get(line.removeprefix("| ").partition(" | ")[0], line)
-            for line in page.split("\n")
-        ]
-        _PAGE.write_text("\n".join(lines), encoding="utf-8")
+    parser.add_argument("--only", nargs="+", choices=_PARTS, help="only print these parts")
+    if only := parser.parse_args().only:
+        _measured(_PARTS[name] for name in only)
         return
     sections = {
         "machine": (
             f"Measured on {os.cpu_count()} cores ({platform.system()}, {platform.machine()}) with Python "
             f"{platform.python_version()}, CasADi {casadi.__version__} and NumPy {numpy.__version__}."
         ),
-        "targets": _markdown(targets),
+        **{name: _markdown(_measured(parts)) for name, parts in _TABLES.items()},
         "curves": _markdown(efficiency.curve_table()),
         "ada-gpr": _markdown(efficiency.ada_gpr_table()),
     }
     efficiency.draw_curves(_PAGE.with_name("efficiency.png"))
+    page = _PAGE.read_text(encoding="utf-8")
     for name, text in sections.items():
         before, _, after = re.split(rf"(?s)(<!-- {name} -->.*?<!-- end -->)", page)
         page = f"{before}<!-- {name} -->\n{text}\n<!-- end -->{after}"

@@ -58,7 +58,7 @@ def reactor() -> Iterator[Figure]:
     reference, own = np.median(pairs, axis=0).tolist()
     values = ", ".join(f"{np.log10(np.linalg.det(found[key])):.5f}" for key in ("ours", "theirs"))
     times = f"{1e3 * own:.1f} ms against {1e3 * reference:.0f} ms"
-    measured = f"{reference / own:.0f} × ({times}); log₁₀ det {values}"
+    measured = f"{reference / own:.0f} × faster ({times}); log₁₀ det {values}"
     yield Figure(
         "One information matrix against Pyomo.DoE's `compute_FIM`",
         "30 × faster",
@@ -67,7 +67,10 @@ def reactor() -> Iterator[Figure]:
     )
     best = doe.optimize(model).log10_det
     yield Figure(
-        "Best design for Pyomo.DoE's reactor", "log₁₀ det 20.659", f"{best:.4f}", best >= 20.659
+        "Best design for Pyomo.DoE's reactor",
+        "log₁₀ det 20.659",
+        f"log₁₀ det {best:.4f}",
+        best >= 20.659,
     )
 
 

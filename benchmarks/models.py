@@ -53,7 +53,7 @@ def stirred_tank() -> doe.Problem:
     return doe.Problem(model)
 
 
-def stiff_network() -> doe.Problem:
+def stiff_network(integrator: str = "auto") -> doe.Problem:
     """A fast equilibrium before three slow steps: rates 10⁶ apart, 5 inputs, 8 parameters."""
 
     def rates(s: Any, x: Any, p: Any) -> dict[str, Any]:
@@ -77,6 +77,7 @@ def stiff_network() -> doe.Problem:
         [doe.Output(name, 0.01) for name in "APW"],
         states=[doe.State(name, start) for name, start in starts.items()],
         times=[1, 2, 3, 4, 5, 6],
+        integrator=integrator,
     )
     return doe.Problem(model)
 

@@ -3,14 +3,13 @@
 import itertools
 import os
 import statistics
-import tempfile
 from collections.abc import Iterator
 
 import casadi as ca
 import numpy as np
 
 import procdoe as doe
-from benchmarks.models import full_quadratic
+from benchmarks.models import full_quadratic, stiff_network
 from benchmarks.timing import Figure, in_new_process, median_seconds, python, seconds
 
 _YEAST_GRID = np.array(list(itertools.product([1, 10], *[[0.05, 0.2]] * 5, *[[5, 20, 35]] * 5)))
@@ -55,30 +54,40 @@ def _time_refine() -> tuple[float]:
 def yeast() -> Iterator[Figure]:
     jacobian = _cvodes_jacobian(1e-8)
     baseline = median_seconds(lambda: _point_by_point(jacobian), repeats=3)[0] / len(_SAMPLE)
-    yield Figure("Baseline: one yeast Jacobian by CVODES", "", f"{1e3 * baseline:.1f} ms", None)
-    with tempfile.TemporaryDirectory() as cache:
-        compiled = {**os.environ, "PROCDOE_CACHE": cache}
-        settings = (
-            ("compiled, empty cache", compiled, 20),
-            ("compiled, from the cache", compiled, 20),
-            ("no compiler", {**os.environ, "PROCDOE_COMPILE": "0"}, 4),
+    yield Figure("One yeast Jacobian by CVODES", "", f"{1e3 * baseline:.1f} ms", None)
+    for label, setting, target in (("machine code", "1", 100), ("interpreted", "0", 4)):
+        each, error = in_new_process(_time_batch, env={**os.environ, "PROCDOE_COMPILE": setting})
+        yield Figure(
+            f"Yeast Jacobians in a batch against CVODES, {label}",
+            f"{target} × faster, error 1e-5",
+            f"{baseline / each:.0f} × faster, error {error:.0e}",
+            baseline / each >= target and error <= 1e-5,
         )
-        for label, env, target in settings:
-            each, error = in_new_process(_time_batch, env=env)
-            measured = f"{baseline / each:.0f} ×, error {error:.0e}"
-            met = baseline / each >= target and error <= 1e-5
-            yield Figure(
-                f"Yeast Jacobians in a batch, {label}",
-                f"{target} × faster, error 1e-5",
-                measured,
-                met,
-            )
-    with tempfile.TemporaryDirectory() as cache:
-        for label in ("empty cache", "from the cache"):
-            (spent,) = in_new_process(_time_refine, env={**os.environ, "PROCDOE_CACHE": cache})
-            ratio = baseline * len(_YEAST_GRID) / spent
-            what = f"`refine` on the yeast against its grid by CVODES, {label}"
-            yield Figure(what, "10 × faster", f"{ratio:.0f} × ({spent:.1f} s)", ratio >= 10)
+    (spent,) = in_new_process(_time_refine)
+    ratio, what = (
+        baseline * len(_YEAST_GRID) / spent,
+        "`refine` on the yeast against its grid by CVODES",
+    )
+    yield Figure(what, "10 × faster", f"{ratio:.0f} × faster ({spent:.1f} s)", ratio >= 10)
+
+
+def stiff() -> Iterator[Figure]:
+    model, reference = (stiff_network(integrator=name).model for name in ("auto", "sundials"))
+    points = np.random.default_rng(0).uniform(
+        *np.transpose([(i.lower, i.upper) for i in model.inputs]), (512, 5)
+    )
+    found, exact = (
+        m.jacobian(points[:64]) * [p.value for p in m.parameters] for m in (model, reference)
+    )
+    error = (np.abs(found - exact).max(axis=(1, 2)) / np.abs(exact).max(axis=(1, 2))).max()
+    own, other = median_seconds(
+        lambda: model.jacobian(points), lambda: reference.jacobian(points[:64]), repeats=3
+    )
+    ratio, what = 8 * other / own, 'Jacobians of the stiff network against `integrator="sundials"`'
+    measured = (
+        f"{ratio:.0f} × faster ({1e6 * own / len(points):.0f} µs each), difference {error:.0e}"
+    )
+    yield Figure(what, "30 × faster, error 1e-5", measured, ratio >= 30 and error <= 1e-5)
 
 
 def start_up() -> Iterator[Figure]:

@@ -16,6 +16,10 @@ class Figure:
     measured: str
     met: bool | None  # None where there is no target.
 
+    def __str__(self) -> str:
+        verdict = "" if self.met is None else f" [{'met' if self.met else 'MISSED'}: {self.target}]"
+        return f"{self.what}: {self.measured}{verdict}"
+
 
 def seconds(work: Callable[[], Any]) -> float:
     start = time.perf_counter()

@@ -23,7 +23,6 @@ from procdoe.planning.planner import Planner
 from procdoe.planning.precision import predicted_precision
 from procdoe.planning.request import Request
 from procdoe.planning.result import Evidence, Result, ScenarioScore
-from procdoe.planning.whole_runs import whole_runs
 from procdoe.problem.scenarios import Scenarios
 from procdoe.problem.study import Study
 from procdoe.solvers.search.verification import verification_cost
@@ -77,9 +76,8 @@ def _refitted(study: Study, estimator: Estimator, seed: int) -> tuple[Study, Fit
 
 def assemble(planner: Planner, outcome: Outcome) -> Result:
     study, request, runner = planner.study, planner.request, planner.runner
-    iterate, runs, rounding = outcome.iterate, None, None
-    if request.effort is not None:
-        iterate, runs = _in_whole_runs(planner, outcome, request.effort)
+    (iterate, runs), rounding = planner.listed(outcome), None
+    if runs is not None:
         # The plan is itself a weighted design, and may be the best one found.
         rounding = math.exp(iterate.value - max(iterate.value, outcome.iterate.value))
     order = reading_order(iterate.support.points)
@@ -88,7 +86,8 @@ def assemble(planner: Planner, outcome: Outcome) -> Result:
     findings = _audited(
         planner, outcome, unique_rows(np.vstack([support.points, outcome.iterate.support.points]))
     )
-    basis = None if findings.at_fold else iterate.basis
+    doubted = findings.at_fold or planner.range_warning is not None
+    basis = None if doubted else iterate.basis
     chosen = _listed(planner, support.points, weights, None if runs is None else runs[order])
     precision = predicted_precision(
         planner, support, chosen.weights if chosen.runs is None else chosen.runs
@@ -101,8 +100,14 @@ def assemble(planner: Planner, outcome: Outcome) -> Result:
         log10_det=precision.log10_det,
         efficiency_bound=iterate.bound if basis else None,
         bound_basis=basis,
-        status="stalled" if findings.at_fold and outcome.status == "converged" else outcome.status,
-        notes=(*findings.notes, *planner.notes, *runner.notes(), *_advice(planner, iterate)),
+        status="stalled" if doubted and outcome.status == "converged" else outcome.status,
+        notes=(
+            *findings.notes,
+            *filter(None, [planner.range_warning]),
+            *planner.notes,
+            *runner.notes(),
+            *_advice(planner, iterate),
+        ),
         parameters=study.model.parameters,
         outputs=study.model.outputs,
         covariance=precision.covariance,
@@ -123,22 +128,6 @@ def assemble(planner: Planner, outcome: Outcome) -> Result:
         versions=current_versions(),
         _evidence=_evidence(planner, iterate, support),
     )
-
-
-def _in_whole_runs(planner: Planner, outcome: Outcome, effort: float) -> tuple[Iterate, Array]:
-    task, move = planner.task, planner.method.moves_points and outcome.status != "interrupted"
-    with task.timed("weights"):
-        plan = whole_runs(task, outcome.iterate, effort, move)
-    weights = plan.runs * task.evaluator.costs(plan.support.points) / effort
-    whole = dataclasses.replace(
-        outcome.iterate, support=plan.support, weights=weights, value=plan.value
-    )
-    if whole.ceiling is not None:  # Moving the runs may have met a peak that the search missed.
-        met = whole.certificate.ceiling(
-            whole.certificate.variance(plan.support.sensitivities).max()
-        )
-        whole = dataclasses.replace(whole, ceiling=max(whole.ceiling, met))
-    return whole, plan.runs
 
 
 def _audited(planner: Planner, outcome: Outcome, points: Array) -> Findings:

@@ -16,7 +16,8 @@ from procdoe.methods.loop.task import Iterate, Task
 from procdoe.planning.choice import METHODS, SCENARIO_ROUNDS, choose_method, usual_budget
 from procdoe.planning.request import Request
 from procdoe.planning.result import Step
-from procdoe.planning.worst_case import RangeSearch
+from procdoe.planning.whole_runs import in_whole_runs
+from procdoe.planning.worst_case import USELESS, RangeSearch
 from procdoe.problem.scenarios import MOST_SCENARIOS, Ranges, Scenarios, ranges_of, scenario_table
 from procdoe.problem.study import Study
 
@@ -28,6 +29,7 @@ _LANDMARK_WORK = 2e7  # Instructions for estimating the optimum at one more set 
 _REFERENCE_TOLERANCE = (
     10  # Times the usual one. A value errs by about the square of its bound's gap.
 )
+_DENSELY_SCREENED = 2
 _ONLY_LISTED = "the ranges were not searched: the worst case is that of the listed scenarios alone."
 _LOOSE_OPTIMA = (
     "Some scenarios' own optima have no tight bound, so the efficiencies in them may be lower "
@@ -61,6 +63,8 @@ class Planner:
         self._earlier = earlier
         self._optima: dict[bytes, Iterate] = {}  # Of single scenarios, by their values.
         self.optima: Array | None = None
+        self.range_warning: str | None = None
+        self._listed: tuple[Iterate, tuple[Iterate, Array]] | None = None
         self._consider(scenario_table(study.scenarios, study.model.parameters))
 
     def solve(self) -> Outcome:
@@ -106,49 +110,75 @@ class Planner:
 
     def _over_ranges(self, outcome: Outcome, ranges: Ranges) -> Outcome:
         """Add the worst parameter values as scenarios, until none is worse than those at hand."""
-        search, rng, parameters = None, self.task.rng, self.study.model.parameters
+        rng, parameters = self.task.rng, self.study.model.parameters
         landmarks = int(
             np.clip(
                 _LANDMARK_WORK / self.task.evaluator.work * len(self.evaluator.thetas), 100, 2000
             )
         )
-        for rounds_left in reversed(range(_MOST_RANGE_ROUNDS)):
-            iterate, explored = outcome.iterate, outcome.iterate.explored.points
+        if outcome.status != "interrupted":
             try:
-                if outcome.status == "interrupted":
-                    raise KeyboardInterrupt
-                search = search or RangeSearch(
+                explored = rng.permutation(outcome.iterate.explored.points)[:landmarks]
+                search = RangeSearch(
                     ranges,
                     lambda values: scenario_table(Scenarios(values), parameters),
                     self._task_alone,
                     lambda theta: self._optimum(theta, math.inf).value,
-                    unique_rows(
-                        np.vstack([self._promising(), rng.permutation(explored)[:landmarks]])
-                    ),
+                    unique_rows(np.vstack([self._promising(), explored])),
                     rng,
                 )
-                worse, lowest = search.worse_than(
-                    iterate.support.points, iterate.weights, iterate.value
-                )
             except KeyboardInterrupt:
-                self.notes.append(f"After Ctrl-C, {_ONLY_LISTED}")
-                return Outcome(iterate, "interrupted")
-            if not len(worse):
-                break
-            if not rounds_left or len(self.evaluator.thetas) + len(worse) > MOST_SCENARIOS:
-                self.notes.append(
-                    f"The search of the ranges did not settle. Elsewhere in them the efficiency falls to "
-                    f"{math.exp(lowest):.3g}, so there is no bound."
-                )
-                return Outcome(dataclasses.replace(iterate, basis=None), "stalled")
-            self._hints, count = iterate.support.points, len(self.evaluator.thetas) + len(worse)
-            self._consider(np.vstack([self.evaluator.thetas, worse]))
-            outcome = self._solved(np.full(count, 1 / count))
-        if search is not None and search.has_gaps:
+                outcome = Outcome(outcome.iterate, "interrupted")
+        # The weights settle first. Then the whole runs, which have weak spots of their own.
+        for whole in (False, True)[: 1 + bool(self.request.effort)]:
+            outcome = (
+                outcome
+                if outcome.status == "interrupted"
+                else self._settled(outcome, search, whole)
+            )
+        if outcome.status == "interrupted":
+            self.notes.append(f"After Ctrl-C, {_ONLY_LISTED}")
+        elif search.has_gaps:
             self.notes.append(
                 "In parts of the ranges no design was found at all. Those do not count."
             )
         return outcome
+
+    def _settled(self, outcome: Outcome, search: RangeSearch, whole: bool) -> Outcome:
+        for rounds_left in reversed(range(_MOST_RANGE_ROUNDS)):
+            if outcome.status == "interrupted":
+                break
+            try:
+                judged = self.listed(outcome)[0] if whole else outcome.iterate
+                worse, lowest = search.worse_than(
+                    judged.support.points, judged.weights, judged.value
+                )
+            except KeyboardInterrupt:
+                return Outcome(outcome.iterate, "interrupted")
+            self.range_warning, count = None, len(self.evaluator.thetas) + len(worse)
+            if not len(worse):
+                break
+            if not rounds_left or count > MOST_SCENARIOS:
+                found = f"the efficiency falls to {math.exp(lowest):.3g}"
+                found = found if lowest > -USELESS / 2 else "the design breaks a limit or fails"
+                self.range_warning = (
+                    f"The search of the ranges did not settle. Elsewhere in them {found}, "
+                    "so there is no bound."
+                )
+                break
+            self._hints = outcome.iterate.support.points
+            self._consider(np.vstack([self.evaluator.thetas, worse]))
+            outcome = self._solved(np.full(count, 1 / count))
+        return outcome
+
+    def listed(self, outcome: Outcome) -> tuple[Iterate, Array | None]:
+        """The design as it is listed, and its runs if whole ones were asked for."""
+        if (effort := self.request.effort) is None:
+            return outcome.iterate, None
+        if self._listed is None or self._listed[0] is not outcome.iterate:
+            move = self.method.moves_points and outcome.status != "interrupted"
+            self._listed = outcome.iterate, in_whole_runs(self.task, outcome.iterate, effort, move)
+        return self._listed[1]
 
     def reported(self, value: float) -> float:
         """A design's log information as the figure that users know."""
@@ -214,8 +244,10 @@ class Planner:
                 settings = method.options()
             task = self._task_alone(theta)
             # An average design only reports its efficiencies, while a worst-case one rests on them.
-            task.is_reference = self.study.robust != "worst-case"
-            if task.is_reference and self.method_name == "refine":
+            # With few inputs, the first screening is dense enough for that.
+            reported = self.study.robust != "worst-case"
+            task.is_reference = reported or self.study.space.dimension <= _DENSELY_SCREENED
+            if reported and self.method_name == "refine":
                 task.tolerance *= _REFERENCE_TOLERANCE
             with self.runner.allowance(allowance):
                 outcome = drive(task, method.run(task, settings), lambda _: None)

@@ -1,5 +1,6 @@
 """From weights to a plan of whole runs: round, exchange, and move the points."""
 
+import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -48,7 +49,23 @@ class Plan:
     value: float
 
 
-def whole_runs(task: Task, iterate: Iterate, effort: float, move_points: bool) -> Plan:
+def in_whole_runs(
+    task: Task, iterate: Iterate, effort: float, move_points: bool
+) -> tuple[Iterate, Array]:
+    """The best plan as a weighted design, and its runs."""
+    with task.timed("weights"):
+        plan = _best_plan(task, iterate, effort, move_points)
+    weights = plan.runs * task.evaluator.costs(plan.support.points) / effort
+    whole = dataclasses.replace(iterate, support=plan.support, weights=weights, value=plan.value)
+    if whole.ceiling is not None:  # Moving the runs may have met a peak that the search missed.
+        met = whole.certificate.ceiling(
+            whole.certificate.variance(plan.support.sensitivities).max()
+        )
+        whole = dataclasses.replace(whole, ceiling=max(whole.ceiling, met))
+    return whole, plan.runs
+
+
+def _best_plan(task: Task, iterate: Iterate, effort: float, move_points: bool) -> Plan:
     """The best plan found whose runs cost at most `effort`. Ctrl-C keeps the best so far."""
     best = None
     try:

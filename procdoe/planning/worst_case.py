@@ -23,6 +23,7 @@ _SPREAD, _MOST_CORNERS = 32, 64
 _REACHES = (0.2, 0.05, 0.012)  # In the unit cube, of the moves from the worst values.
 _FOLLOWED, _CONFIRMED, _APART = 6, 8, 0.04
 _ROUGH = 1e-3
+_BROKEN, USELESS = 1e-4, 100  # Of a limited quantity's range; and of log efficiency.
 
 
 @dataclass(eq=False)
@@ -31,6 +32,7 @@ class _Guess:
     theta: Array
     task: Task
     optimum: float  # Too low, unless it is confirmed.
+    slack_sizes: Array
     is_confirmed: bool = False
     shortfall: float = 0.0  # The design's log efficiency.
 
@@ -83,8 +85,10 @@ class RangeSearch:
         for row, theta in zip(unit, thetas, strict=True):
             task = self.task_for(theta)
             try:
-                task.begin(pool := task.evaluator.pool(self.landmarks))
-                added.append(_Guess(row, theta, task, task.weigh(pool, _ROUGH).value))
+                sample = task.evaluator.sample(self.landmarks)
+                task.begin(sample.pool)
+                sizes = np.ptp(sample.slacks[sample.solved], axis=0) + 1e-300
+                added.append(_Guess(row, theta, task, task.weigh(sample.pool, _ROUGH).value, sizes))
                 self._guesses[row.tobytes()] = added[-1]
             except (IdentifiabilityError, InfeasibleError):
                 self._guesses[row.tobytes()] = None
@@ -97,6 +101,10 @@ class RangeSearch:
             guess.shortfall = (
                 guess.task.objective.value(sample.sensitivities, weights) - guess.optimum
             )
+            # A design that breaks a limit is worse than any that does not.
+            excess = np.nan_to_num(-sample.slacks / guess.slack_sizes, nan=1).max(initial=0)
+            if excess > _BROKEN:
+                guess.shortfall = -USELESS - min(excess, 1)
 
     def _worst(self, count: int) -> list[_Guess]:
         """The lowest ones, without close neighbours."""

@@ -29,6 +29,7 @@ class Emulator:
         slacks: Array,
         failed: Array,
         certificate: Certificate,
+        least_spread: float,
     ) -> None:
         self._space, self._offset = space, certificate.offset
         self._solved, self._failed = space.to_unit(solved), space.to_unit(failed)
@@ -36,7 +37,7 @@ class Emulator:
         if features.shape[1] > len(features):  # Only lengths matter, so a rotation loses nothing.
             features = triangular_root(features.T).T
         self._process = GaussianProcess(shapes[0], self._solved, features)
-        self._spread = np.sqrt(self._process.variances.sum())
+        self._spread = max(np.sqrt(self._process.variances.sum()), least_spread)
         self._limits = GaussianProcess(shapes[1], self._solved, slacks) if slacks.shape[1] else None
 
     def variance(self, roots: Array) -> Array:

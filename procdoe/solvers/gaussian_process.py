@@ -5,6 +5,7 @@ process models often change fastest near one end of a range, as they do at high 
 """
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ from procdoe.core.checks import Array
 
 _LOG_NUGGET = (-18.0, -3.0)
 _LOG_LENGTH = (-4.0, 5.0)
+_MOST_SHEARED, _SHEAR, _FIRST_SHEAR = 4, (-20.0, 20.0), 1.0
 _BEND = (-14.0, 32.0)
 
 
@@ -28,29 +30,51 @@ class Shape:
         Array  # 0 leaves an input as it is; above 0 stretches its lower end, below its upper end.
     )
     log_nugget: float
+    # How much each earlier input adds to a later one's coordinate, so that a ridge may run at a slant.
+    shears: Array = dataclasses.field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def usual(cls, dimension: int) -> "Shape":
+        shears = np.zeros(dimension * (dimension - 1) // 2 if dimension <= _MOST_SHEARED else 0)
         return cls(
-            np.full(dimension, 0.5 * np.log(dimension) - 0.5), np.full(dimension, 1e-3), -12.0
+            np.full(dimension, 0.5 * np.log(dimension) - 0.5),
+            np.full(dimension, 1e-3),
+            -12.0,
+            shears,
         )
 
     @classmethod
-    def unpack(cls, vector: Array) -> "Shape":
-        log_lengths, bends = vector[:-1].reshape(2, -1)
-        return cls(log_lengths, np.where(np.abs(bends) < 1e-4, 1e-4, bends), float(vector[-1]))
+    def unpack(cls, vector: Array, shears: int = 0) -> "Shape":
+        log_lengths, bends = vector[shears:-1].reshape(2, -1)
+        return cls(
+            log_lengths,
+            np.where(np.abs(bends) < 1e-4, 1e-4, bends),
+            float(vector[-1]),
+            vector[:shears],
+        )
 
     def pack(self) -> Array:
-        return np.concatenate([self.log_lengths, self.bends, [self.log_nugget]])
+        return np.concatenate([self.shears, self.log_lengths, self.bends, [self.log_nugget]])
+
+    @functools.cached_property
+    def mixing(self) -> Array:
+        """From warped inputs to coordinates."""
+        matrix = np.eye(len(self.bends))
+        if len(self.shears):
+            matrix[np.triu_indices(len(matrix), 1)] = self.shears
+        return matrix / np.exp(self.log_lengths)
+
+    def warped(self, unit: Array) -> Array:
+        """log(1 + (e^b − 1) u)/b, which maps [0, 1] onto itself."""
+        return np.log1p(np.expm1(self.bends) * unit) / self.bends
 
     def coordinates(self, unit: Array) -> Array:
-        """log(1 + (e^b − 1) u)/b, which maps [0, 1] onto itself, over the length scale."""
-        return np.log1p(np.expm1(self.bends) * unit) / self.bends / np.exp(self.log_lengths)
+        return self.warped(unit) @ self.mixing
 
     def stretch(self, unit: Array) -> Array:
-        """∂coordinates/∂unit."""
+        """∂warped/∂unit."""
         growth = np.expm1(self.bends)
-        return growth / (self.bends * (1 + growth * unit)) / np.exp(self.log_lengths)
+        return growth / (self.bends * (1 + growth * unit))
 
     def unwarp(self, even: Array) -> Array:
         """The unit-cube points that are as evenly spread, after warping, as `even` is."""
@@ -72,28 +96,33 @@ def fit_shape(
     # Principal components: correlated outputs are less evidence than their number suggests.
     strengths = strengths / np.linalg.norm(strengths)
     components = (vectors * strengths)[:, strengths > 1e-4]
+    sheared = len(usual.shears)
     evidence = 1 / np.sum(strengths**4)
-    spreads = np.concatenate([np.full(dimension, 1.0), np.full(dimension, 2.0), [4.0]])
+    spreads = np.concatenate(
+        [np.full(sheared, 1.5), np.full(dimension, 1.0), np.full(dimension, 2.0), [4.0]]
+    )
 
     def loss(vector: Array) -> tuple[float, Array]:
-        value, gradient = _negative_log_likelihood(Shape.unpack(vector), unit, components)
+        value, gradient = _negative_log_likelihood(Shape.unpack(vector, sheared), unit, components)
         surprise = (vector - usual.pack()) / spreads
         return evidence * value + surprise @ surprise / 2, evidence * gradient + surprise / spreads
 
-    bounds = [_LOG_LENGTH] * dimension + [_BEND] * dimension + [_LOG_NUGGET]
+    bounds = [_SHEAR] * sheared + [_LOG_LENGTH] * dimension + [_BEND] * dimension + [_LOG_NUGGET]
     starts = [(start or usual).pack()]
     for index in np.flatnonzero(usual.bends > 1):
         starts.append(starts[0].copy())
-        starts[-1][dimension + index] = usual.bends[index]
-    found = minimize(
-        loss,
-        min(starts, key=lambda vector: loss(vector)[0]),
-        method="L-BFGS-B",
-        jac=True,
-        bounds=bounds,
-        options={"maxiter": 40, "ftol": 1e-6},
-    )
-    return Shape.unpack(found.x)
+        starts[-1][sheared + dimension + index] = usual.bends[index]
+    starts = [min(starts, key=lambda vector: loss(vector)[0])]
+    # From no slant, the likelihood seldom leads to a ridge. So one slant after another gets a start.
+    for sign in (1, -1) if sheared else ():
+        starts.append(usual.pack())
+        starts[-1][len(unit) % sheared] = sign * _FIRST_SHEAR
+    options = {"maxiter": 40, "ftol": 1e-6}
+    found = [
+        minimize(loss, start, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
+        for start in starts
+    ]
+    return Shape.unpack(min(found, key=lambda answer: answer.fun).x, sheared)
 
 
 class GaussianProcess:
@@ -138,7 +167,7 @@ class Prediction:
         )
         seeds *= self.decay[rows]
         by_coordinates = seeds @ process.known - seeds.sum(axis=1)[:, None] * self.coordinates[rows]
-        return by_coordinates * process.shape.stretch(self.unit[rows])
+        return by_coordinates @ process.shape.mixing.T * process.shape.stretch(self.unit[rows])
 
 
 def _matern(distances: Array) -> tuple[Array, Array]:
@@ -175,13 +204,16 @@ def _negative_log_likelihood(shape: Shape, unit: Array, targets: Array) -> tuple
     ) / 2
     pull = 2 * by_matrix * decay
     by_coordinates = pull @ coordinates - pull.sum(axis=1)[:, None] * coordinates
-    warped = (
-        np.exp(shape.bends) * unit / (1 + np.expm1(shape.bends) * unit) / np.exp(shape.log_lengths)
-    )
+    warped = shape.warped(unit)
+    bending = (
+        np.exp(shape.bends) * unit / (1 + np.expm1(shape.bends) * unit) - warped
+    ) / shape.bends
+    by_mixing = warped.T @ by_coordinates / np.exp(shape.log_lengths)
     return value, np.concatenate(
         [
+            by_mixing[np.triu_indices(len(by_mixing), 1)][: len(shape.shears)],
             -(by_coordinates * coordinates).sum(axis=0),
-            (by_coordinates * (warped - coordinates)).sum(axis=0) / shape.bends,
+            (by_coordinates @ shape.mixing.T * bending).sum(axis=0),
             [np.trace(by_matrix) * np.exp(shape.log_nugget)],
         ]
     )

@@ -183,3 +183,53 @@ def test_the_choice_of_a_method_does_not_look_at_the_clock(monkeypatch):
     ticks = itertools.count(step=100.0)
     monkeypatch.setattr("time.perf_counter", lambda: next(ticks))
     assert doe.optimize(enzyme()).method == "refine"
+
+
+def test_a_limit_holds_throughout_the_ranges_of_a_worst_case():
+    model = curve(lambda t, a, k: a * (1 - ca.exp(-k * t)), 0, 3, {"a": 1, "k": 1})
+    scenarios = doe.Scenarios.from_ranges(model, {"a": (0.8, 1.2), "k": (1.5, 2)}, count=2)
+    limit = doe.Constraint("y", upper=0.7)
+    result = doe.optimize(
+        doe.Problem(model, scenarios=scenarios, robust="worst-case", constraints=[limit])
+    )
+    assert result.design.points.max() == pytest.approx(-np.log(1 - 0.7 / 1.2) / 2, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_worst_case_of_whole_runs_is_that_of_the_plan():
+    model = decay(3, 5)
+    scenarios = doe.Scenarios.from_ranges(model, {"k": (1, 100)}, count=4)
+    result = doe.optimize(doe.Problem(model, scenarios=scenarios, robust="worst-case"), runs=3)
+    kt = np.geomspace(1, 100, 500)[:, None] * result.design.points.T
+    worst = ((kt * np.exp(1 - kt)) ** 2 @ result.design.weights).min()
+    assert worst == pytest.approx(result.criterion_value, rel=0.01)
+
+
+@pytest.mark.parametrize("top", [1e-7, 1, 3e7])
+def test_a_black_box_at_a_value_of_zero_works_in_any_unit(top):
+    box = curve(
+        lambda x, a, k, q: a * math.exp(-k * x) + q * x**2,
+        0,
+        top,
+        {"a": 1, "k": 0, "q": 0},
+        doe.BlackBoxModel,
+    )
+    np.testing.assert_allclose(box.jacobian([top])[0, 0], [1, -top, top**2], rtol=2e-3)
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_surrogate_follows_a_slanted_ridge_to_its_ends(seed):
+    def conversion(x, p):
+        return {
+            "y": p["a"] * (1 - np.exp(-p["k"] * np.exp(-p["E"] * (1 / x["T"] - 1 / 450)) * x["t"]))
+        }
+
+    inputs = [doe.Input("T", 300, 700), doe.Input("t", 10, 600)]
+    parameters = [doe.Parameter("a", 0.9), doe.Parameter("k", 0.01), doe.Parameter("E", 1e4)]
+    found, best = (
+        doe.optimize(
+            kind(conversion, inputs, parameters, [doe.Output("y", 0.01)]), seed=seed
+        ).log10_det
+        for kind in (doe.BlackBoxModel, doe.ExplicitModel)
+    )
+    assert found > best + 3 * np.log10(0.95)

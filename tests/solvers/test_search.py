@@ -114,10 +114,10 @@ def test_the_gaussian_process_interpolates_and_has_the_right_gradients():
     assert shape.bends[0] > 1, "the steep end should be stretched"
     assert shape.log_lengths[1] > shape.log_lengths[0] + 1, "the second input does not matter"
 
-    shape = gp.Shape(np.array([-1, -0.5]), np.array([2.0, -1.0]), -10.0)
+    shape = gp.Shape(np.array([-1, -0.5]), np.array([2.0, -1.0]), -10.0, np.array([0.4]))
     expected = approx_fprime(
         shape.pack(),
-        lambda v: gp._negative_log_likelihood(gp.Shape.unpack(v), unit, targets)[0],
+        lambda v: gp._negative_log_likelihood(gp.Shape.unpack(v, 1), unit, targets)[0],
         1e-6,
     )
     np.testing.assert_allclose(

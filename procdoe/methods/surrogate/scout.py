@@ -10,6 +10,7 @@ from procdoe.core.ruler import Ruler
 from procdoe.evaluation.pool import Pool
 from procdoe.methods.loop.task import Task
 from procdoe.methods.surrogate.knowledge import Knowledge
+from procdoe.methods.surrogate.start import FEW_INPUTS
 from procdoe.solvers.emulator import Emulator
 from procdoe.solvers.gaussian_process import GaussianProcess, Shape, fit_shape
 from procdoe.solvers.search.peaks import climb, promising_rows
@@ -17,6 +18,9 @@ from procdoe.solvers.search.scatter import variations
 from procdoe.solvers.weights.solver import Weighting
 
 _BELIEVED_PRECISION = 1e-4  # Of the weights of predicted points.
+# Where most points say little, their scatter suggests that no unseen place could matter. With few
+# inputs there is time to look, so the root of d is taken to vary by at least this much.
+_LEAST_SPREAD = 1.5
 _PROMISING = 1 / 3  # Of the tolerance: the least gain that is worth a proposal.
 
 
@@ -76,6 +80,7 @@ class Scout:
                 known.slacks,
                 known.failed,
                 found.certificate,
+                _LEAST_SPREAD * (task.space.dimension <= FEW_INPUTS),
             )
         if candidates is None:
             self._screen = self._random_points(shapes[0])

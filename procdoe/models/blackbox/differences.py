@@ -12,7 +12,7 @@ from procdoe.core.variables import Parameter, bounds_of, names, values_of
 
 _DOUBTFUL = 0.02
 _TELLING = 100  # Times the noise: a smaller change of the outputs says little.
-_FAR_LONGER, _AS_GOOD_AS_ZERO = 100, 1e-9
+_FAR_LONGER, _AS_GOOD_AS_ZERO, _MOST_RESIZINGS = 100, 1e-9, 6
 
 
 class CallError(Exception):
@@ -41,14 +41,9 @@ class Differences:
         upper, steps = bounds_of(self.parameters)[1], self.steps(theta)
         columns, errors = [], []
         for index in range(len(theta)):
-            column, error = self._slope(outputs_at, theta, centre, index, steps[index])
-            # An estimate that happens to be 0, up to rounding, says nothing of its parameter's size.
-            lost = (np.abs(column) * steps[index] <= _TELLING * self.noise * np.abs(centre)).all()
-            if lost and (longer := self._step_at_zero(index)) > _FAR_LONGER * steps[index]:
-                with contextlib.suppress(CallError):
-                    other, bend = self._slope(outputs_at, theta, centre, index, longer)
-                    if bend.max() <= _DOUBTFUL * np.abs(other).max():
-                        column, error, steps[index] = other, bend, longer
+            column, error, steps[index] = self._column(
+                outputs_at, theta, centre, index, steps[index]
+            )
             columns.append(column)
             errors.append(error)
         jacobian = np.column_stack(columns)
@@ -67,6 +62,50 @@ class Differences:
             f"nearby slopes disagree. The model may be noisier than its stated `noise` of {self.noise:g}, "
             "or have a kink. Raise `noise`, give the parameter a `scale`, or supply the Jacobian."
         )
+
+    def _column(
+        self,
+        outputs_at: Callable[[Array], Array],
+        theta: Array,
+        centre: Array,
+        index: int,
+        step: float,
+    ) -> tuple[Array, Array, float]:
+        """The column, its bend and its step. A value of 0 says nothing of a parameter's size, nor does
+        an estimate that is 0 up to rounding. There the outputs' answer sizes the step."""
+
+        def is_lost(column: Array, step: float) -> bool:
+            return bool((np.abs(column) * step <= _TELLING * self.noise * np.abs(centre)).all())
+
+        def straight(step: float) -> tuple[Array, Array, float] | None:
+            with contextlib.suppress(CallError), np.errstate(all="ignore"):
+                column, bend = self._slope(outputs_at, theta, centre, index, step)
+                if bend.max() <= self._allowed_bend * np.abs(column).max() or is_lost(bend, step):
+                    return column, bend, step
+            return None
+
+        item = self.parameters[index]
+        if theta[index] == 0 and not item.scale:
+            if (found := straight(step)) is None:
+                shorter = (straight(step / _FAR_LONGER**k) for k in range(1, _MOST_RESIZINGS))
+                found = next((f for f in shorter if f and not is_lost(f[0], f[2])), None)
+            for _ in range(_MOST_RESIZINGS):
+                if found is None or not is_lost(found[0], found[2]):
+                    break
+                longer = found[2] * _FAR_LONGER**2
+                if longer > (item.upper - item.lower) / 4 or (other := straight(longer)) is None:
+                    break
+                found = other
+            return found or (*self._slope(outputs_at, theta, centre, index, step), step)
+        column, bend = self._slope(outputs_at, theta, centre, index, step)
+        if is_lost(column, step) and (longer := self._step_at_zero(index)) > _FAR_LONGER * step:
+            return straight(longer) or (column, bend, step)
+        return column, bend, step
+
+    @property
+    def _allowed_bend(self) -> float:
+        """Curvature alone makes the slopes differ by a few times the relative step."""
+        return float(min(_DOUBTFUL + 10 * np.cbrt(self.noise), 0.5))
 
     def _step_at_zero(self, index: int) -> float:
         """From the value that the model was declared with, unless that is as good as 0 too."""
@@ -102,6 +141,4 @@ class Differences:
         telling = largest[:, 0] > _TELLING * self.noise * np.abs(centre)
         slopes = (changes[telling] / largest[telling]).max(axis=0, initial=0)
         mismatches = ((bends * steps)[telling] / largest[telling]).max(axis=0, initial=0)
-        # Curvature alone makes the slopes differ by a few times the relative step.
-        allowed = min(_DOUBTFUL + 10 * np.cbrt(self.noise), 0.5)
-        return mismatches > allowed * np.maximum(slopes, 1e-3)
+        return mismatches > self._allowed_bend * np.maximum(slopes, 1e-3)
