@@ -82,7 +82,8 @@ def test_each_case_agrees_with_differences_and_can_be_designed(case, name):
         random_points(model, 200, 1), np.array([p.value for p in model.parameters])
     )
     assert not response.failures
-    for variable, values in zip(model._kernel.state_names(), response.memory.T, strict=True):
+    for variable in model._kernel.state_names():
+        values = model._kernel.state_range(variable, response.memory)[0]
         if "flow_mol" in variable or "mole_frac" in variable:
             assert values.min() > -1e-6, variable
         if "mole_frac" in variable:

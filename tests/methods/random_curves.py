@@ -1,9 +1,11 @@
 """Random curves and surfaces over wide ranges, and their best designs by brute force.
 
-The derivatives are complex steps, and the weights come from the multiplicative algorithm.
+The derivatives are complex steps, and the weights come from the multiplicative algorithm, or for E from
+linear programs.
 """
 
 import numpy as np
+from scipy.optimize import linprog
 
 import procdoe as doe
 
@@ -90,24 +92,49 @@ class Curve:
         }
         targets = whitening.T @ targets.get(self.criterion, np.eye(size))
 
-        def judged(rows, weights, order):
-            """The log information, and its gradient by the weights."""
-            information = (rows.T * weights) @ rows + 1e-10 * np.eye(size)
-            inverse_root = np.linalg.inv(np.linalg.cholesky(information))
-            vectors, roots, _ = np.linalg.svd(inverse_root @ targets, full_matrices=False)
-            shares = (roots / roots[0]) ** (2 * order)
-            losses = {"D": 2 * np.log(roots).mean(), "E": 2 * np.log(roots[0])}
-            slopes = (rows @ inverse_root.T @ vectors) ** 2 @ shares / shares.sum()
-            return -losses.get(self.criterion, np.log(roots @ roots)), slopes
+        own = _judged(self.criterion, rows[: len(design.points)], design.weights, targets)[0]
+        search = _by_cutting_planes if self.criterion == "E" else _by_multiplying
+        return np.exp(own - search(self.criterion, rows, targets))
 
-        order, best = {"D": 0, "E": 12}.get(self.criterion, 1), -np.inf
-        own = judged(rows[: len(design.points)], design.weights, order)[0]
-        weights = np.full(len(rows), 1 / len(rows))
-        for step in range(1500):
-            value, slopes = judged(rows, weights, order)
-            weights, best = weights * slopes ** (1 / (1 + min(order, 3))), max(best, value)
-            weights /= weights.sum()
-            if step % 50 == 49:
-                kept = weights > 1e-7 * weights.max()
-                rows, weights = rows[kept], weights[kept] / weights[kept].sum()
-        return np.exp(own - best)
+
+def _judged(criterion, rows, weights, targets):
+    """The log information, and the directions and the roots of the covariance's eigenvalues."""
+    information = (rows.T * weights) @ rows + 1e-10 * np.eye(rows.shape[1])
+    inverse_root = np.linalg.inv(np.linalg.cholesky(information))
+    vectors, roots, _ = np.linalg.svd(inverse_root @ targets, full_matrices=False)
+    losses = {"D": 2 * np.log(roots).mean(), "E": 2 * np.log(roots[0])}
+    return -losses.get(criterion, np.log(roots @ roots)), inverse_root.T @ vectors, roots
+
+
+def _by_multiplying(criterion, rows, targets):
+    weights = np.full(len(rows), 1 / len(rows))
+    for step in range(1500):
+        value, directions, roots = _judged(criterion, rows, weights, targets)
+        squares = (rows @ directions) ** 2
+        weights = weights * (
+            squares.sum(axis=1) if criterion == "D" else np.sqrt(squares @ roots**2)
+        )
+        weights /= weights.sum()
+        if step % 50 == 49:
+            kept = weights > 1e-7 * weights.max()
+            rows, weights = rows[kept], weights[kept] / weights[kept].sum()
+    return value
+
+
+def _by_cutting_planes(criterion, rows, targets):
+    """λmin is the least of many linear functions of the weights. Those that matter join one by one."""
+    weights, cuts, best = np.full(len(rows), 1 / len(rows)), [], -np.inf
+    first = _judged(criterion, rows, weights, targets)[0]
+    for _ in range(60):
+        value, directions, roots = _judged(criterion, rows, weights, targets)
+        best = max(best, value)
+        cuts += [
+            (rows @ v / root) ** 2 / np.exp(first)
+            for v, root in zip(directions.T, roots, strict=True)
+        ][:2]
+        table = np.minimum(cuts, 1e6)
+        answer = linprog(np.ones(len(rows)), -table, -np.ones(len(table)))
+        if answer.x is None or first - np.log(answer.fun) < best + 2e-4:
+            break
+        weights = (weights + 3 * answer.x.clip(0) / answer.fun) / 4
+    return best

@@ -31,7 +31,7 @@ def test_the_bound_of_a_random_curve_is_true(seed):
     case = Curve(seed)
     result = doe.optimize(case.problem(), seed=seed)
     # The upper limit shows that brute force is a real rival.
-    assert 0.9999 <= result.efficiency_bound <= case.efficiency(result.design) + 1e-3 < 1.05
+    assert 0.9999 <= result.efficiency_bound <= case.efficiency(result.design) + 1e-3 < 1.003
 
 
 @pytest.mark.parametrize("seed", [13, 24, 32, 96, 97, 132, 149])
