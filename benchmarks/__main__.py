@@ -54,21 +54,22 @@ def main() -> None:
     if only := parser.parse_args().only:
         _measured(_PARTS[name] for name in only)
         return
-    sections = {
-        "machine": (
-            f"Measured on {os.cpu_count()} cores ({platform.system()}, {platform.machine()}) with Python "
-            f"{platform.python_version()}, CasADi {casadi.__version__} and NumPy {numpy.__version__}."
-        ),
-        **{name: _markdown(_measured(parts)) for name, parts in _TABLES.items()},
-        "curves": _markdown(efficiency.curve_table()),
-        "ada-gpr": _markdown(efficiency.ada_gpr_table()),
-    }
+    _rewrite(
+        "machine",
+        f"Measured on {os.cpu_count()} cores ({platform.system()}, {platform.machine()}) with Python "
+        f"{platform.python_version()}, CasADi {casadi.__version__} and NumPy {numpy.__version__}.",
+    )
+    for name, parts in _TABLES.items():
+        _rewrite(name, _markdown(_measured(parts)))
+    _rewrite("curves", _markdown(efficiency.curve_table()))
     efficiency.draw_curves(_PAGE.with_name("efficiency.png"))
+    _rewrite("ada-gpr", _markdown(efficiency.ada_gpr_table()))
+
+
+def _rewrite(section: str, text: str) -> None:
     page = _PAGE.read_text(encoding="utf-8")
-    for name, text in sections.items():
-        before, _, after = re.split(rf"(?s)(<!-- {name} -->.*?<!-- end -->)", page)
-        page = f"{before}<!-- {name} -->\n{text}\n<!-- end -->{after}"
-    _PAGE.write_text(page, encoding="utf-8")
+    before, _, after = re.split(rf"(?s)(<!-- {section} -->.*?<!-- end -->)", page)
+    _PAGE.write_text(f"{before}<!-- {section} -->\n{text}\n<!-- end -->{after}", encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -122,19 +122,22 @@ def _by_multiplying(criterion, rows, targets):
 
 
 def _by_cutting_planes(criterion, rows, targets):
-    """λmin is the least of many linear functions of the weights. Those that matter join one by one."""
+    """λmin is the least of many linear functions of the weights. Those that matter join one by one,
+    and so do the points."""
     weights, cuts, best = np.full(len(rows), 1 / len(rows)), [], -np.inf
-    first = _judged(criterion, rows, weights, targets)[0]
-    for _ in range(60):
+    first, used = _judged(criterion, rows, weights, targets)[0], np.arange(0)
+    for _ in range(100):
         value, directions, roots = _judged(criterion, rows, weights, targets)
-        best = max(best, value)
-        cuts += [
-            (rows @ v / root) ** 2 / np.exp(first)
-            for v, root in zip(directions.T, roots, strict=True)
-        ][:2]
-        table = np.minimum(cuts, 1e6)
-        answer = linprog(np.ones(len(rows)), -table, -np.ones(len(table)))
-        if answer.x is None or first - np.log(answer.fun) < best + 2e-4:
+        best, new = max(best, value), ((rows @ directions[:, :2] / roots[:2]) ** 2).T
+        cuts += list(np.minimum(new / np.exp(first), 1e6))
+        table, used = np.array(cuts), np.union1d(used, new.argmax(axis=1))
+        answer = linprog(np.ones(len(used)), -table[:, used], -np.ones(len(table)))
+        if answer.x is None:
             break
-        weights = (weights + 3 * answer.x.clip(0) / answer.fun) / 4
+        prices = -answer.ineqlin.marginals @ table
+        if first + np.log(prices.max() / answer.fun) < best + 2e-4:
+            break
+        weights /= 4
+        weights[used] += 0.75 * answer.x.clip(0) / answer.fun
+        used = np.union1d(used, np.argsort(-prices)[:3])
     return best
