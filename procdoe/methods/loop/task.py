@@ -29,9 +29,9 @@ Status = Literal["converged", "settled", "stalled", "iterations", "budget", "int
 Basis = Literal["grid", "search"]
 # The I criterion averages over so many points: candidates, cheap ones, and expensive ones.
 _REGION_CANDIDATES, _REGION_POINTS, _FRUGAL_REGION_POINTS = 100_000, 4096, 64
-_ROUNDING = 1e-14
-_MOST_IN_BASIS = 2000  # Of the points behind the coordinates, so many join the next ones.
 _REGION_SHARE = 1 / 4  # The most of the budget that those may take.
+_ROUNDING = 1e-14  # A weaker direction is lost, however exact the derivatives are.
+_MOST_IN_BASIS = 2000  # Of the points behind the coordinates, so many join the next ones.
 
 
 @dataclass(frozen=True, eq=False)
