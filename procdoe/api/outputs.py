@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING
 
 from procdoe.core.aliases import FilePath
 from procdoe.core.errors import InputError
+from procdoe.estimation.curves import Curves, fitted_curves
 from procdoe.estimation.fit import Fit
-from procdoe.files.atomic import write_atomically
+from procdoe.files.atomic import write_together
 from procdoe.files.records import read_record, record_of, to_json
-from procdoe.files.run_sheet import write_run_sheets
+from procdoe.files.run_sheet import run_sheet_changes
 from procdoe.models.spec import Timeline
 from procdoe.planning.result import Result
 from procdoe.planning.verifying import study_behind, with_even_map
@@ -21,20 +22,26 @@ if TYPE_CHECKING:
 def save(result: Result | Fit, folder: FilePath, problem: Problem | None = None) -> list[Path]:
     """Write `result.json` or `fit.json`, the run sheets if runs were planned, and `report.html`.
 
-    With `problem`, the report has a finer map, and a dynamic model's trajectories. A run sheet
-    that may hold results is never overwritten; the new one gets another name. Returns the paths.
+    With `problem`, the report has a finer map, a dynamic model's trajectories, and a fit's curves.
+    A run sheet that was edited in any way is never replaced; the new one gets another name, and goes on
+    with the run numbers. All files change or none. Returns the paths.
     """
     from procdoe.report.page import render_page
 
     folder, drawn = Path(folder), _for_drawing(result, problem)
     name = "fit.json" if isinstance(result, Fit) else "result.json"
-    paths = [write_atomically(folder / name, to_json(record_of(result)).encode())]
-    if isinstance(result, Result) and result.design.runs is not None:
-        paths += write_run_sheets(result, folder)
     # A fit that is saved beside a design must not replace the design's report.
     beside_design = isinstance(result, Fit) and (folder / "result.json").exists()
-    page = folder / ("fit-report.html" if beside_design else "report.html")
-    return [*paths, write_atomically(page, render_page(*drawn).encode())]
+    page = render_page(
+        *drawn
+    ).encode()  # First, since it takes seconds in which a sheet may be edited.
+    contents = {
+        folder / name: to_json(record_of(result)).encode(),
+        **(run_sheet_changes(result, folder) if isinstance(result, Result) else {}),
+        folder / ("fit-report.html" if beside_design else "report.html"): page,
+    }
+    write_together(contents)
+    return [path for path, content in contents.items() if content is not None]
 
 
 def load_result(path: FilePath) -> Result:
@@ -56,7 +63,7 @@ def load_fit(path: FilePath) -> Fit:
 
 
 def figures(result: Result | Fit, problem: Problem | None = None) -> "dict[str, Figure]":
-    """The report's figures by name. Those of a dynamic model need its `problem`."""
+    """The report's figures by name. Those of a dynamic model, and a fit's curves, need its `problem`."""
     from procdoe.report.gallery import gallery
 
     return {item.name: item.figure for item in gallery(*_for_drawing(result, problem))}
@@ -68,10 +75,13 @@ def _load(path: Path, usual_name: str) -> Result | Fit:
 
 def _for_drawing(
     result: Result | Fit, problem: Problem | None
-) -> tuple[Result | Fit, Timeline | None]:
+) -> tuple[Result | Fit, Timeline | None, Curves | None]:
     if not isinstance(result, Result | Fit):
         raise InputError(f"Expected a Result or a Fit, but got {type(result).__name__}.")
-    if problem is None or isinstance(result, Fit):
-        return result, None
+    if problem is None:
+        return result, None, None
+    if isinstance(result, Fit):
+        return result, None, fitted_curves(study_of(problem).model, result)
     study = study_behind(result, study_of(problem))
-    return with_even_map(study, result), study.model.timeline()
+    curves = None if result.fit is None else fitted_curves(study_of(problem).model, result.fit)
+    return with_even_map(study, result), study.model.timeline(), curves

@@ -4,18 +4,22 @@ import dataclasses
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-from procdoe.core.aliases import FilePath, Points, Table, Workers
+import numpy as np
+
+from procdoe.core.aliases import Data, FilePath, Points, Table, Workers
 from procdoe.core.blas import single_threaded
 from procdoe.core.design import Design
 from procdoe.core.errors import InputError
-from procdoe.core.variables import Output
+from procdoe.core.variables import Output, as_points, names
 from procdoe.estimation.fit import Fit
-from procdoe.estimation.fitting import Estimator
+from procdoe.estimation.fitting import Estimator, FitOptions
 from procdoe.estimation.observations import Observations, observations_from
 from procdoe.files.records import read_record
+from procdoe.files.results.campaign import EmptyFolder, read_measurements
 from procdoe.files.tables import read_columns
+from procdoe.files.wanted import Wanted
 from procdoe.models.model import Model
 from procdoe.models.spec import ModelSpec
 from procdoe.planning.designing import design
@@ -38,11 +42,12 @@ def optimize(
     candidates: Points | None = None,
     runs: int | None = None,
     total_cost: float | None = None,
-    data: Table | None = None,
+    data: Data | None = None,
     options: Mapping[str, Any] | None = None,
     workers: Workers | None = None,
     journal: FilePath | None = None,
     progress: Callable[[Step], None] | None = None,
+    starts: int = 1,
 ) -> Result:
     """Find the best design.
 
@@ -51,7 +56,8 @@ def optimize(
     budget: the most Jacobians to evaluate.
     candidates: the only experiments that may be chosen, in place of the problem's.
     runs, total_cost: plan whole runs, this many or for at most this cost.
-    data: earlier results, as for `fit`. They are fitted, and the new runs add to them.
+    data, starts: earlier results, as for `fit`. They are fitted, and the new runs add to them. A
+        folder that holds none yet is the first round of a campaign.
     workers: a number of processes, an Executor, a Dask client or a scheduler's address.
     journal: an SQLite file that keeps expensive evaluations, so that a second call resumes.
     progress: called with a Step whenever there is news.
@@ -62,9 +68,14 @@ def optimize(
     request = Request(
         method, seed, tolerance, budget, runs, total_cost, options or {}, workers, journal, progress
     )
-    observations = None if data is None else _observations(study.model, data)
+    observations, notes = None, []
+    try:
+        observations = None if data is None else _observations(study.model, data)
+    except EmptyFolder as error:
+        notes.append(f"{error} This design is for the model's own values.")
     with single_threaded():
-        return design(study, request, observations)
+        result = design(study, request, observations, starts)
+    return dataclasses.replace(result, notes=(*notes, *result.notes))
 
 
 def verify(
@@ -83,34 +94,38 @@ def verify(
 
 def fit(
     model: Model | Problem,
-    data: Table,
+    data: Data,
     *,
     starts: int = 1,
     seed: int = 0,
     confidence: float = 0.95,
     workers: Workers | None = None,
     journal: FilePath | None = None,
+    intervals: str = "linear",
 ) -> Fit:
     """Estimate the parameters by weighted least squares, starting from their current values.
 
-    data: a CSV, TSV or xlsx file, a data frame or a dict, with columns named after the inputs and
-        outputs. A dynamic model's data may instead have a row for each sample time `t`.
-    starts: more than 1 adds starts between the parameters' bounds, or within a factor of 10.
+    data: a CSV, TSV, xlsx, xls or ods file, a data frame or a dict, with columns named after the
+        inputs and outputs; or a folder of such files, or a list of any of these. A dynamic model's
+        data may instead have a row for each sample time `t`.
+    starts: more than 1 adds starts between the parameters' bounds, or within a factor of 10. A fit
+        that fails or looks wrong tries further ones in any case.
+    intervals: "linear", or "profile" for those of the profile likelihood.
 
     Given a Problem, its `prior` counts as well.
     """
-    study = study_of(model)
+    study, options = study_of(model), FitOptions(starts, seed, confidence, intervals)
     observations = _observations(study.model, data)
     with (
         single_threaded(),
         Estimator(observations, study.prior_root, workers, journal) as estimator,
     ):
-        return estimator.fit(starts, seed, confidence)
+        return estimator.fit(options)
 
 
 def evaluate(
     problem: Problem | Model,
-    plan: Design | Table,
+    plan: Design | Table | Points,
     method: str = "auto",
     *,
     seed: int = 0,
@@ -121,8 +136,8 @@ def evaluate(
 ) -> Score:
     """Score a plan against the best design, which `method` finds.
 
-    plan: a Design, a saved result.json, or a table with a column for each input. Each row is one
-        run, unless there is a column `runs` or `weight`.
+    plan: a Design, a saved result.json, points, or a table with a column for each input. Each row
+        is one run, unless there is a column `runs` or `weight`.
     """
     study = study_of(problem)
     request = Request(
@@ -130,7 +145,8 @@ def evaluate(
     )
     request.require_method_for(study)
     with single_threaded():
-        return score(study, _design(study, plan), request)
+        found = score(study, _design(study, plan, notes := list[str]()), request)
+    return dataclasses.replace(found, notes=(*notes, *found.notes))
 
 
 def check(
@@ -146,18 +162,21 @@ def check(
         return diagnose(study_of(problem), points, seed, workers, journal)
 
 
-def _design(study: Study, plan: Design | Table) -> Design:
+def _design(study: Study, plan: Design | Table | Points, notes: list[str]) -> Design:
     if isinstance(plan, str | os.PathLike) and Path(plan).suffix == ".json":
         if isinstance(saved := read_record(Path(plan)), Fit):
             raise InputError(f"{plan} holds a fit. Give a result.json, or a table of experiments.")
         return saved.design
     if isinstance(plan, Design):
         return plan
-    table, _ = read_columns(plan, [(study.model.inputs, [Output("runs"), Output("weight")])])
+    inputs = study.model.inputs
+    if isinstance(plan, list | tuple | np.ndarray):
+        plan = dict(zip(names(inputs), as_points(plan, inputs, "The plan's points").T, strict=True))
+    wanted = Wanted(inputs, [Output("runs"), Output("weight")])
+    table, _ = read_columns(cast(Table, plan), [wanted])
+    notes += table.notes
     return design_from(study, table)
 
 
-def _observations(model: ModelSpec, data: Table) -> Observations:
-    layouts = model.data_layouts()
-    table, chosen = read_columns(data, [(layout.inputs, layout.outputs) for layout in layouts])
-    return observations_from(table, layouts[chosen])
+def _observations(model: ModelSpec, data: Data) -> Observations:
+    return observations_from(*read_measurements(data, model.data_layouts()))

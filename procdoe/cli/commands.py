@@ -1,7 +1,9 @@
 """The commands. Each docstring is its help text."""
 
+import dataclasses
 import sys
 from pathlib import Path
+from typing import TypeVar
 
 import typer
 
@@ -10,11 +12,16 @@ from procdoe.api.adjusting import adjusted
 from procdoe.api.outputs import save
 from procdoe.cli import flags, views
 from procdoe.cli.terminal import chatter_to_stderr, progress, show_table
+from procdoe.estimation.fit import Fit
 from procdoe.files.atomic import require_writable
 from procdoe.files.records import diagnosis_record, record_of, score_record, to_json
 from procdoe.paper.reproduction import PAPER_METHODS, comparisons, published_cases
 from procdoe.paper.saving import comparisons_record, save_comparisons
+from procdoe.planning.result import Result, evidence_of
+from procdoe.planning.scoring import Score
 from procdoe.problem.loading import load_problem, registered_cases
+
+Answer = TypeVar("Answer", Result, Fit, Score)
 
 
 def design(
@@ -37,12 +44,20 @@ def design(
     workers: flags.Workers = None,
     out: flags.Out = None,
     json: flags.Json = False,
+    starts: flags.Starts = 1,
 ) -> None:
     """Find the experiments that tell most about the parameters."""
-    pool, journal = flags.workers_from(workers), _journal(out)
+    pool, journal, notes = flags.workers_from(workers), _journal(out), list[str]()
+    # Before the first round, the campaign's folder is not there yet.
+    data = [
+        path
+        for path in data or ()
+        if path.exists() or out is None or path.resolve() != out.resolve()
+    ]
     with chatter_to_stderr(), progress(study, budget) as report:
         problem = adjusted(
             load_problem(study),
+            notes,
             criterion=criterion,
             candidates=candidates,
             prior=prior,
@@ -59,7 +74,8 @@ def design(
             budget=budget,
             runs=runs,
             total_cost=total_cost,
-            data=data,
+            data=data or None,
+            starts=starts,
             options=flags.options_from(option),
             workers=pool,
             journal=journal,
@@ -70,12 +86,15 @@ def design(
                 result = studies.verify(problem, result, workers=pool, journal=journal)
             except KeyboardInterrupt:
                 print("The search for a bound was interrupted.", file=sys.stderr)
+    result, failure = _noted(result, notes), evidence_of(result).fit_failure
     if json:
+        print(failure, end="\n" * bool(failure), file=sys.stderr, flush=True)
         print(to_json(record_of(result)), end="")
     else:
         views.show_result(result)
     if out is not None:
         _announce(save(result, out, problem))
+    raise typer.Exit(1 if failure else 0)
 
 
 def fit(
@@ -88,11 +107,12 @@ def fit(
     workers: flags.Workers = None,
     out: flags.Out = None,
     json: flags.Json = False,
+    intervals: flags.Intervals = "linear",
 ) -> None:
     """Estimate the parameters from results."""
-    pool, journal = flags.workers_from(workers), _journal(out)
+    pool, journal, notes = flags.workers_from(workers), _journal(out), list[str]()
     with chatter_to_stderr():
-        problem = adjusted(load_problem(study), prior=prior)
+        problem = adjusted(load_problem(study), notes, prior=prior)
         found = studies.fit(
             problem,
             data_file,
@@ -101,13 +121,15 @@ def fit(
             confidence=confidence,
             workers=pool,
             journal=journal,
+            intervals=intervals,
         )
+    found = _noted(found, notes)
     if json:
         print(to_json(record_of(found)), end="")
     else:
         views.show_fit(found)
     if out is not None:
-        _announce(save(found, out))
+        _announce(save(found, out, problem))
     raise typer.Exit(0 if found.converged else 1)
 
 
@@ -126,9 +148,11 @@ def evaluate(
     json: flags.Json = False,
 ) -> None:
     """Score a plan that you already have against the best design."""
+    notes: list[str] = []
     with chatter_to_stderr(), progress(study, budget) as report:
         problem = adjusted(
             load_problem(study),
+            notes,
             criterion=criterion,
             prior=prior,
             robust=robust,
@@ -145,6 +169,7 @@ def evaluate(
             workers=flags.workers_from(workers),
             progress=report,
         )
+    score = _noted(score, notes)
     if json:
         print(to_json(score_record(score)), end="")
     else:
@@ -202,6 +227,10 @@ def reproduce(
         views.show_overview(found)
     if out is not None:
         _announce(save_comparisons(found, out))
+
+
+def _noted(answer: Answer, notes: list[str]) -> Answer:
+    return dataclasses.replace(answer, notes=(*answer.notes, *notes))
 
 
 def _journal(out: Path | None) -> Path | None:

@@ -10,7 +10,7 @@ from procdoe.core.errors import InputError
 
 Study = Annotated[str, Argument(help="A built-in case, FILE.py or FILE.py:NAME.")]
 DataFile = Annotated[
-    Path, Argument(help="A filled run sheet, or any CSV, TSV or xlsx table of results.")
+    list[Path], Argument(help="Filled run sheets or other tables of results, or folders of them.")
 ]
 DesignFile = Annotated[
     Path, Argument(help="A table with a column for each input, or a result.json.")
@@ -45,7 +45,10 @@ TotalCost = Annotated[
     float | None, Option(metavar="X", help="Plan whole runs that cost at most X.")
 ]
 Data = Annotated[
-    Path | None, Option(metavar="FILE", help="Fit these earlier results, and add to them.")
+    list[Path] | None,
+    Option(
+        metavar="PATH", help="Fit the results in this file or folder, and add to them. Repeatable."
+    ),
 ]
 Candidates = Annotated[
     Path | None, Option(metavar="FILE", help="Choose only among these experiments.")
@@ -69,6 +72,9 @@ Spread = Annotated[
 ]
 
 Starts = Annotated[int, Option(metavar="N", help="Fit from N starting values.")]
+Intervals = Annotated[
+    str, Option(metavar="KIND", help="linear, or profile for the profile likelihood.")
+]
 Confidence = Annotated[float, Option(metavar="X", help="The level of the confidence intervals.")]
 Points = Annotated[int | None, Option(metavar="N", help="How many experiments to try.")]
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from procdoe.cli.terminal import show_table, show_text
 from procdoe.core.design import design_table
+from procdoe.core.variables import free_of
 from procdoe.estimation.fit import Fit, correlation_table, estimate_table, fit_summary
 from procdoe.paper.reproduction import Comparison
 from procdoe.planning.diagnosis import Diagnosis, findings, ranking_table
@@ -12,6 +13,7 @@ from procdoe.planning.result import (
     Result,
     counted,
     criterion_label,
+    evidence_of,
     precision_table,
     scenario_scores_table,
     summary,
@@ -20,11 +22,13 @@ from procdoe.planning.scoring import Score, verdict
 
 
 def show_result(result: Result) -> None:
+    failure = evidence_of(result).fit_failure
+    show_text([failure])
     if result.fit is not None:
         show_text(fit_summary(result.fit))
         show_table(*estimate_table(result.fit))
         print()
-    show_text(summary(result))
+    show_text(sentence for sentence in summary(result) if sentence != failure)
     show_table(*design_table(result.design))
     show_table(*precision_table(result))
     if result.scenarios:
@@ -36,13 +40,13 @@ def show_result(result: Result) -> None:
             f"{result.method}: {_effort(result)}",
         ]
     )
-    show_text(result.notes, "Note: ")
+    show_text(filter(None, (note.removeprefix(failure).strip() for note in result.notes)), "Note: ")
 
 
 def show_fit(fit: Fit) -> None:
     show_text(fit_summary(fit))
     show_table(*estimate_table(fit))
-    if len(fit.parameters) > 1:
+    if free_of(fit.parameters).sum() > 1:
         show_table(*correlation_table(fit))
     _show_notes(fit.notes)
 
@@ -52,7 +56,8 @@ def show_score(score: Score) -> None:
     optimum, runs = score.optimum, 1 if score.design.runs is None else score.design.runs.sum()
     value = "singular" if score.criterion_value is None else f"{score.criterion_value:.6g}"
     rows = [[criterion_label(optimum), value, f"{optimum.criterion_value:.6g}"]]
-    for name, error in score.standard_errors.items():
+    for name in (item.name for item in optimum.parameters if not item.fixed):
+        error = score.standard_errors[name]
         best = optimum.standard_errors[name] / math.sqrt(runs)
         rows.append(
             [

@@ -1,7 +1,7 @@
 """Names for what users pass to the public functions."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, Protocol, TypeAlias, runtime_checkable
 
@@ -25,8 +25,10 @@ class DaskClient(Protocol):
 FilePath: TypeAlias = str | os.PathLike[str]
 # An (n, inputs) array, or a frame or dict with a column for each input.
 Points: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | DataFrame
-# A CSV, TSV or xlsx file, a frame, or a dict of columns.
+# A CSV, TSV, xlsx, xls or ods file, a frame, or a dict of columns.
 Table: TypeAlias = FilePath | Mapping[str, ArrayLike] | DataFrame
+# A table, a folder of tables, or a list of either.
+Data: TypeAlias = Table | Sequence[Table]
 # The parameters' covariance, or their standard deviations by name.
 Prior: TypeAlias = ArrayLike | Mapping[str, float]
 # A number of local processes, a Dask scheduler's address, an Executor or a Dask client.

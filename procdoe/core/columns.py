@@ -1,7 +1,7 @@
 """Numbers read from a user's table."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
@@ -15,7 +15,16 @@ class Columns:
     source: str  # Such as a file's name, for messages.
     values: Mapping[str, Array]  # By variable name. An empty cell is NaN.
     row_numbers: Array  # As the user sees them.
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...]
+    _: KW_ONLY
+    labels: Array  # Each row's run or other name, or "".
+    sigmas: Mapping[str, Array]  # Of single readings, by the name of an output or a signal.
+    percent: Mapping[
+        str, Array
+    ]  # Which cells were turned from % into a fraction for want of a unit.
+    units: Mapping[str, str]  # As the headers state them,
+    factors: Mapping[str, float]  # and what their numbers were multiplied by.
+    unused: Sequence[str]  # The headers of the other columns with numbers.
 
     def place(self, row: int, name: str | None = None) -> str:
         column = "" if name is None else f", column {name!r}"

@@ -10,7 +10,7 @@ from procdoe.core import checks
 from procdoe.core.checks import Array
 from procdoe.core.errors import InputError
 from procdoe.core.markup import html_table
-from procdoe.core.variables import Input, heading, names
+from procdoe.core.variables import Input, as_points, heading, level_names, names, setting_text
 
 if TYPE_CHECKING:
     import pandas
@@ -33,7 +33,7 @@ class Design:
 
     def __post_init__(self) -> None:
         inputs = checks.items(self.inputs, Input, "inputs")
-        points = checks.points(self.points, names(inputs))
+        points = as_points(self.points, inputs)
         weights = checks.array(self.weights, "The weights")
         if weights.shape != (len(points),) or (weights < 0).any() or weights.sum() <= 0:
             raise InputError("A design needs a weight of 0 or more for each point, not all 0.")
@@ -51,6 +51,9 @@ class Design:
         import pandas
 
         frame = pandas.DataFrame(self.points, columns=names(self.inputs))
+        for item, column in zip(self.inputs, self.points.T, strict=True):
+            if named := level_names(item):
+                frame[item.name] = [named.get(value, value) for value in column.tolist()]
         frame["weight"] = self.weights
         if self.runs is not None:
             frame["runs"] = self.runs
@@ -62,9 +65,16 @@ class Design:
 
 def design_table(design: Design) -> tuple[list[str], list[list[str]]]:
     """The header and the rows of a design, as text for people to read."""
+    digits = (
+        5 if design.runs is None else 8
+    )  # Whole runs are rounded already, as far as they can be.
     header = ["#", *map(heading, design.inputs), "weight"]
     rows = [
-        [str(index + 1), *(f"{value:.5g}" for value in point), f"{design.weights[index]:.4f}"]
+        [
+            str(index + 1),
+            *(setting_text(*pair, digits) for pair in zip(design.inputs, point, strict=True)),
+            f"{design.weights[index]:.4f}",
+        ]
         for index, point in enumerate(design.points)
     ]
     if design.runs is not None:

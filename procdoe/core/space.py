@@ -15,7 +15,7 @@ from procdoe.core.checks import Array
 from procdoe.core.constraints import Constraint
 from procdoe.core.errors import InfeasibleError, InputError, unknown_name
 from procdoe.core.sampling import SobolSequence, Spread
-from procdoe.core.variables import Input, bounds_of, names, step_range
+from procdoe.core.variables import Input, bounds_of, levels_of, names, step_range
 
 # Constraints are scaled by how much they vary over the box, so this is a relative tolerance.
 FEASIBILITY = 1e-10
@@ -97,7 +97,7 @@ class DesignSpace:
         for index, item in enumerate(self.inputs):
             if item.levels is not None:
                 chosen = (unit[:, index] * len(item.levels)).astype(int)
-                points[:, index] = np.take(item.levels, chosen, mode="clip")
+                points[:, index] = np.take(levels_of(item), chosen, mode="clip")
         if not (self.constrained or self.stepped.any()):
             return points
         points = self.repair(points)
@@ -144,7 +144,7 @@ class DesignSpace:
         axes = np.eye(self.dimension)
         steps = [axes[i] * item.resolution for i, item in enumerate(self.inputs) if item.resolution]
         for index, item in enumerate(self.inputs):
-            moved += [np.where(axes[index], level, point) for level in item.levels or ()]
+            moved += [np.where(axes[index], level, point) for level in levels_of(item)]
         moved += [point + sign * step for step in steps for sign in (-1, 1)]
         if self.constrained:  # On an equality, one input can only rise if another falls.
             moved += [point + up - down for up in steps for down in steps]
@@ -237,6 +237,12 @@ class DesignSpace:
 def unique_rows(points: Array) -> Array:
     """`points` without repeats, in their order."""
     return points[first_occurrences(points)]
+
+
+def distinct_rows(points: Array) -> tuple[Array, Array]:
+    """The different rows in rising order, and each row's index among them."""
+    distinct, index = np.unique(points, axis=0, return_inverse=True)
+    return distinct, index.ravel()
 
 
 def first_occurrences(points: Array) -> Array:

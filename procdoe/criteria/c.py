@@ -29,7 +29,11 @@ class CCriterion(Criterion):
     def _targets(self, setting: Setting) -> Array:
         what = "The quantity of the c criterion"
         theta = ca.SX.sym("theta", len(setting.names))
-        named = tracing.Named("parameter", setting.names, theta)
+        named = tracing.Named(
+            "parameter",
+            [*setting.names, *setting.constants],
+            ca.vertcat(theta, *setting.constants.values()),
+        )
         if isinstance(self._quantity, str):
             quantity = tracing.column(evaluate_formula(self._quantity, named), what)
         else:

@@ -5,7 +5,7 @@ of its eigenvalues. So a criterion states only its matrix K and the order of tha
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -23,6 +23,7 @@ class Setting:
     scales: Array
     # Scaled sensitivities (n, outputs, parameters) at given points, or all over the design space.
     sensitivities: Callable[[Array | None], Array]
+    constants: Mapping[str, float]  # The fixed parameters.
 
 
 @dataclass(frozen=True)

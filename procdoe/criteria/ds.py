@@ -25,5 +25,7 @@ class DsCriterion(DCriterion):
 
     def _targets(self, setting: Setting) -> Array:
         known = list(setting.names)
+        for name in set(self._parameters) & set(setting.constants):
+            raise InputError(f"The Ds criterion asks for {name!r}, which is fixed. Leave it out.")
         chosen = [known.index(checks.choice(name, "parameter", known)) for name in self._parameters]
         return np.eye(len(known))[:, chosen]

@@ -8,7 +8,7 @@ import numpy as np
 
 from procdoe.core.checks import Array
 from procdoe.core.markup import html_paragraphs, html_table
-from procdoe.core.variables import Output, Parameter, heading
+from procdoe.core.variables import Input, Output, Parameter, free_of, heading
 
 # A right model is called wrong this often. At 5 % users would learn to ignore the verdict.
 LACK_OF_FIT_LEVEL = 0.01
@@ -21,6 +21,35 @@ class LackOfFit:
     test: Literal["chi-squared", "F"]  # Against the stated noise, or the scatter of replicates.
     statistic: float
     p_value: float
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The root of the rise of the least sum of squares, at some values of one parameter."""
+
+    values: Array
+    heights: Array
+    reach: float  # The interval ends at this height.
+
+
+@dataclass(frozen=True)
+class Round:
+    runs: int
+    standard_errors: Mapping[str, float]  # From the data so far, at the final estimates.
+
+
+@dataclass(frozen=True, eq=False)
+class Details:
+    """What the report needs. The arrays have the rows of `measured`."""
+
+    inputs: tuple[Input, ...]
+    points: Array
+    prediction_errors: Array
+    deviations: Array  # Of the readings.
+    sigmas: Mapping[str, float]  # For new readings of the outputs that state none.
+    reach: float  # Of a band, in standard errors.
+    rounds: tuple[Round, ...]
+    profiles: Mapping[str, Profile]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -44,6 +73,7 @@ class Fit:
     seed: int
     options: Mapping[str, object]
     versions: Mapping[str, str]
+    _details: Details | None  # The first release stored none.
 
     @property
     def values(self) -> dict[str, float]:
@@ -55,14 +85,16 @@ class Fit:
 
     @property
     def correlations(self) -> Array:
-        errors = np.sqrt(np.diag(self.covariance))
+        covariance = self.covariance + np.diag([item.fixed for item in self.parameters])
+        errors = np.sqrt(np.diag(covariance))
         with np.errstate(invalid="ignore"):
-            return self.covariance / np.outer(errors, errors)
+            return covariance / np.outer(errors, errors)
 
     def __repr__(self) -> str:
         errors = self.standard_errors
         estimates = (
-            f"{name} = {value:.6g} ± {errors[name]:.2g}" for name, value in self.values.items()
+            f"{p.name} = {p.value:.6g} " + ("(fixed)" if p.fixed else f"± {errors[p.name]:.2g}")
+            for p in self.parameters
         )
         return f"<Fit {', '.join(estimates)}>"
 
@@ -72,23 +104,29 @@ class Fit:
         )
 
 
+def details_of(fit: Fit) -> Details | None:
+    return fit._details  # noqa: SLF001 (Hidden from users, since it is no promise.)
+
+
 def estimate_table(fit: Fit) -> tuple[list[str], list[list[str]]]:
-    header = ["parameter", "estimate", "standard error", f"{100 * fit.confidence:g} % interval"]
+    kind = "profile interval" if fit.options.get("intervals") == "profile" else "interval"
+    header = ["parameter", "estimate", "standard error", f"{100 * fit.confidence:g} % {kind}"]
     errors = fit.standard_errors
     return header, [
         [
             heading(item),
             f"{item.value:.6g}",
-            f"{errors[item.name]:.3g}",
-            "{:.5g} to {:.5g}".format(*fit.confidence_intervals[item.name]),
+            "fixed" if item.fixed else f"{errors[item.name]:.3g}",
+            "" if item.fixed else "{:.5g} to {:.5g}".format(*fit.confidence_intervals[item.name]),
         ]
         for item in fit.parameters
     ]
 
 
 def correlation_table(fit: Fit) -> tuple[list[str], list[list[str]]]:
-    rows = zip(fit.values, fit.correlations, strict=True)
-    return ["correlation", *fit.values], [[name, *(f"{r:+.3f}" for r in row)] for name, row in rows]
+    free, known = free_of(fit.parameters), [item.name for item in fit.parameters if not item.fixed]
+    rows = zip(known, fit.correlations[np.ix_(free, free)], strict=True)
+    return ["correlation", *known], [[name, *(f"{r:+.3f}" for r in row)] for name, row in rows]
 
 
 def fit_summary(fit: Fit) -> list[str]:

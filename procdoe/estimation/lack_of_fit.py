@@ -23,7 +23,7 @@ def lack_of_fit(
         observations.point_of[:, None] * len(observations.model.outputs) + observations.cells
     )
     _, group, sizes = np.unique(
-        conditions[~np.isnan(observations.measured)], return_inverse=True, return_counts=True
+        conditions[observations.present], return_inverse=True, return_counts=True
     )
     scatter = residuals - (np.bincount(group, residuals) / sizes)[group]
     pure_error, repeats = float(scatter @ scatter), len(residuals) - len(sizes)

@@ -1,72 +1,96 @@
 """Measurements, matched to the points and outputs of a model."""
 
+import dataclasses
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from procdoe.core.checks import Array
-from procdoe.core.columns import Columns, input_points
-from procdoe.core.errors import InputError, listing
-from procdoe.core.variables import Output, bounds_of, names
+from procdoe.core.errors import listing
+from procdoe.core.measurements import BEYOND_FRACTIONS, Measurements
+from procdoe.core.variables import names
 from procdoe.models.noise import Noise
 from procdoe.models.spec import DataLayout, ModelSpec
-
-# A setting this far beyond its bounds, as a share of their range, hints at a wrong unit.
-_SUSPICIOUS_EXCESS = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Cell (row, k) of `measured` is output `cells[row, k]` of `model` at `points[point_of[row]]`."""
+    """Cell (row, k) of `measured` is output `cells[row, k]` of `model` at `points[point_of[row]]`.
+
+    The readings are the cells that are not NaN, row by row.
+    """
 
     model: ModelSpec
     points: Array
     point_of: Array
     cells: Array
-    measured: Array  # NaN where a measurement is missing.
-    outputs: Sequence[Output]  # One for each column of `measured`.
-    groups: Sequence[str]  # Columns of one group share an unknown sigma.
     noise: Noise
-    table: Columns
-    rows: Array  # Each row's position in `table`.
-    notes: Sequence[str]
+    layout: DataLayout
+    data: Measurements
+
+    @property
+    def measured(self) -> Array:
+        return self.data.measured
+
+    @functools.cached_property
+    def present(self) -> Array:
+        return ~np.isnan(self.measured)
+
+    @functools.cached_property
+    def has_own_sigma(self) -> Array:
+        return self.present & ~np.isnan(self.data.sigmas)
+
+    @functools.cached_property
+    def unstated(self) -> Array:
+        """For each reading, whether its sigma must be estimated."""
+        return (self.noise.unstated & ~self.has_own_sigma)[self.present]
+
+    @functools.cached_property
+    def groups(self) -> dict[str, Array]:
+        """Masks over the readings. A group is an output, or all samples of a signal."""
+        columns, groups = np.nonzero(self.present)[1], np.array(self.layout.groups)
+        masks = {name: (groups == name)[columns] for name in dict.fromkeys(self.layout.groups)}
+        return {name: mask for name, mask in masks.items() if mask.any()}
+
+    def unit_of(self, group: str) -> str:
+        return self.layout.outputs[list(self.layout.groups).index(group)].unit
+
+    def place(self, reading: int) -> str:
+        row, column = np.argwhere(self.present)[reading]
+        return self.data.place(row, self.layout.outputs[column].name)
 
 
-def observations_from(table: Columns, layout: DataLayout) -> Observations:
-    inputs, outputs = layout.inputs, layout.outputs
-    absent = np.full(len(table.row_numbers), np.nan)
-    measured = np.column_stack([table.values.get(item.name, absent) for item in outputs])
-    rows = np.flatnonzero(~np.isnan(measured).all(axis=1))
-    if not len(rows):
-        raise InputError(
-            f"{table.source} holds no results yet. Fill in {listing(names(outputs), 6)}."
-        )
-    points, measured = input_points(table, inputs, rows), measured[rows]
-    notes = list(table.notes)
-    if lacking := [name for name in names(outputs) if name not in table.values]:
-        notes.append(
-            f"{table.source} has no column for {listing(lacking, 6)}: taken as not measured."
-        )
-    lower, upper = bounds_of(inputs)
-    margin = _SUSPICIOUS_EXCESS * (upper - lower)
-    for row, column in np.argwhere((points < lower - margin) | (points > upper + margin))[:1]:
-        notes.append(
-            f"{table.place(rows[row], inputs[column].name)}: {points[row, column]:g} lies outside "
-            "the input's bounds. It is used as it is; check its unit."
-        )
-    arranged = layout.arrange(points, lambda row, name: table.place(rows[row], name))
-    points, point_of = np.unique(arranged.points, axis=0, return_inverse=True)
+def observations_from(data: Measurements, layout: DataLayout) -> Observations:
+    found = layout.arrange(data.points, data.place)
     return Observations(
-        model=arranged.model,
-        points=points,
-        point_of=point_of.ravel(),
-        cells=arranged.cells,
-        measured=measured,
-        outputs=outputs,
-        groups=layout.groups,
-        noise=arranged.noise,
-        table=table,
-        rows=rows,
-        notes=notes,
+        found.model, found.points, found.point_of, found.cells, found.noise, layout, data
     )
+
+
+def with_percent_settled(observations: Observations, predicted: Array) -> Observations:
+    """An output without a unit is a fraction, unless the model's values are too large for that."""
+    data, outputs = observations.data, np.array(names(observations.layout.outputs))
+    given, groups = (
+        (data.percent & observations.present).any(axis=0),
+        np.array(observations.layout.groups),
+    )
+    is_large = np.isin(groups, groups[(np.abs(predicted) > BEYOND_FRACTIONS).any(axis=0)])
+    remarks: Sequence[tuple[Array, str]] = (
+        (~is_large, "converted to fractions. If the model gives percent, state unit='%'"),
+        (is_large, "taken as they are, since the model's values are too large for fractions"),
+    )
+    notes = [
+        f"{listing(outputs[given & chosen], 6)} has no unit in the model. The readings in % were {text}."
+        for chosen, text in remarks
+        if (given & chosen).any()
+    ]
+    factors = np.where(data.percent & is_large, 100, 1)
+    settled = dataclasses.replace(
+        data,
+        measured=data.measured * factors,
+        sigmas=data.sigmas * factors,
+        notes=[*notes, *data.notes],
+    )
+    return dataclasses.replace(observations, data=settled)

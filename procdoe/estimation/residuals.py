@@ -1,5 +1,6 @@
 """Weighted residuals of observations, with missing cells and any kind of noise."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,10 +19,12 @@ class Weighting:
 
     def whiten(self, cells: Array) -> Array:
         """From (rows, columns, k) to one row (measurements, k) of unit variance for each reading."""
-        present = ~np.isnan(self.observations.measured)
+        present = self.observations.present
         covariance = self.observations.noise.covariance
         if covariance is None:
             return cells[present] / self.deviations[present][:, None]
+        # A reading with a sigma of its own keeps the stated correlations.
+        cells = cells * (self.observations.noise.absolute / self.deviations)[:, :, None]
         whitened = np.zeros(cells.shape)
         patterns, pattern_of = np.unique(present, axis=0, return_inverse=True)
         for index, pattern in enumerate(patterns):
@@ -33,14 +36,14 @@ class Weighting:
 
 
 def weighting_at(
-    observations: Observations, readings: Array, sigmas: dict[str, float]
+    observations: Observations, readings: Array, sigmas: Mapping[str, float]
 ) -> Weighting:
     """`readings` decide proportional noise, and `sigmas` stand in where a group states none."""
     deviations = observations.noise.deviations(readings)
-    deviations = deviations * [sigmas.get(group, 1.0) for group in observations.groups]
+    deviations = deviations * [sigmas.get(group, 1.0) for group in observations.layout.groups]
     # A reading of exactly 0 would otherwise count as free of noise.
     floor = 1e-9 * np.nanmax(deviations, axis=0, initial=0)
+    deviations = np.where(deviations > floor, deviations, np.where(floor > 0, 1e6 * floor, 1.0))
     return Weighting(
-        observations,
-        np.where(deviations > floor, deviations, np.where(floor > 0, 1e6 * floor, 1.0)),
+        observations, np.where(observations.has_own_sigma, observations.data.sigmas, deviations)
     )

@@ -1,12 +1,15 @@
 """Recognising a variable in a column's header, whatever its case, spaces and unit."""
 
+import dataclasses
+import math
 import re
-import unicodedata
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from procdoe.core.variables import Variable
+from procdoe.core.variables import Output, Variable
+from procdoe.files.cells import value_of
+from procdoe.files.units import clean, conversion, same_unit
+from procdoe.files.wanted import Wanted
 
 _WITH_UNIT = (
     re.compile(r"(.+?) ?\[(.*)\]"),
@@ -16,17 +19,22 @@ _WITH_UNIT = (
     # Without brackets, only a well-known unit can be told from a name such as T_set.
     re.compile(r"(.+?)[ _/](K|°[CF]|deg[CF]|m?bar|[hkM]?Pa|psi|atm|s|min|h|%|[muμn]M|[mk]?g/[lL])"),
 )
-_SPELLINGS = {
-    "degc": "°c",
-    "oc": "°c",
-    "c": "°c",
-    "celsius": "°c",
-    "hr": "h",
-    "hours": "h",
-    "sec": "s",
+_ALIASES = {
+    "t": ("time",),
+    "weight": ("weights",),
+    "sd": ("sigma", "σ", "std", "stdev", "std dev", "standard deviation", "standard error"),
 }
-_NO_UNIT = {"", "-", "1", "mol/mol", "g/g", "kg/kg"}
-_ALIASES = {"t": ("time",), "weight": ("weights",)}
+_RUN = re.compile(r"(?i)run[ _]?(no\.?|nr\.?|number|#|id)?")
+_SIGMAS = (
+    re.compile(r"(?i)(.+?)(?:[ _](?:sigma|σ)| ?\((?:sigma|σ)\))( ?@.*| ?[\[({].*)?"),
+    re.compile(r"(?i)(?:sigma|σ)(?:[ _](.+)| ?\((.+?)\)(.*))"),
+)
+# A mark, a word that makes it a replicate beyond doubt, and the number. pandas appends .1 to a repeat.
+_REPLICATE = re.compile(
+    r"(?i)(.+?)(?:[ _.\-]| ?\(|(?=#))(#|r|rep\.?|replicate|repeat)?[ _]?(\d\d?)\)?( ?[\[({].*)?"
+)
+_SAMPLE = re.compile(r"(.+?) ?@ ?(?:t ?= ?)?(\d*[.,]?\d+(?:[eE][+-]?\d+)?) ?([A-Za-z]*)")
+_SAME_TIME = 1e-5  # Relative. A header's time is typed with about six digits.
 
 
 @dataclass(frozen=True)
@@ -34,67 +42,103 @@ class Match:
     variable: Variable
     unit: str | None  # As the header states it.
     recased: bool  # Whether the header's case cannot be trusted.
+    is_sigma: bool = False
+    replicate: int | None = None
+    is_certain: bool = True  # A bare number may as well count substances or places.
 
     @property
     def unit_agrees(self) -> bool:
-        return self.unit is None or same_unit(self.unit, self.variable.unit, self.recased)
+        expected = self.variable.unit
+        return not (self.unit and expected) or same_unit(self.unit, expected, self.recased)
 
 
 class HeaderMatcher:
-    def __init__(self, variables: Sequence[Variable]) -> None:
-        self._exact = {clean(item.name): item for item in variables}
+    def __init__(self, wanted: Wanted) -> None:
+        self._clock, self._readings = wanted.clock, {item.name for item in wanted.readings}
+        self._by_name = {item.name: item for item in wanted.variables}
+        self._exact = {clean(name): item for name, item in self._by_name.items()}
         self._loose: dict[str, list[Variable]] = {}
         self._joined: dict[str, Variable] = {}
-        for item in variables:
-            self._loose.setdefault(_folded(item.name), []).append(item)
+        for item in wanted.variables:
+            self._loose.setdefault(folded(item.name), []).append(item)
             if item.unit:  # Such as T_K, or P/bar.
-                self._joined |= {_folded(item.name + glue + item.unit): item for glue in " /"}
+                self._joined |= {folded(item.name + glue + item.unit): item for glue in " /"}
         for name, aliases in _ALIASES.items():
             for alias in aliases if name in self._exact else ():
                 self._loose.setdefault(alias, [self._exact[name]])
+        self._signals = None if self._clock is None else HeaderMatcher(Wanted(self._clock.signals))
 
     def matches(self, cell: Any) -> list[Match]:
         """What a header may mean. More than one meaning makes it ambiguous."""
-        if not isinstance(cell, str) or not (text := clean(cell)) or len(text) > 500:
+        if not isinstance(cell := value_of(cell), str) or not 0 < len(text := clean(cell)) <= 500:
             return []
+        plain = self._plain(text)
+        if not self._readings or (plain and plain[0].unit is None):
+            return plain
+        return self._sigma(text) or self._replicate(text) or plain
+
+    def _plain(self, text: str) -> list[Match]:
         splits: list[tuple[str, str | None]] = [(text, None)]
-        splits += [
-            (parts[1], parts[2]) for pattern in _WITH_UNIT if (parts := pattern.fullmatch(text))
-        ]
+        splits += [(parts[1], parts[2]) for form in _WITH_UNIT if (parts := form.fullmatch(text))]
         for name, unit in splits:
             if name in self._exact:
                 return [Match(self._exact[name], unit, text.isupper() or text.islower())]
-            if found := [Match(item, unit, True) for item in self._loose.get(_folded(name), [])]:
-                agreeing = [match for match in found if match.unit_agrees]
-                return agreeing or found
-        joined = self._joined.get(_folded(text))
+            found = [Match(item, unit, True) for item in self._loose.get(folded(name), [])]
+            if found := found or [Match(item, unit, False) for item in self._samples(name)]:
+                return [match for match in found if match.unit_agrees] or found
+        joined = self._joined.get(folded(text))
         return [] if joined is None else [Match(joined, None, True)]
 
+    def _sigma(self, text: str) -> list[Match]:
+        for parts in filter(None, (form.fullmatch(text) for form in _SIGMAS)):
+            name = "".join(parts.groups(""))
+            found = self._of_readings(name) or (self._signals and self._signals.matches(name))
+            if found:
+                return [dataclasses.replace(match, is_sigma=True) for match in found]
+        return []
 
-def clean(text: str) -> str:
-    """Without stray spaces, invisible marks, or the apostrophe that keeps a formula as text."""
-    text = re.sub(
-        "[\ufeff\u200b-\u200f]", "", unicodedata.normalize("NFKC", text.replace("º", "°"))
-    )
-    return re.sub(r"^'(?=[=+\-@])", "", " ".join(text.split()))
+    def _replicate(self, text: str) -> list[Match]:
+        if not (parts := _REPLICATE.fullmatch(text)):
+            return []
+        return [
+            dataclasses.replace(match, replicate=int(parts[3]), is_certain=bool(parts[2]))
+            for match in self._of_readings(parts[1] + (parts[4] or ""))
+        ]
+
+    def _of_readings(self, text: str) -> list[Match]:
+        return [match for match in self._plain(text) if self.is_reading(match.variable)]
+
+    def is_reading(self, variable: Variable) -> bool:
+        return variable.name in self._readings or variable.name not in self._by_name
+
+    def _samples(self, text: str) -> list[Variable]:
+        """A signal at any time; or with no time, if the model has only one."""
+        if (clock := self._clock) is None or self._signals is None:
+            return []
+        parts = _SAMPLE.fullmatch(text)
+        signals = [
+            m.variable for m in self._signals.matches(parts[1] if parts else text) if not m.unit
+        ]
+        own = [
+            (name, *at)
+            for name, at in clock.samples.items()
+            if signals and at[0] == signals[0].name
+        ]
+        if len(signals) != 1 or not parts:
+            return [self._by_name[own[0][0]]] if len(signals) == len(own) == 1 else []
+        scaled = conversion(parts[3] or clock.time.unit, clock.time.unit or parts[3])
+        if scaled is None:
+            return []
+        time = scaled.factor * float(parts[2].replace(",", "."))
+        for name, _, moment in own:
+            if not isinstance(moment, str) and math.isclose(time, moment, rel_tol=_SAME_TIME):
+                return [self._by_name[name]]
+        return [Output(f"{signals[0].name}@{time:.12g}", unit=signals[0].unit)]
 
 
-def same_unit(stated: str, expected: str, ignore_case: bool = False) -> bool:
-    if not expected:
-        return True
-    first, second = _spelling(stated), _spelling(expected)
-    if first.casefold() != second.casefold():
-        return stated.strip() in ("", "-") and expected in _NO_UNIT
-    # Case is harmless in g/L, but milli and mega differ by nothing else.
-    return ignore_case or re.findall("[mM]", first) == re.findall("[mM]", second)
+def names_the_run(cell: Any) -> bool:
+    return isinstance(cell := value_of(cell), str) and bool(_RUN.fullmatch(clean(cell)))
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
     return re.sub(r"[ _]+", " ", clean(name).casefold())
-
-
-def _spelling(unit: str) -> str:
-    text = re.sub(r"[ ^*·]", "", clean(unit)).replace("−", "-")
-    text = re.sub(r"^(\w+)-1$", r"1/\1", text)
-    text = re.sub("[μΜ]", "u", text)
-    return _SPELLINGS.get(text.casefold(), text)

@@ -1,17 +1,21 @@
 """Reading numbers as people type them, without guessing where they could mean two things."""
 
+import datetime
 import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from procdoe.core.checks import Array
-from procdoe.core.errors import InputError
-from procdoe.files.cells import UncomputedFormula
+from procdoe.core.errors import InputError, unknown_name
+from procdoe.core.variables import Variable, level_names
+from procdoe.files.cells import Percent, UncomputedFormula, value_of
+from procdoe.files.units import clean, conversion
 
 _MISSING = {"", "-", "--", "–", "—", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "missing"}
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -20,39 +24,75 @@ _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
 _GROUPED = re.compile(
     r"([+-]?[1-9]\d{0,2}([., '’])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d*))?", re.ASCII
 )
+_WITH_UNIT = re.compile(r"([+-]?[\d.,]*\d(?:[eE][+-]?\d+)?) ?([%°A-Za-zμ].{0,15})", re.ASCII)
+_CLOCK = re.compile(r"(\d{1,6}):([0-5]?\d)(?::([0-5]?\d))?([.,]\d+)?", re.ASCII)
+CLOCK = "hh:mm:ss"  # Stands for the unit of a time that was read as seconds.
 
 
-def is_blank(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and not cell.strip())
+@dataclass(frozen=True, eq=False)
+class RawColumn:
+    variable: Variable
+    unit: str | None  # As the header states it.
+    cells: Sequence[Any]
+    place: Callable[[int], str]
+
+
+@dataclass(frozen=True, eq=False)
+class Parsed:
+    values: Array  # NaN for an empty cell.
+    units: dict[str, list[int]]  # The rows whose cells state a unit of their own.
 
 
 def looks_like_number(cell: Any) -> bool:
-    return isinstance(cell, numbers.Real) or (
-        isinstance(cell, str) and _read(_tidy(cell)) is not None
+    """With a percent sign or as a time too."""
+    if not isinstance(cell := value_of(cell), str):
+        return isinstance(cell, numbers.Real | datetime.time | datetime.timedelta)
+    if _PLAIN.fullmatch(cell):
+        return True
+    if len(cell) > 60 or not any(map(str.isdigit, cell)):
+        return False
+    text = _tidy(cell)
+    return _read(text.removesuffix("%").rstrip()) is not None or bool(_CLOCK.fullmatch(text))
+
+
+def is_value_of(variable: Variable, cell: Any) -> bool:
+    if looks_like_number(cell):
+        return True
+    return isinstance(cell, str) and bool(
+        _level(variable, cell) is not None or _with_unit(variable, _tidy(cell))
     )
 
 
-def parse_columns(
-    columns: Mapping[str, Sequence[Any]], place: Callable[[int, str], str]
-) -> dict[str, Array]:
-    """Floats, with NaN for empty cells. `place(row, name)` says where a cell is."""
-    parsed = {name: _Column(name, cells, place) for name, cells in columns.items()}
-    elsewhere = set().union(*(column.decimal_marks for column in parsed.values()))
-    return {name: column.resolved(elsewhere) for name, column in parsed.items()}
+def parse_columns(columns: Sequence[RawColumn]) -> list[Parsed]:
+    parsed = list(map(_Column, columns))
+    elsewhere = set().union(*(column.decimal_marks for column in parsed))
+    return [Parsed(column.resolved(elsewhere), column.units) for column in parsed]
 
 
 class _Column:
-    def __init__(self, name: str, cells: Sequence[Any], place: Callable[[int, str], str]) -> None:
-        self._name, self._place, self._cells = name, place, cells
-        self._values = np.full(len(cells), np.nan)
+    def __init__(self, raw: RawColumn) -> None:
+        self._raw, self._cells = raw, raw.cells
+        self._values = np.full(len(raw.cells), np.nan)
+        self.units: dict[str, list[int]] = {}
         self.decimal_marks: set[str] = set()
         self._group_marks: set[str] = set()
         self._undecided: dict[str, list[int]] = {".": [], ",": []}
-        for row, cell in enumerate(cells):
-            if isinstance(cell, str):
+        has_names = bool(level_names(raw.variable))
+        for row, cell in enumerate(raw.cells):
+            if has_names and (level := _level(raw.variable, cell)) is not None:
+                self._take(row, level, raw.variable.unit)
+            elif isinstance(cell, str):
                 self._take_text(row, cell)
+            elif isinstance(cell, Percent):
+                self._take(row, cell, "%")
+            elif isinstance(cell, datetime.timedelta):
+                self._take(row, cell.total_seconds(), CLOCK)
+            elif isinstance(cell, datetime.time):
+                self._take_text(row, cell.isoformat())
             elif isinstance(cell, numbers.Real) and not isinstance(cell, bool):
-                self._values[row] = float(cell)
+                self._values[row] = float(
+                    str(cell) if isinstance(cell, int) else cell
+                )  # No overflow.
             elif cell is not None:
                 raise self._error(
                     row, "is not a number. Format the cell as a number, and type it again"
@@ -72,7 +112,7 @@ class _Column:
             evidence = own or elsewhere
             is_decimal = other not in evidence and (mark in evidence or mark == ".")
             if not (is_decimal or (mark == "." and not own and mark in evidence)):
-                text = _tidy(self._cells[rows[0]])
+                text = re.sub(r"[^\d.,+-].*", "", _tidy(self._cells[rows[0]]))
                 raise self._error(
                     rows[0],
                     f"could be {text.replace(mark, '')} or {text.replace(',', '.')}. Write it without a "
@@ -86,6 +126,20 @@ class _Column:
                 row, "is a formula without a result. Open the file, and save it again"
             )
         text = cell if _PLAIN.fullmatch(cell) else _tidy(cell)
+        if self._take_number(row, text) or text.casefold() in _MISSING:
+            return
+        variable = self._raw.variable
+        if clock := _CLOCK.fullmatch(text):
+            self._take(row, self._seconds(row, clock), CLOCK)
+        elif (parts := _with_unit(variable, text)) and self._take_number(row, parts[0]):
+            self.units.setdefault(parts[1], []).append(row)
+        elif known := level_names(variable):
+            wrong = unknown_name("level", text[:60], known.values())
+            raise InputError(f"{self._raw.place(row)}: {wrong}")
+        else:
+            raise self._error(row, "is not a number. Leave the cell empty if there is no result")
+
+    def _take_number(self, row: int, text: str) -> bool:
         if either := _EITHER.fullmatch(text):
             self._undecided[either[1]].append(row)
             self._values[row] = float(text.replace(",", "."))
@@ -93,13 +147,43 @@ class _Column:
             self._values[row], decimal, group = found
             self.decimal_marks.update(decimal)
             self._group_marks.update(group)
-        elif text.casefold() not in _MISSING:
-            raise self._error(row, "is not a number. Leave the cell empty if there is no result")
+        else:
+            return False
+        return True
+
+    def _take(self, row: int, value: float, unit: str) -> None:
+        self._values[row] = value
+        self.units.setdefault(unit, []).append(row)
+
+    def _seconds(self, row: int, clock: re.Match[str]) -> float:
+        fraction, form = float((clock[4] or "0").replace(",", ".")), (self._raw.unit or "").lower()
+        if clock[3]:
+            return 3600 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3]) + fraction
+        if not re.fullmatch(r"h+:m+(in)?|m+(in)?:s+", form):
+            raise self._error(
+                row,
+                "could be hours or minutes. Write it as hh:mm:ss, or put [hh:mm] or [mm:ss] in the header",
+            )
+        return (60 if form[0] == "h" else 1) * (60 * int(clock[1]) + int(clock[2]) + fraction)
 
     def _error(self, row: int, complaint: str) -> InputError:
-        return InputError(
-            f"{self._place(row, self._name)}: {str(self._cells[row])[:60]!r} {complaint}."
-        )
+        return InputError(f"{self._raw.place(row)}: {str(self._cells[row])[:60]!r} {complaint}.")
+
+
+def _level(variable: Variable, cell: Any) -> float | None:
+    """A name wins over a number, and its exact case over another."""
+    text = clean(f"{cell:.12g}" if isinstance(cell, float) else str(cell))
+    known = {clean(name): value for value, name in level_names(variable).items()}
+    similar = [value for name, value in known.items() if name.casefold() == text.casefold()]
+    return None if cell is None else known.get(text, similar[0] if len(similar) == 1 else None)
+
+
+def _with_unit(variable: Variable, text: str) -> tuple[str, str] | None:
+    """The number and the unit of a cell such as 62.4 % or 10 min."""
+    if not (parts := _WITH_UNIT.fullmatch(text)):
+        return None
+    fits = parts[2] == "%" or (variable.unit and conversion(parts[2], variable.unit))
+    return (parts[1], parts[2]) if fits else None
 
 
 def _tidy(cell: str) -> str:

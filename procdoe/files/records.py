@@ -12,15 +12,17 @@ import numpy as np
 from procdoe.core.checks import Array
 from procdoe.core.design import Design
 from procdoe.core.errors import InputError
+from procdoe.core.levels import NamedLevels
 from procdoe.core.variables import Input, Output, Parameter, names
 from procdoe.criteria.certificate import Certificate
-from procdoe.estimation.fit import Fit, LackOfFit
+from procdoe.estimation.fit import Details, Fit, LackOfFit, Profile, Round
 from procdoe.files.cells import LARGEST_FILE
 from procdoe.planning.diagnosis import Diagnosis
 from procdoe.planning.result import Evidence, Result, ScenarioScore, Step
 from procdoe.planning.scoring import Score
 
-RESULT_FORMAT = 1
+RESULT_FORMAT = 2  # Of results and fits, and of a score, which holds a result.
+_DIAGNOSIS_FORMAT = 1
 
 
 def to_json(record: Mapping[str, Any]) -> str:
@@ -38,7 +40,8 @@ def record_of(saved: Result | Fit) -> dict[str, Any]:
         derived = {
             name: getattr(saved, name) for name in ("values", "standard_errors", "correlations")
         }
-        return {"format": RESULT_FORMAT, "kind": "fit", **derived, **fields}
+        details = fields.pop("_details")
+        return {"format": RESULT_FORMAT, "kind": "fit", **derived, **fields, "details": details}
     evidence = fields.pop("_evidence")
     return {
         "format": RESULT_FORMAT,
@@ -65,7 +68,7 @@ def score_record(score: Score) -> dict[str, Any]:
 
 
 def diagnosis_record(diagnosis: Diagnosis) -> dict[str, Any]:
-    return {"format": RESULT_FORMAT, "kind": "diagnosis", "ok": diagnosis.ok, **vars(diagnosis)}
+    return {"format": _DIAGNOSIS_FORMAT, "kind": "diagnosis", "ok": diagnosis.ok, **vars(diagnosis)}
 
 
 def design_rows(design: Design) -> list[dict[str, Any]]:
@@ -103,6 +106,8 @@ def read_record(path: Path) -> Result | Fit:
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if isinstance(value, NamedLevels):
+        value = {name: level for level, name in value.names.items()}
     if dataclasses.is_dataclass(value):
         value = vars(value)
     if isinstance(value, Mapping):
@@ -142,10 +147,31 @@ def _fit(record: Mapping[str, Any]) -> Fit:
         name: _array(record[name]) for name in ("measured", "predicted", "weighted_residuals")
     }
     fields["confidence_intervals"] = {
-        k: tuple(v) for k, v in record["confidence_intervals"].items()
+        name: (-math.inf if low is None else low, math.inf if high is None else high)
+        for name, (low, high) in record["confidence_intervals"].items()
     }
     fields["lack_of_fit"] = record["lack_of_fit"] and LackOfFit(**record["lack_of_fit"])
-    return Fit(**fields)
+    stored = record["details"] if record["format"] > 1 else None
+    return Fit(**fields, _details=stored and _details(stored))
+
+
+def _details(stored: Mapping[str, Any]) -> Details:
+    def errors(listed: Mapping[str, float | None]) -> dict[str, float]:
+        return {name: math.inf if error is None else error for name, error in listed.items()}
+
+    return Details(
+        tuple(Input(**item) for item in stored["inputs"]),
+        _array(stored["points"]),
+        _array(stored["prediction_errors"]),
+        _array(stored["deviations"]),
+        stored["sigmas"],
+        stored["reach"],
+        tuple(Round(item["runs"], errors(item["standard_errors"])) for item in stored["rounds"]),
+        {
+            name: Profile(_array(item["values"]), _array(item["heights"]), item["reach"])
+            for name, item in stored["profiles"].items()
+        },
+    )
 
 
 def _result(record: Mapping[str, Any]) -> Result:

@@ -1,71 +1,117 @@
 """The run sheet: one row for each run, in random order, with empty columns for the results."""
 
+import contextlib
 import csv
 import io
-import itertools
+import re
+import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from procdoe.core.errors import InputError
-from procdoe.core.variables import heading
-from procdoe.files.atomic import write_atomically
-from procdoe.files.cells import readings
-from procdoe.files.headers import clean
-from procdoe.files.numbers import is_blank
-from procdoe.planning.result import Result
+from procdoe.core.variables import heading, level_names
+from procdoe.files.cells import value_of
+from procdoe.files.formats.opening import TABLE_SUFFIXES, readings
+from procdoe.files.headers import names_the_run
+from procdoe.files.records import read_record
+from procdoe.planning.result import Result, evidence_of
+
+_NUMBER = re.compile(r" *(\d{1,9})(\.0)? *", re.ASCII)
 
 
-def write_run_sheets(result: Result, folder: Path) -> list[Path]:
-    """As CSV and xlsx. If `runs.*` may hold anyone's work, they become `runs-2.*`, and so on."""
+def round_of_name(path: Path) -> int:
+    """1 for runs.xlsx, 2 for runs-2.csv, and 0 for what is no run sheet."""
+    parts = re.fullmatch(r"runs(?:-([1-9]\d{0,5}))?", path.stem)
+    return int(parts[1] or 1) if parts and path.suffix.lower() in TABLE_SUFFIXES else 0
+
+
+def run_sheet_changes(result: Result, folder: Path) -> dict[Path, bytes | None]:
+    """The sheets to write, as CSV and xlsx. The folder's last plan gives way if nobody has touched it."""
+    sheets = [path for path in (folder.iterdir() if folder.is_dir() else ()) if round_of_name(path)]
+    latest = max(map(round_of_name, sheets), default=0)
+    last = [path for path in sheets if round_of_name(path) == latest]
+    replaced = last if last and _are_untouched(last, folder / "result.json") else []
+    if result.design.runs is None:
+        return dict.fromkeys(replaced)
+    taken = [number for path in sheets if path not in replaced for number in _run_numbers(path)]
+    first = 1 + max([*taken, evidence_of(result).last_run])
+    number = latest + (not replaced)
+    stem = "runs" if number == 1 else f"runs-{number}"
+    header, rows = _table(result, first)
+    return {
+        folder / f"{stem}.csv": _csv(header, rows),
+        folder / f"{stem}.xlsx": _workbook(header, rows),
+    }
+
+
+def _table(result: Result, first: int) -> tuple[list[str], list[list[Any]]]:
     design = result.design
     assert design.runs is not None
-    header = ["run", *map(heading, design.inputs), *map(heading, result.outputs)]
     # Random order keeps a drift in the laboratory from looking like an effect of an input.
     points = np.random.default_rng(result.seed).permutation(
         np.repeat(design.points, design.runs, axis=0)
     )
-    rows = [
-        [number, *(float(f"{value:.12g}") for value in point)]
-        for number, point in enumerate(points, start=1)
-    ]
-    for attempt in itertools.count(1):
-        stem = "runs" if attempt == 1 else f"runs-{attempt}"
-        paths = [folder / f"{stem}.csv", folder / f"{stem}.xlsx"]
-        if all(_is_unused(path, header, 1 + len(design.inputs)) for path in paths):
-            break
-    return [
-        write_atomically(paths[0], _csv(header, rows)),
-        write_atomically(paths[1], _workbook(header, rows)),
+    named = list(map(level_names, design.inputs))
+    return ["run", *map(heading, design.inputs), *map(heading, result.outputs)], [
+        [number, *(own.get(v) or float(f"{v:.12g}") for own, v in zip(named, point, strict=True))]
+        for number, point in enumerate(points.tolist(), start=first)
     ]
 
 
-def _is_unused(path: Path, header: list[str], planned_columns: int) -> bool:
-    """Whether the file is absent, or a sheet with this header in which nothing has been entered."""
-    if not path.exists():
-        return True
+def _are_untouched(paths: list[Path], record: Path) -> bool:
+    """Whether they are exactly what the saved result gives, and no spreadsheet has them open."""
     try:
-        reading, *others = readings(path)
-        (_, first), *rows = reading.rows()
-    except (InputError, ValueError):
+        saved, numbers = read_record(record), _run_numbers(paths[0])
+        if not (isinstance(saved, Result) and saved.design.runs is not None and numbers):
+            return False
+        table = _table(saved, numbers[0])
+        for path in paths:
+            if any(path.with_name(n).exists() for n in (f"~${path.name}", f".~lock.{path.name}#")):
+                return False
+            if path.suffix == ".xlsx":
+                if _parts(path.read_bytes()) != _parts(_workbook(*table)):
+                    return False
+            elif path.suffix != ".csv" or path.read_bytes() != _csv(*table):
+                return False
+    except (InputError, OSError, zipfile.BadZipFile):
         return False
-    if (others and reading.delimiter is None) or [clean(str(c)) for c in first] != list(
-        map(clean, header)
-    ):
-        return False
-    numbered = all(
-        cells and str(cells[0]) == str(count) for count, (_, cells) in enumerate(rows, start=1)
-    )
-    return numbered and all(is_blank(cell) for _, cells in rows for cell in cells[planned_columns:])
+    return True
+
+
+def _parts(workbook: bytes) -> dict[str, tuple[int, int]]:
+    """The checksum and the size of all but the time of writing."""
+    with zipfile.ZipFile(io.BytesIO(workbook)) as archive:
+        wanted = (item for item in archive.infolist() if item.filename != "docProps/core.xml")
+        return {item.filename: (item.CRC, item.file_size) for item in wanted}
+
+
+def _run_numbers(path: Path) -> list[int]:
+    """Whatever else a sheet has come to hold, hidden and struck rows too."""
+    with contextlib.suppress(InputError):
+        for reading in readings(path):
+            column, numbers = None, []
+            for _, cells in reading.rows():
+                if column is None:
+                    column = next((i for i, cell in enumerate(cells) if names_the_run(cell)), None)
+                elif column < len(cells) and (
+                    digits := _NUMBER.fullmatch(str(value_of(cells[column])))
+                ):
+                    numbers.append(int(digits[1]))
+            if numbers:
+                return numbers
+    return []
 
 
 def _csv(header: list[str], rows: list[list[Any]]) -> bytes:
     text = io.StringIO()
-    writer = csv.writer(text)
     # A spreadsheet would run a cell that starts like a formula. The reader drops the apostrophe.
-    writer.writerow(f"'{name}" if name[0] in "=+-@" else name for name in header)
-    writer.writerows([*row, *[""] * (len(header) - len(row))] for row in rows)
+    csv.writer(text).writerows(
+        [f"'{cell}" if isinstance(cell, str) and cell[0] in "=+-@" else cell for cell in row]
+        + [""] * (len(header) - len(row))
+        for row in (header, *rows)
+    )
     return text.getvalue().encode("utf-8-sig")  # With the mark, Excel reads units such as °C.
 
 
@@ -83,8 +129,10 @@ def _workbook(header: list[str], rows: list[list[Any]]) -> bytes:
         if column > len(rows[0]):
             cell.fill = PatternFill("solid", fgColor="FFF2CC")
         sheet.column_dimensions[cell.column_letter].width = min(max(len(name) + 3, 11), 50)
-    for row in rows:
-        sheet.append(row)
+    for number, row in enumerate(rows, start=2):
+        for column, value in enumerate(row, start=1):
+            cell = sheet.cell(number, column, value)
+            cell.data_type = "s" if isinstance(value, str) else "n"
     sheet.freeze_panes = "B2"
     content = io.BytesIO()
     book.save(content)

@@ -1,70 +1,64 @@
 """The one reader of users' tables. It finds the header, and returns the wanted columns as numbers."""
 
+import functools
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from procdoe.core.aliases import Table
+from procdoe.core.checks import Array
 from procdoe.core.columns import Columns
 from procdoe.core.errors import InputError, listing, suggestion
-from procdoe.core.variables import Variable, names
-from procdoe.files.cells import MOST_ROWS, Reading, Row, readings, too_many_rows
-from procdoe.files.headers import HeaderMatcher, Match, clean, same_unit
-from procdoe.files.numbers import is_blank, looks_like_number, parse_columns
-
-# The columns that a table must have, and those that it may have.
-Layout = tuple[Sequence[Variable], Sequence[Variable]]
-
-
-@dataclass(frozen=True)
-class _Header:
-    reading: Reading
-    layout: int
-    number: int
-    cells: list[Any]
-    matches: dict[int, list[Match]]  # By column.
-    missing: list[str]
-
-    @property
-    def rank(self) -> tuple[bool, int, int]:
-        found = [options[0] for options in self.matches.values()]
-        distinct = len({match.variable.name for match in found})
-        return not self.missing, distinct, sum(match.unit_agrees for match in found)
+from procdoe.core.variables import names
+from procdoe.files.assigning import Assignment, agree_like_replicates, assigned
+from procdoe.files.cells import Reading, Row, is_blank, value_of
+from procdoe.files.converting import Converted, converted
+from procdoe.files.formats.opening import readings
+from procdoe.files.header_search import Header, best_header
+from procdoe.files.numbers import RawColumn, looks_like_number, parse_columns
+from procdoe.files.rows import Body, body_below
+from procdoe.files.units import clean
+from procdoe.files.wanted import Wanted
 
 
-def read_columns(source: Table, layouts: Sequence[Layout]) -> tuple[Columns, int]:
+def read_columns(
+    source: Table, layouts: Sequence[Wanted], name: str | None = None
+) -> tuple[Columns, int]:
     """From a path, a data frame or a dict of columns. Also says which layout the table has."""
-    if isinstance(source, str | os.PathLike):
-        header = _best_header(readings(Path(source)), layouts)
-    else:
-        header = _best_header([_in_memory(source)], layouts)
-    name = header.reading.name
-    columns = _columns_by_name(header)
-    cells: dict[str, list[Any]] = {variable: [] for variable in columns}
-    numbers: list[int] = []
     notes: list[str] = []
-    for number, row in _data_rows(header, columns, notes):
-        if len(numbers) == MOST_ROWS:
-            raise too_many_rows(name)
-        numbers.append(number)
-        for variable, index in columns.items():
-            cells[variable].append(row[index] if index < len(row) else None)
-    if not numbers:
-        raise InputError(f"{name} has a header in row {header.number}, but no rows below it.")
+    header = best_header(readings_of(source, name), layouts, notes)
+    body = body_below(header, notes)
+    if not body.numbers:
+        raise InputError(
+            " ".join(
+                [
+                    f"{header.reading.name} has a header in row {header.number}, but no rows below it.",
+                    *notes,
+                ]
+            )
+        )
+    assignment = assigned(header, body.units)
+    columns = _numbers(header, body, assignment, notes)
+    for variable, indices in list(assignment.values.items()):
+        _check_replicates(header, assignment, variable, columns, notes)
+        for index in set(indices) & set(header.reading.hidden_columns):
+            notes.append(
+                f"{header.reading.name}: column {header.title(index)} is hidden, but was used."
+            )
+    unused = _unused(header, body, assignment, notes)
+    return _unfolded(header, body, assignment, columns, unused, notes), header.layout
 
-    def place(row: int, variable: str) -> str:
-        return f"{name}, row {numbers[row]}, column {clean(header.cells[columns[variable]])!r}"
 
-    return Columns(
-        name, parse_columns(cells, place), np.array(numbers), tuple(notes)
-    ), header.layout
+def readings_of(source: Table, name: str | None = None) -> list[Reading]:
+    if isinstance(source, str | os.PathLike):
+        return readings(Path(source), name)
+    return [_in_memory(source, name or "The table")]
 
 
-def _in_memory(source: Any) -> Reading:
+def _in_memory(source: Any, name: str) -> Reading:
     import pandas
 
     if isinstance(source, Mapping):
@@ -80,137 +74,117 @@ def _in_memory(source: Any) -> Reading:
     def rows() -> Iterator[Row]:
         yield 0, [str(column) for column in source.columns]
         for start in range(0, len(source), 1000):
-            part = source.iloc[start : start + 1000].astype(object)
-            yield from enumerate(
-                part.where(part.notna(), None).to_numpy().tolist(), start=start + 1
-            )
+            cells = source.iloc[start : start + 1000].to_numpy(dtype=object, copy=True)
+            cells[pandas.isna(cells)] = None
+            yield from enumerate(cells.tolist(), start=start + 1)
 
-    return Reading("The table", rows)
-
-
-def _best_header(options: Sequence[Reading], layouts: Sequence[Layout]) -> _Header:
-    """The reading, the row and the layout in which most of the wanted columns are found."""
-    matchers = [HeaderMatcher([*needed, *optional]) for needed, optional in layouts]
-    bests = []
-    for reading in options:
-        headers = []
-        for number, cells in reading.head():
-            if sum(map(looks_like_number, cells[:20])) > len(cells[:20]) / 2:
-                continue
-            if cells and isinstance(cells[0], str):  # As numpy.savetxt writes a header.
-                cells = [cells[0].removeprefix("# "), *cells[1:]]
-            for layout, matcher in enumerate(matchers):
-                matches = {
-                    i: found for i, cell in enumerate(cells) if (found := matcher.matches(cell))
-                }
-                present = {match.variable.name for found in matches.values() for match in found}
-                missing = [name for name in names(layouts[layout][0]) if name not in present]
-                headers.append(_Header(reading, layout, number, cells, matches, missing))
-        if headers:
-            bests.append(max(headers, key=lambda header: header.rank))
-    if not bests:
-        raise InputError(f"{options[0].name} is empty, or holds only numbers: it has no header.")
-    best = max(bests, key=lambda header: header.rank)
-    if not best.matches:
-        wanted = [name for group in layouts[0] for name in names(group)]
-        first = listing([str(cell)[:60] for cell in best.cells if not is_blank(cell)], 6)
-        raise InputError(
-            f"{best.reading.name} has no header that names {listing(wanted, 6)}. It begins with: {first}"
-        )
-    if best.missing:
-        raise _missing_columns(best)
-    rivals = [h.reading.name for h in bests if h.rank == best.rank and h.reading.delimiter is None]
-    if len(rivals) > 1:
-        raise InputError(f"Several sheets hold such a table. Name one of {listing(rivals)}.")
-    return best
+    return Reading(name, rows)
 
 
-def _missing_columns(header: _Header) -> InputError:
-    missing = header.missing
-    seen = [clean(str(cell))[:40] for cell in header.cells if not is_blank(cell)]
-    return InputError(
-        f"{header.reading.name} has no column for {listing(map(repr, missing))}. Its header, in row "
-        f"{header.number}, has: {listing(seen)}.{suggestion(missing[0], seen)}"
-    )
+def _numbers(
+    header: Header, body: Body, assignment: Assignment, notes: list[str]
+) -> dict[int, Converted]:
+    def place(index: int, row: int) -> str:
+        return header.place(index, body.numbers[row])
 
-
-def _columns_by_name(header: _Header) -> dict[str, int]:
-    columns: dict[str, int] = {}
-    agreeing = {found[0].variable.name for found in header.matches.values() if found[0].unit_agrees}
-    for index, (match, *others) in header.matches.items():
-        where = f"{header.reading.name}, row {header.number}, column {clean(header.cells[index])!r}"
-        name = match.variable.name
-        if others:
+    matches = assignment.matches
+    raw = [
+        RawColumn(match.variable, match.unit, body.cells[index], functools.partial(place, index))
+        for index, match in matches.items()
+    ]
+    columns = {}
+    for (index, match), parsed in zip(matches.items(), parse_columns(raw), strict=True):
+        where = f"{header.reading.name}, column {header.title(index)}"
+        as_difference = match.is_sigma or header.wanted.as_differences
+        columns[index] = converted(match, parsed, where, as_difference, notes)
+        for row in np.flatnonzero(columns[index].values <= 0)[: match.is_sigma]:
             raise InputError(
-                f"{where} could be {name!r} or {others[0].variable.name!r}. Write it exactly."
+                f"{place(index, row)}: a sigma must be above 0. Leave it empty if it is unknown."
             )
-        if not match.unit_agrees:
-            if name in agreeing:  # The same quantity in another unit is just an extra column.
-                continue
-            raise _wrong_unit(where, str(match.unit), match.variable)
-        if name in columns:
-            raise InputError(
-                f"{where}: columns {columns[name] + 1} and {index + 1} both hold {name!r}. Rename one."
-            )
-        columns[name] = index
     return columns
 
 
-def _wrong_unit(where: str, unit: str, variable: Variable) -> InputError:
-    return InputError(
-        f"{where}: the unit {unit!r} differs from the model's {variable.unit!r}. procdoe converts no "
-        f"units: convert the values, and write {variable.unit!r}."
+def _check_replicates(
+    header: Header,
+    assignment: Assignment,
+    name: str,
+    columns: dict[int, Converted],
+    notes: list[str],
+) -> None:
+    """Of columns such as y_1 and y_2, only their numbers can tell whether they are replicates."""
+    indices, matches = assignment.values[name], assignment.matches
+    first = columns[indices[0]].values
+    if all(
+        matches[i].is_certain or agree_like_replicates(first, columns[i].values, matches[i])
+        for i in indices
+    ):
+        kept = indices
+    else:
+        kept = [index for index in indices if matches[index].is_certain]
+        notes.append(
+            f"{header.reading.name}: columns {listing(map(header.title, indices))} differ too much to be "
+            f"taken as replicates. If they are, name them '{name} rep 1', '{name} rep 2' and so on."
+        )
+    if len(kept) > 1:
+        notes.append(
+            f"{header.reading.name}: columns {listing(i + 1 for i in kept)} are taken as "
+            f"replicates of {name}."
+        )
+    if kept:
+        assignment.values[name] = kept
+    else:
+        del assignment.values[name]
+
+
+def _unused(header: Header, body: Body, assignment: Assignment, notes: list[str]) -> list[str]:
+    """The headers of the numeric columns that are left out."""
+    used = {*assignment.sigmas.values(), *(i for own in assignment.values.values() for i in own)}
+    spare = {i for i in set(body.cells) - used if any(map(looks_like_number, body.cells[i]))}
+    if not (indices := sorted(spare | body.other_numeric_columns)):
+        return []
+    cells = (value_of(header.cells[index]) for index in indices if index < len(header.cells))
+    titles = [clean(str(cell)) for cell in cells if not is_blank(cell)]
+    absent = [name for name in names(header.wanted.variables) if name not in assignment.values]
+    hint = next(filter(None, (suggestion(title, absent) for title in titles[:20])), "")
+    notes.append(
+        f"{header.reading.name}: the numbers in column{'s' * (len(indices) > 1)} "
+        f"{listing(map(header.title, indices), 40)} were not used.{hint}"
     )
+    return titles
 
 
-def _data_rows(header: _Header, columns: Mapping[str, int], notes: list[str]) -> Iterator[Row]:
-    name, width = header.reading.name, len(header.cells)
-    first = True
-    for number, row in header.reading.rows():
-        wanted = [row[index] for index in columns.values() if index < len(row)]
-        if number <= header.number or all(map(is_blank, wanted)):
-            continue
-        if not any(map(looks_like_number, wanted)):
-            if row == header.cells:
-                continue
-            filled = [cell for cell in row if not is_blank(cell)]
-            if first and len(filled) > 1 and _is_row_of_units(header, row, number):
-                continue
-            if (
-                len(filled) == 1
-                and len(columns) > 1
-                and isinstance(filled[0], str)
-                and not is_blank(row[0])
-            ):
-                notes.append(f"{name}, row {number} holds only text, and was skipped.")
-                continue
-        if isinstance(row[0], str) and row[0].startswith("# "):
-            notes.append(f"{name}, row {number} is a comment, and was skipped.")
-            continue
-        # A decimal comma without quotes splits a number, and shifts all later cells.
-        delimiter = header.reading.delimiter
-        if (delimiter and not all(map(is_blank, row[width:]))) or (
-            delimiter == " " and len(row) < width
-        ):
-            raise InputError(
-                f"{name}, row {number} has {len(row)} cells, but the header has {width}. Put quotes "
-                f"around a cell that holds {delimiter!r}, or save the file as xlsx."
-            )
-        first = False
-        yield number, row
+def _unfolded(
+    header: Header,
+    body: Body,
+    assignment: Assignment,
+    columns: dict[int, Converted],
+    unused: list[str],
+    notes: list[str],
+) -> Columns:
+    """Each further replicate gets a row of its own, below its row in the table."""
+    depth, count = max(map(len, assignment.values.values()), default=1), len(body.numbers)
 
+    def spread(indices: list[int], part: str, filling: Any) -> Array:
+        table = np.full((count, depth), filling)
+        given = np.column_stack([getattr(columns[index], part) for index in indices])
+        is_result = indices[0] in header.readings and not assignment.matches[indices[0]].is_sigma
+        table[:, : len(indices) if is_result else depth] = given
+        return table.ravel()
 
-def _is_row_of_units(header: _Header, row: list[Any], number: int) -> bool:
-    units = {
-        index: clean(row[index]).removeprefix("[").removesuffix("]")
-        for index in header.matches
-        if index < len(row) and isinstance(row[index], str) and not is_blank(row[index])
-    }
-    for index, unit in units.items():
-        variable = header.matches[index][0].variable
-        bare = unit[1:-1] if unit.startswith("(") and unit.endswith(")") else unit
-        if bare != "-" and not same_unit(bare, variable.unit):
-            raise _wrong_unit(
-                f"{header.reading.name}, row {number}, column {variable.name!r}", bare, variable
-            )
-    return bool(units)
+    firsts = {name: indices[0] for name, indices in assignment.values.items()}
+    return Columns(
+        header.reading.name,
+        {name: spread(indices, "values", np.nan) for name, indices in assignment.values.items()},
+        np.repeat(body.numbers, depth),
+        tuple(dict.fromkeys(notes)),
+        labels=np.repeat(body.runs, depth),
+        sigmas={
+            name: spread([index], "values", np.nan) for name, index in assignment.sigmas.items()
+        },
+        percent={
+            name: spread(indices, "percent", False) for name, indices in assignment.values.items()
+        },
+        units={name: assignment.matches[index].unit or "" for name, index in firsts.items()},
+        factors={name: columns[index].factor for name, index in firsts.items()},
+        unused=unused,
+    )

@@ -19,7 +19,10 @@ from procdoe.solvers.phi_regression import PhiRegression
 from procdoe.solvers.weights.solver import Weighting
 
 _PRECISION = 1e-6
-_LEAST_PATIENCE, _PATIENCE_PER_INPUT = 50, 25  # Iterations.
+_LEAST_PATIENCE, _PATIENCE_PER_INPUT = (
+    50,
+    35,
+)  # Iterations: for two inputs, and for each further one.
 _MOST_JOINING_LOSS = 0.05  # Of log efficiency. Beyond it, the points were no neighbours.
 
 
@@ -108,7 +111,7 @@ def _usual_start(task: Task) -> int:
 
 def _has_settled(objectives: list[float], settings: AdaGprOptions, inputs: int) -> bool:
     """With more inputs, the lulls between two gains are longer."""
-    iteration, usual = len(objectives), max(_LEAST_PATIENCE, _PATIENCE_PER_INPUT * inputs)
+    iteration, usual = len(objectives), _LEAST_PATIENCE + _PATIENCE_PER_INPUT * max(inputs - 2, 0)
     least = usual if settings.min_iterations is None else settings.min_iterations
     recent = int((1 - settings.progress_share) * iteration)
     since = max(recent, iteration - (settings.progress_window or usual), 1)

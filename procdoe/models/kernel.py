@@ -156,6 +156,10 @@ class Kernel(ABC):
             points, theta, memory, seeds, np.zeros((*seeds.shape, theta.shape[-1]))
         )[:, None]
 
+    def differentiating(self, wanted: Array) -> Self:
+        """A kernel that may leave the Jacobians' columns at 0, other than the `wanted` ones."""
+        return self
+
     def state_names(self) -> list[str]:
         """Internal quantities that constraints may name."""
         return []

@@ -13,7 +13,15 @@ from procdoe.core.aliases import Points
 from procdoe.core.checks import Array
 from procdoe.core.design import RESERVED_COLUMNS
 from procdoe.core.errors import InputError, ModelError, listing
-from procdoe.core.variables import Input, Output, Parameter, describe_point, names, values_of
+from procdoe.core.variables import (
+    Input,
+    Output,
+    Parameter,
+    as_points,
+    describe_point,
+    names,
+    values_of,
+)
 from procdoe.models.kernel import Kernel, Response
 from procdoe.models.noise import Noise
 from procdoe.models.spec import ModelSpec, revalued
@@ -47,13 +55,13 @@ class Model:
 
     def simulate(self, points: Points) -> Array:
         """The outputs (points, outputs). Points where the model fails give NaN and a warning."""
-        table = checks.points(points, names(self.inputs))
+        table = as_points(points, self.inputs)
         response = self._kernel.simulate(table, values_of(self.parameters))
         return self._reported(table, response).outputs
 
     def jacobian(self, points: Points) -> Array:
         """∂outputs/∂parameters, unscaled, with shape (points, outputs, parameters)."""
-        table = checks.points(points, names(self.inputs))
+        table = as_points(points, self.inputs)
         response = self._kernel.respond(table, values_of(self.parameters))
         return self._reported(table, response).jacobians
 

@@ -1,6 +1,7 @@
 """A model as the layers above see it. Users hold a `Model`, whose workings are private."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -10,19 +11,22 @@ import numpy as np
 from procdoe.core import checks
 from procdoe.core.checks import Array
 from procdoe.core.constraints import Constraint
-from procdoe.core.variables import Input, Output, Parameter, names
+from procdoe.core.space import distinct_rows
+from procdoe.core.variables import Input, Output, Parameter, free_of, names, values_of
+from procdoe.models.held import HeldKernel
 from procdoe.models.kernel import Kernel
 from procdoe.models.noise import Noise
 
 
 @dataclass(frozen=True, eq=False)
 class Arrangement:
-    """Cell (row, k) of a table of results is output `cells[row, k]` of `model` at `points[row]`."""
+    """Cell (row, k) of a table is output `cells[row, k]` of `model` at `points[point_of[row]]`."""
 
     model: "ModelSpec"
     points: Array
     cells: Array
     noise: Noise  # Of one row's readings.
+    point_of: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,18 @@ class DataLayout:
     groups: Sequence[str]  # Outputs of one group share an unknown sigma.
     # From the rows' inputs, and a function that says where a row's cell is, for messages.
     arrange: Callable[[Array, Callable[[int, str], str]], Arrangement]
+    clock: "Clock | None" = None
+    is_by_time: bool = False  # Each row is one sample, whose time is the last input.
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """How the outputs of a row for each run are samples of signals."""
+
+    time: Input
+    signals: Sequence[Output]
+    # For each output, its signal's name, and its time or the name of the input that holds it.
+    samples: Mapping[str, tuple[str, float | str]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,16 +75,31 @@ class Timeline:
 
 @dataclass(frozen=True, eq=False)
 class ModelSpec:
+    """Fixed parameters are part of `declared` and `whole`, but not of `parameters` and `kernel`."""
+
     inputs: tuple[Input, ...]
-    parameters: tuple[Parameter, ...]
+    declared: tuple[Parameter, ...]
     outputs: tuple[Output, ...]
     noise: Noise
-    kernel: Kernel
+    whole: Kernel
     # On the inputs, and part of the model, such as the order of sampling times.
     constraints: tuple[Constraint, ...]
 
+    @functools.cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return tuple(item for item in self.declared if not item.fixed)
+
+    @functools.cached_property
+    def kernel(self) -> Kernel:
+        free = free_of(self.declared)
+        return self.whole if free.all() else HeldKernel(self.whole, values_of(self.declared), free)
+
+    @property
+    def constants(self) -> dict[str, float]:
+        return {item.name: item.value for item in self.declared if item.fixed}
+
     def with_values(self, values: Mapping[str, float]) -> Self:
-        return dataclasses.replace(self, parameters=revalued(self.parameters, values))
+        return dataclasses.replace(self, declared=revalued(self.declared, values))
 
     def with_sigmas(self, sigmas: Mapping[str, float]) -> Self:
         outputs = tuple(
@@ -82,7 +113,7 @@ class ModelSpec:
     def watching(self, limited: Sequence[str]) -> Self:
         """Ready for limits on these outputs and states."""
         states = [name for name in dict.fromkeys(limited) if name not in names(self.outputs)]
-        return dataclasses.replace(self, kernel=self.kernel.watching(states))
+        return dataclasses.replace(self, whole=self.whole.watching(states))
 
     def data_layouts(self) -> list[DataLayout]:
         """The first has one row for each run."""
@@ -93,7 +124,8 @@ class ModelSpec:
 
     def _row_for_each_run(self, points: Array, _: Callable[[int, str], str]) -> Arrangement:
         cells = np.broadcast_to(np.arange(len(self.outputs)), (len(points), len(self.outputs)))
-        return Arrangement(self, points, cells, self.noise)
+        distinct, point_of = distinct_rows(points)
+        return Arrangement(self, distinct, cells, self.noise, point_of)
 
 
 def revalued(parameters: Sequence[Parameter], values: Mapping[str, float]) -> tuple[Parameter, ...]:

@@ -82,9 +82,7 @@ def toy_figure(steps: Sequence[ToyStep]) -> Figure:
         panel.plot(step.known_x, step.known_phi, "o", color=INK, label="evaluated")
         panel.locator_params(axis="x", nbins=4)
         panel.axvline(step.chosen_x, color=ACCENT, label="next point")
-        panel.set(
-            xlabel="x [–]", ylabel="directional derivative φ [–]", title=f"iteration {number}"
-        )
+        panel.set(xlabel="x", ylabel="directional derivative φ", title=f"iteration {number}")
     figure.legend(
         *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False
     )

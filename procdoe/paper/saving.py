@@ -5,9 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from procdoe.files.atomic import write_atomically
-from procdoe.files.records import RESULT_FORMAT, design_rows, record_of, to_json
+from procdoe.files.records import design_rows, record_of, to_json
 from procdoe.paper.reproduction import Comparison
 from procdoe.paper.toy_steps import toy_steps
+
+_REPRODUCTION_FORMAT = 1
 
 
 def comparisons_record(comparisons: Sequence[Comparison]) -> dict[str, Any]:
@@ -34,7 +36,7 @@ def comparisons_record(comparisons: Sequence[Comparison]) -> dict[str, Any]:
         }
         for item in comparisons
     ]
-    return {"format": RESULT_FORMAT, "kind": "reproduction", "comparisons": rows}
+    return {"format": _REPRODUCTION_FORMAT, "kind": "reproduction", "comparisons": rows}
 
 
 def save_comparisons(comparisons: Sequence[Comparison], folder: Path) -> list[Path]:

@@ -8,12 +8,10 @@ import numpy as np
 
 from procdoe.core.checks import Array
 from procdoe.core.design import Design, reading_order
-from procdoe.core.errors import IdentifiabilityError
 from procdoe.core.space import unique_rows
-from procdoe.core.variables import names
+from procdoe.core.variables import names, with_fixed
 from procdoe.core.versions import current_versions
-from procdoe.estimation.fit import LACK_OF_FIT_LEVEL, Fit
-from procdoe.estimation.fitting import Estimator
+from procdoe.estimation.fitting import Estimator, FitOptions
 from procdoe.estimation.observations import Observations
 from procdoe.evaluation.audit import Findings, audit
 from procdoe.evaluation.pool import Pool
@@ -21,9 +19,9 @@ from procdoe.methods.loop.driver import Outcome
 from procdoe.methods.loop.task import Iterate
 from procdoe.planning.planner import Planner
 from procdoe.planning.precision import predicted_precision
+from procdoe.planning.refitting import refitted
 from procdoe.planning.request import Request
-from procdoe.planning.result import Evidence, Result, ScenarioScore
-from procdoe.problem.scenarios import Scenarios
+from procdoe.planning.result import Evidence, Result, ScenarioScore, evidence_of
 from procdoe.problem.study import Study
 from procdoe.solvers.search.verification import verification_cost
 
@@ -31,8 +29,11 @@ VERIFY_NOTE = "A true bound (procdoe.verify, or --verify) costs"
 _MOST_EVIDENCE = 1200
 
 
-def design(study: Study, request: Request, observations: Observations | None) -> Result:
+def design(
+    study: Study, request: Request, observations: Observations | None, starts: int = 1
+) -> Result:
     request.require_fit_for(study, observations is not None)
+    fitting = FitOptions(starts, request.seed)
     if observations is None:
         planner = Planner(study, request, request.effort)
         with planner.runner:
@@ -40,38 +41,25 @@ def design(study: Study, request: Request, observations: Observations | None) ->
 
     started = time.perf_counter()
     with Estimator(observations, study.prior_root, request.workers, request.journal) as estimator:
-        study, fit, notes = _refitted(study, estimator, request.seed)
-        planner = Planner(study, request, request.effort, estimator.information_root)
-    with planner.runner:
-        result = assemble(planner, planner.solve())
+        known = refitted(study, estimator, fitting)
+        planner = Planner(known.study, request, request.effort, estimator.information_root)
+        with planner.runner, known.explaining():
+            result = assemble(planner, planner.solve())
     seconds = dict(result.seconds)
-    fitting = time.perf_counter() - started - seconds["total"]
-    seconds["total"] += fitting
-    seconds["jacobians"] += fitting
+    spent = time.perf_counter() - started - seconds["total"]
+    seconds["total"] += spent
+    seconds["jacobians"] += spent
     return dataclasses.replace(
         result,
-        fit=fit,
-        notes=tuple(dict.fromkeys((*notes, *result.notes))),
+        fit=known.fit,
+        notes=tuple(dict.fromkeys((*known.notes, *result.notes))),
         seconds=seconds,
         evaluations=result.evaluations + estimator.runner.evaluations,
         model_calls=result.model_calls + estimator.runner.calls,
+        _evidence=dataclasses.replace(
+            evidence_of(result), last_run=observations.data.last_run, fit_failure=known.failure
+        ),
     )
-
-
-def _refitted(study: Study, estimator: Estimator, seed: int) -> tuple[Study, Fit | None, list[str]]:
-    """The problem at the fitted values. A robust one without scenarios draws them from the fit."""
-    try:
-        fit = estimator.fit(seed=seed)
-    except IdentifiabilityError as error:
-        return study, None, [f"The parameters keep their values, though the data count. {error}"]
-    model = study.model.with_values(fit.values).with_sigmas(fit.estimated_sigmas)
-    scenarios = study.scenarios
-    if scenarios is None and study.robust is not None:
-        scenarios = Scenarios.from_fit(fit, seed=seed)
-    notes = list(fit.notes)
-    if fit.lack_of_fit is not None and fit.lack_of_fit.p_value < LACK_OF_FIT_LEVEL:
-        notes.append("The model does not explain the earlier data, so this design may mislead.")
-    return dataclasses.replace(study, model=model, scenarios=scenarios), fit, notes
 
 
 def assemble(planner: Planner, outcome: Outcome) -> Result:
@@ -108,9 +96,9 @@ def assemble(planner: Planner, outcome: Outcome) -> Result:
             *runner.notes(),
             *_advice(planner, iterate),
         ),
-        parameters=study.model.parameters,
+        parameters=study.model.declared,
         outputs=study.model.outputs,
-        covariance=precision.covariance,
+        covariance=with_fixed(precision.covariance, study.model.declared),
         rounding_efficiency=rounding,
         total_cost=_total_cost(study, chosen),
         robust=None if study.scenarios is None else study.robust or "average",

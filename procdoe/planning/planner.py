@@ -30,6 +30,7 @@ _REFERENCE_TOLERANCE = (
     10  # Times the usual one. A value errs by about the square of its bound's gap.
 )
 _DENSELY_SCREENED = 2
+_DIALLING_SHARE = 1 / 5  # The most of a budget that is kept for the rounded settings.
 _ONLY_LISTED = "the ranges were not searched: the worst case is that of the listed scenarios alone."
 _LOOSE_OPTIMA = (
     "Some scenarios' own optima have no tight bound, so the efficiencies in them may be lower "
@@ -106,7 +107,13 @@ class Planner:
         self.task.notes = self.notes
         if self.study.robust == "worst-case":
             self.task.optima = self.optima
-        return drive(self.task, self.method.run(self.task, self.settings), self._record)
+        scenarios, _, size = self.evaluator.shape
+        kept = min(
+            2 * min(self.request.runs or math.inf, size + 2) * scenarios,
+            _DIALLING_SHARE * self.runner.remaining,
+        )
+        with self.runner.allowance(self.runner.remaining - int(kept) * self._dials):
+            return drive(self.task, self.method.run(self.task, self.settings), self._record)
 
     def _over_ranges(self, outcome: Outcome, ranges: Ranges) -> Outcome:
         """Add the worst parameter values as scenarios, until none is worse than those at hand."""
@@ -177,8 +184,18 @@ class Planner:
             return outcome.iterate, None
         if self._listed is None or self._listed[0] is not outcome.iterate:
             move = self.method.moves_points and outcome.status != "interrupted"
-            self._listed = outcome.iterate, in_whole_runs(self.task, outcome.iterate, effort, move)
+            dial = self._dials and not (outcome.status == "interrupted" and self.runner.frugal)
+            self._listed = (
+                outcome.iterate,
+                in_whole_runs(self.task, outcome.iterate, effort, move, dial),
+            )
         return self._listed[1]
+
+    @property
+    def _dials(self) -> bool:
+        """Whether settings get rounded. Points that the user listed, or a grid of theirs, stay."""
+        on_grid = self.study.grid is not None and self.method_name in ("vdm", "ybt")
+        return self.request.effort is not None and self.study.candidates is None and not on_grid
 
     def reported(self, value: float) -> float:
         """A design's log information as the figure that users know."""

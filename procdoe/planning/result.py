@@ -43,6 +43,8 @@ class Evidence:
     per_cost: bool
     points: Array  # Some of the evaluated points, with the variance function d at each.
     variance: Array
+    last_run: int = 0  # The highest run number in the earlier data.
+    fit_failure: str = ""  # Why the design rests on values that no fit supports.
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -124,13 +126,14 @@ def summary(result: Result) -> list[str]:
     """The answer in plain words."""
     design = result.design
     experiments = counted(len(design.points), "distinct experiment")
+    sentences = list(filter(None, [evidence_of(result).fit_failure]))
     if design.runs is None and len(design.points) == 1:
-        sentences = ["Use the same experiment for all runs."]
+        sentences.append("Use the same experiment for all runs.")
     elif design.runs is None:
-        sentences = [f"Share the runs among {experiments}, by their weights."]
+        sentences.append(f"Share the runs among {experiments}, by their weights.")
     else:
         cost = "" if result.total_cost is None else f", at a cost of {result.total_cost:.6g}"
-        sentences = [f"Do {counted(design.runs.sum(), 'run')} of {experiments}{cost}."]
+        sentences.append(f"Do {counted(design.runs.sum(), 'run')} of {experiments}{cost}.")
     kind = result.criterion.partition(":")[0]
     if result.efficiency_bound is None or result.bound_basis is None:
         sentences.append("There is no bound on how close to optimal this design is.")
@@ -159,7 +162,7 @@ def precision_sentence(result: Result) -> str:
     shares = [
         100 * error / abs(item.value)
         for item, error in errors
-        if item.value and math.isfinite(error)
+        if item.value and not item.fixed and math.isfinite(error)
     ]
     if not shares:
         return "The table below gives the expected standard errors."
@@ -182,6 +185,9 @@ def precision_table(result: Result) -> tuple[list[str], list[list[str]]]:
     )
     rows = []
     for item, error in zip(result.parameters, result.standard_errors.values(), strict=True):
+        if item.fixed:
+            rows.append([heading(item), f"{item.value:.6g}", "fixed", ""])
+            continue
         known = math.isfinite(error)
         relative = f"{100 * error / abs(item.value):.3g} %" if known and item.value else ""
         rows.append(
@@ -196,7 +202,8 @@ def precision_table(result: Result) -> tuple[list[str], list[list[str]]]:
 
 
 def scenario_scores_table(result: Result) -> tuple[list[str], list[list[str]]]:
-    return ["scenario", *map(heading, result.parameters), "efficiency"], [
+    free = [item for item in result.parameters if not item.fixed]
+    return ["scenario", *map(heading, free), "efficiency"], [
         [
             str(number),
             *(f"{value:.4g}" for value in score.values.values()),

@@ -11,7 +11,7 @@ from procdoe.core.columns import Columns, input_points
 from procdoe.core.design import Design
 from procdoe.core.errors import InputError, ModelError
 from procdoe.core.markup import html_paragraphs
-from procdoe.core.variables import describe_point, names
+from procdoe.core.variables import describe_point, names, with_fixed
 from procdoe.evaluation.audit import audit
 from procdoe.evaluation.evaluator import Sample
 from procdoe.evaluation.pool import Pool
@@ -140,7 +140,7 @@ def score(study: Study, plan: Design, request: Request) -> Score:
         standard_errors=dict(
             zip(
                 optimum.standard_errors,
-                np.sqrt(precision.covariance.diagonal()).tolist(),
+                np.sqrt(with_fixed(precision.covariance, study.model.declared).diagonal()).tolist(),
                 strict=True,
             )
         ),

@@ -7,7 +7,7 @@ import numpy as np
 
 from procdoe.core.aliases import FilePath, Workers
 from procdoe.core.errors import InputError
-from procdoe.core.variables import names, values_of
+from procdoe.core.variables import free_of, names, values_of
 from procdoe.criteria.certificate import efficiency_bound
 from procdoe.evaluation.audit import audit
 from procdoe.evaluation.evaluator import Evaluator
@@ -27,9 +27,11 @@ _SAME_MODEL = 0.02  # A noisy black box repeats its variance function to about t
 def study_behind(result: Result, study: Study) -> Study:
     """`study` at the parameter values and the noise that `result` was planned with."""
     model = study.model
-    ours = names([*model.inputs, *model.parameters, *model.outputs])
+    ours = names([*model.inputs, *model.declared, *model.outputs])
     if ours != names([*result.design.inputs, *result.parameters, *result.outputs]):
         raise InputError("The result belongs to another model: the names of the variables differ.")
+    if (free_of(model.declared) != free_of(result.parameters)).any():
+        raise InputError("The result belongs to another model: other parameters are fixed.")
     model = model.with_values({item.name: item.value for item in result.parameters})
     sigmas = {item.name: item.sigma for item in result.outputs if item.sigma}
     return dataclasses.replace(study, model=model.with_sigmas(sigmas))
@@ -64,7 +66,7 @@ def with_even_map(study: Study, result: Result) -> Result:
 
 def _evaluator(study: Study, result: Result, runner: Runner) -> Evaluator:
     thetas = [list(score.values.values()) for score in result.scenarios]
-    table = np.array(thetas) if thetas else values_of(result.parameters)[None]
+    table = np.array(thetas) if thetas else values_of(study.model.parameters)[None]
     return Evaluator(study, runner, table, evidence_of(result).per_cost)
 
 

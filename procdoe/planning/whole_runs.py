@@ -1,8 +1,8 @@
 """From weights to a plan of whole runs: round, exchange, and move the points."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from procdoe.core.space import first_occurrences
 from procdoe.evaluation.pool import Pool
 from procdoe.evaluation.runner import BudgetSpent
 from procdoe.methods.loop.task import Iterate, Task
+from procdoe.planning.dialling import Plan, dialled
 from procdoe.planning.request import MOST_RUNS
 from procdoe.solvers.coordinate_exchange import USUAL_PASSES, CoordinateExchange
 from procdoe.solvers.exchange import Exchange, efficient_rounding
@@ -42,19 +43,15 @@ _COSTLY_ROUNDING = 0.03  # Beyond this loss, quite different plans may do better
 _TRACE, _REAL_DIFFERENCE = 1e-8, 0.2
 
 
-@dataclass(frozen=True, eq=False)
-class Plan:
-    support: Pool
-    runs: Array
-    value: float
-
-
 def in_whole_runs(
-    task: Task, iterate: Iterate, effort: float, move_points: bool
+    task: Task, iterate: Iterate, effort: float, move_points: bool, dial: bool
 ) -> tuple[Iterate, Array]:
     """The best plan as a weighted design, and its runs."""
     with task.timed("weights"):
         plan = _best_plan(task, iterate, effort, move_points)
+    if dial:
+        with task.timed("search"), contextlib.suppress(KeyboardInterrupt):
+            plan = dialled(task, plan, effort)
     weights = plan.runs * task.evaluator.costs(plan.support.points) / effort
     whole = dataclasses.replace(iterate, support=plan.support, weights=weights, value=plan.value)
     if whole.ceiling is not None:  # Moving the runs may have met a peak that the search missed.

@@ -11,7 +11,7 @@ from procdoe.core.aliases import Grid, Points, Prior, SymbolicFunction
 from procdoe.core.constraints import Constraint
 from procdoe.core.errors import InputError
 from procdoe.core.space import DesignSpace
-from procdoe.core.variables import names, scales_of, values_of
+from procdoe.core.variables import as_points, names, scales_of, values_of
 from procdoe.criteria.criterion import Criterion, Rule, Setting, rule_of
 from procdoe.criteria.registry import as_criterion
 from procdoe.models.model import Model, spec_of
@@ -53,11 +53,13 @@ class Problem:
 
     def __post_init__(self) -> None:
         model = spec_of(_require_model(self.model))
+        if not model.parameters:
+            raise InputError("All parameters are fixed, so there is nothing to estimate. Free one.")
         constraints = checks.items(self.constraints, Constraint, "constraints", empty=True)
         on_inputs = [item for item in constraints if not isinstance(item.quantity, str)]
         candidates = None
         if self.candidates is not None:
-            candidates = checks.points(self.candidates, names(model.inputs), "The candidates")
+            candidates = as_points(self.candidates, model.inputs, "The candidates")
         limits = _limits(model, constraints)
         study = Study(
             name=self.name,
@@ -68,7 +70,7 @@ class Problem:
             robust=self.robust,
             space=DesignSpace(model.inputs, [*model.constraints, *on_inputs]),
             cost=None if self.cost is None else Cost(self.cost, model.inputs),
-            prior_root=prior_root(self.prior, model.parameters),
+            prior_root=prior_root(self.prior, model.declared),
             has_prior=self.prior is not None,
             candidates=candidates,
             grid=self.grid,
@@ -86,7 +88,13 @@ class Problem:
             self.scenarios if isinstance(self.scenarios, Scenarios) else Scenarios(self.scenarios)
         )
         for entry in scenarios.values:
-            self.model.with_values(entry)
+            changed = self.model.with_values(entry).parameters
+            for item, other in zip(self.model.parameters, changed, strict=True):
+                if item.fixed and item.value != other.value:
+                    raise InputError(
+                        f"A scenario changes {item.name!r}, which is fixed. Leave it out of the "
+                        "scenarios, or free it."
+                    )
         return scenarios
 
 
@@ -120,7 +128,13 @@ def _rule(model: ModelSpec, criterion: str | Criterion) -> Rule:
     anything = np.ones((1, 1, len(parameters)))
     # A misspelt parameter should fail before any work.
     rule.targets(
-        Setting(names(parameters), values_of(parameters), scales_of(parameters), lambda _: anything)
+        Setting(
+            names(parameters),
+            values_of(parameters),
+            scales_of(parameters),
+            lambda _: anything,
+            model.constants,
+        )
     )
     return rule
 

@@ -10,7 +10,15 @@ from procdoe.core import checks
 from procdoe.core.checks import Array
 from procdoe.core.errors import InputError
 from procdoe.core.sampling import SobolSequence
-from procdoe.core.variables import Parameter, bounds_of, names, ordered_bounds, scales_of, values_of
+from procdoe.core.variables import (
+    Parameter,
+    bounds_of,
+    free_of,
+    names,
+    ordered_bounds,
+    scales_of,
+    values_of,
+)
 from procdoe.models.model import Model
 
 MOST_SCENARIOS = 1000
@@ -33,11 +41,12 @@ class Ranges:
     names: Sequence[str]
     low: Array
     high: Array
+    log: Array  # The parameters that ask for a log scale, however narrow their ranges are.
 
     def values(self, unit: Array) -> list[dict[str, float]]:
         """At points of the unit cube."""
         sizes = np.sort(np.abs([self.low, self.high]), axis=0)
-        wide = (self.low * self.high > 0) & (sizes[1] >= _DECADES * sizes[0])
+        wide = (self.low * self.high > 0) & (self.log | (sizes[1] >= _DECADES * sizes[0]))
         ratio = np.where(wide, self.high, 1) / np.where(wide, self.low, 1)
         rows = np.where(wide, self.low * ratio**unit, self.low + unit * (self.high - self.low))
         return [
@@ -84,7 +93,8 @@ class Scenarios:
     ) -> "Scenarios":
         """Spread evenly over `ranges`: (lower, upper) by name, or a share such as 0.5 for ± 50 %.
 
-        A range of two decades or more is spread on a log scale. With `corners`, only the ends are
+        A range of two decades or more is spread on a log scale, and so is a `log` parameter, whose
+        share of 0.5 means a factor of 1.5 either way. With `corners`, only the ends are
         drawn. A worst-case design searches the ranges for further scenarios either way.
         """
         if not isinstance(model, Model):
@@ -101,40 +111,50 @@ class Scenarios:
                 raise InputError("Give a range for at least one parameter.")
             low, high = np.array(ends).T
         else:
-            varied, values = names(model.parameters), values_of(model.parameters)
-            sizes = np.where(values != 0, np.abs(values), scales_of(model.parameters))
-            reach = checks.positive(ranges, "The spread of the scenarios") * sizes
-            lower, upper = bounds_of(model.parameters)
-            low, high = np.maximum(values - reach, lower), np.minimum(values + reach, upper)
+            free = [item for item in model.parameters if not item.fixed]
+            varied, values = names(free), values_of(free)
+            share = checks.positive(ranges, "The spread of the scenarios")
+            reach = share * np.where(values != 0, np.abs(values), scales_of(free))
+            low = np.where([item.log for item in free], values / (1 + share), values - reach)
+            lower, upper = bounds_of(free)
+            low, high = np.maximum(low, lower), np.minimum(values + reach, upper)
         unit = _unit_points(len(varied), count, seed)
         if corners:
             unit = np.unique(unit.round(), axis=0)
-        box = Ranges(varied, low, high)
+        log = {item.name: item.log for item in model.parameters}
+        box = Ranges(varied, low, high, np.array([log[name] for name in varied]))
         scenarios = cls(box.values(unit))
         checks.assign(scenarios, _ranges=box)
         return scenarios
 
     @classmethod
     def from_fit(cls, fit: Estimates, *, count: int = 16, seed: int = 0) -> "Scenarios":
-        """Drawn from the normal distribution of a fit's estimates, within the parameters' bounds."""
+        """Drawn from the normal distribution of a fit's estimates, within the parameters' bounds.
+
+        A `log` parameter's logarithm is normal.
+        """
         from scipy.special import ndtri
 
         if not hasattr(fit, "correlations"):
             raise InputError(
                 f"Expected the Fit that procdoe.fit returns, not {type(fit).__name__}."
             )
-        spectrum, vectors = np.linalg.eigh(np.nan_to_num(fit.correlations))
-        root = np.sqrt(np.diag(fit.covariance))[:, None] * vectors * np.sqrt(spectrum.clip(0))
+        free = free_of(fit.parameters)
+        parameters = [item for item in fit.parameters if not item.fixed]
+        spectrum, vectors = np.linalg.eigh(np.nan_to_num(fit.correlations[np.ix_(free, free)]))
+        root = np.sqrt(np.diag(fit.covariance))[free, None] * vectors * np.sqrt(spectrum.clip(0))
         normal = ndtri(_unit_points(len(root), count, seed, oversampling=64).clip(1e-9, 1 - 1e-9))
-        draws = values_of(fit.parameters) + normal @ root.T
-        lower, upper = bounds_of(fit.parameters)
+        values, steps, log = values_of(parameters), normal @ root.T, [p.log for p in parameters]
+        draws = values + steps
+        draws[:, log] = values[log] * np.exp((steps[:, log] / values[log]).clip(-50, 50))
+        lower, upper = bounds_of(parameters)
         draws = draws[((draws >= lower) & (draws <= upper)).all(axis=1)][:count]
         if len(draws) < count:
             raise InputError(
                 "The fit's uncertainty reaches far beyond the parameters' bounds. "
                 "Draw the scenarios from ranges instead."
             )
-        return cls([dict(zip(names(fit.parameters), row, strict=True)) for row in draws])
+        return cls([dict(zip(names(parameters), row, strict=True)) for row in draws])
 
 
 def ranges_of(scenarios: Scenarios) -> Ranges | None:

@@ -11,7 +11,7 @@ from procdoe.core.aliases import Grid, Prior
 from procdoe.core.checks import Array
 from procdoe.core.constraints import Constraint
 from procdoe.core.space import DesignSpace
-from procdoe.core.variables import Parameter, names
+from procdoe.core.variables import Parameter, free_of, names
 from procdoe.criteria.criterion import Rule
 from procdoe.models.spec import ModelSpec
 from procdoe.problem.cost import Cost
@@ -37,16 +37,22 @@ class Study:
 
 
 def prior_root(prior: Prior | None, parameters: Sequence[Parameter]) -> Array:
-    known = names(parameters)
+    """Over the free ones of `parameters`. What a prior says of a fixed one is dropped."""
+    known, free = names(parameters), free_of(parameters)
     if prior is None:
-        return np.zeros((0, len(known)))
+        return np.zeros((0, free.sum()))
     if isinstance(prior, Mapping):
         root = np.zeros((len(prior), len(known)))
         for row, (name, deviation) in enumerate(prior.items()):
-            column = known.index(checks.choice(name, "parameter", known))
-            root[row, column] = 1 / checks.positive(deviation, f"The prior deviation of {name!r}")
-        return root
-    covariance = checks.covariance(prior, len(known), "The prior covariance")
+            if free[column := known.index(checks.choice(name, "parameter", known))]:
+                root[row, column] = 1 / checks.positive(
+                    deviation, f"The prior deviation of {name!r}"
+                )
+        return root[root.any(axis=1)][:, free]
+    matrix = checks.array(prior, "The prior covariance")
+    if matrix.shape == (len(known),) * 2:
+        matrix = matrix[np.ix_(free, free)]
+    covariance = checks.covariance(matrix, int(free.sum()), "The prior covariance")
     deviations = np.sqrt(np.diag(covariance))
     correlation = covariance / np.outer(deviations, deviations)
     return np.linalg.inv(np.linalg.cholesky(correlation)) / deviations

@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from procdoe.core.variables import Variable
+from procdoe.core.variables import Variable, level_names
 
 ACCENT = "#c8451f"
 INK = "#1f3a5f"
@@ -19,7 +19,12 @@ def plain(text: str) -> str:
 
 def axis_label(variable: Variable, prefix: str = "") -> str:
     name = variable.name if len(variable.name) <= 40 else f"…{variable.name[-39:]}"
-    return plain(f"{prefix}{name} [{variable.unit or '–'}]")
+    return plain(prefix + name + f" [{variable.unit}]" * bool(variable.unit))
+
+
+def name_levels(axis: Any, variable: Variable) -> None:
+    if named := level_names(variable):
+        axis.set_ticks(list(named), [plain(name) for name in named.values()])
 
 
 def panels(

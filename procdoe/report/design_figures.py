@@ -9,11 +9,11 @@ from matplotlib.tri import Triangulation
 
 from procdoe.core.checks import Array
 from procdoe.core.design import Design
-from procdoe.core.variables import Input, bounds_of
+from procdoe.core.variables import Input, bounds_of, setting_text
 from procdoe.planning.result import Result, evidence_of
-from procdoe.report.canvas import ACCENT, INK, axis_label, panels
+from procdoe.report.canvas import ACCENT, INK, axis_label, name_levels, panels, plain
 
-_VARIANCE = "variance function d [–]"
+_VARIANCE = "variance function d"
 _MOST_ROWS = 40
 
 
@@ -35,6 +35,7 @@ def variance_figure(result: Result) -> Figure:
         axes.vlines(x[:count], 0, evidence.variance[:count], color=ACCENT, linewidth=1)
         mark_experiments(axes, x[:count], evidence.variance[:count], design)
         axes.set(xlabel=axis_label(design.inputs[columns[0]]), ylabel=_VARIANCE)
+        name_levels(axes.xaxis, design.inputs[columns[0]])
         axes.set_ylim(0, 1.2 * max(evidence.variance.max(), 1))
         return figure
     inputs = [design.inputs[column] for column in columns]
@@ -68,6 +69,8 @@ def frame(axes: Any, inputs: Sequence[Input]) -> None:
     low, high = lower - 0.05 * (upper - lower), upper + 0.05 * (upper - lower)
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     axes.set(xlabel=axis_label(inputs[0]), ylabel=axis_label(inputs[1]))
+    name_levels(axes.xaxis, inputs[0])
+    name_levels(axes.yaxis, inputs[1])
 
 
 def _shade(axes: Any, inputs: Sequence[Input], points: Array, variance: Array) -> Any:
@@ -105,10 +108,10 @@ def settings_figure(design: Design) -> Figure:
     labels = [f"{row + 1}\n{amounts[row]}" if len(shown) <= 20 else str(row + 1) for row in shown]
     axes.set_xticks(range(len(shown)), labels)
     axes.set_yticks(range(len(lower)), map(axis_label, design.inputs))
-    axes.set(xlabel="experiment [number]", ylabel="input [unit]")
+    axes.set(xlabel="experiment")
     for column, row in np.ndindex(*unit.shape) if len(shown) <= 12 else ():
         colour = "white" if unit[column, row] > 0.55 else "black"
-        text = f"{design.points[shown[column], row]:.4g}"
+        text = plain(setting_text(design.inputs[row], float(design.points[shown[column], row]), 4))
         axes.text(column, row, text, ha="center", va="center", fontsize=8, color=colour)
-    figure.colorbar(image, label="share of the input's range [–]")
+    figure.colorbar(image, label="share of the input's range")
     return figure

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from procdoe.core.design import Design
 from procdoe.models.spec import Profile, Timeline
-from procdoe.report.canvas import MOST_PANELS, axis_label, panels
+from procdoe.report.canvas import MOST_PANELS, axis_label, name_levels, panels
 
 _MOST_EXPERIMENTS = 10
 _DASHES = ("-", "--", "-.", ":")
@@ -33,6 +33,7 @@ def draw_control(axes: Any, timeline: Timeline, profile: Profile, design: Design
             axes.plot(edges, values, **style)
     margin = 0.06 * ((control.upper - control.lower) or 1)
     axes.set(xlabel=axis_label(timeline.time), ylabel=axis_label(control))
+    name_levels(axes.yaxis, control)
     axes.set_ylim(control.lower - margin, control.upper + margin)
 
 

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 from matplotlib.figure import Figure
 
-from procdoe.estimation.fit import Fit
+from procdoe.estimation.curves import Curves
+from procdoe.estimation.fit import Fit, details_of
 from procdoe.models.spec import Timeline
+from procdoe.planning.outlook import rounds_of
 from procdoe.planning.result import Result
-from procdoe.report import design_figures, dynamic_figures, statistics_figures
+from procdoe.report import design_figures, dynamic_figures, fit_figures, statistics_figures
 
 
 @dataclass(frozen=True)
@@ -19,14 +21,16 @@ class Exhibit:
     figure: Figure
 
 
-def gallery(result: Result | Fit, timeline: Timeline | None) -> list[Exhibit]:
+def gallery(
+    result: Result | Fit, timeline: Timeline | None, curves: Curves | None
+) -> list[Exhibit]:
     if isinstance(result, Fit):
-        return [*_fit_exhibits(result), *_ellipses(result, "from the fit")]
+        return [*_fit_exhibits(result, None, curves), *_ellipses(result, "from the fit")]
     runs = result.design.runs
     basis = (
         "for one run; they shrink with √runs" if runs is None else "expected after the planned runs"
     )
-    fitted = () if result.fit is None else _fit_exhibits(result.fit)
+    fitted = () if result.fit is None else _fit_exhibits(result.fit, result, curves)
     return [*_design_exhibits(result, timeline), *_ellipses(result, basis), *fitted]
 
 
@@ -68,10 +72,40 @@ def _ellipses(result: Result | Fit, basis: str) -> Iterator[Exhibit]:
         yield Exhibit("ellipses", "Confidence regions", caption, figure)
 
 
-def _fit_exhibits(fit: Fit) -> Iterator[Exhibit]:
+def _fit_exhibits(fit: Fit, plan: Result | None, curves: Curves | None) -> Iterator[Exhibit]:
+    details = details_of(fit)
+    bands = f"is the model's {100 * fit.confidence:g} % interval, and the light one that of a new reading."
+    if curves is not None:
+        caption = (
+            f"The dark band {bands}"
+            + f" {curves.left_out} more settings are not shown." * bool(curves.left_out)
+        )
+        yield Exhibit(
+            "curves", "The data and the fitted model", caption, fit_figures.curves_figure(curves)
+        )
+    elif details is not None:
+        caption = f"Dots are the readings. The dark bar {bands}"
+        yield Exhibit(
+            "curves",
+            "The data and the fitted model",
+            caption,
+            fit_figures.readings_figure(fit, details),
+        )
+    if len(rounds := rounds_of(fit, plan)) > 1:
+        caption = (
+            "Each round's errors are for the latest estimates."
+            + " Open marks are the plan's." * (plan is not None)
+        )
+        figure = fit_figures.rounds_figure(fit, rounds, plan is not None)
+        yield Exhibit("rounds", "Precision by round", caption, figure)
+    if details is not None and details.profiles:
+        caption = (
+            "An interval ends where the profile crosses the level, and is open if it never does."
+        )
+        yield Exhibit(
+            "profiles", "Profile likelihood", caption, fit_figures.profiles_figure(fit, details)
+        )
     caption = "The points of a good model scatter around the diagonal."
-    yield Exhibit(
-        "parity", "Measured against predicted", caption, statistics_figures.parity_figure(fit)
-    )
+    yield Exhibit("parity", "Measured against predicted", caption, fit_figures.parity_figure(fit))
     caption = "About 95 % should lie within the grey band, without any pattern."
-    yield Exhibit("residuals", "Residuals", caption, statistics_figures.residuals_figure(fit))
+    yield Exhibit("residuals", "Residuals", caption, fit_figures.residuals_figure(fit))

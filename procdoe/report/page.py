@@ -10,8 +10,11 @@ from matplotlib.figure import Figure
 
 from procdoe.core.design import design_table
 from procdoe.core.markup import in_blocks
+from procdoe.core.variables import free_of
+from procdoe.estimation.curves import Curves
 from procdoe.estimation.fit import Fit, correlation_table, estimate_table, fit_summary
 from procdoe.models.spec import Timeline
+from procdoe.planning.outlook import follows_plan, rounds_table, runs_needed_table
 from procdoe.planning.result import (
     Result,
     criterion_label,
@@ -29,11 +32,12 @@ _WIDEST_TABLE = 95  # Characters that fit on a printed page.
 class _Table:
     title: str
     blocks: list[tuple[list[str], list[list[str]]]]
+    caption: str
 
 
-def render_page(result: Result | Fit, timeline: Timeline | None) -> str:
+def render_page(result: Result | Fit, timeline: Timeline | None, curves: Curves | None) -> str:
     if isinstance(result, Fit):
-        title, answer, tables = "Parameter fit", fit_summary(result), _fit_tables(result)
+        title, answer, tables = "Parameter fit", fit_summary(result), _fit_tables(result, None)
         record = {"Evaluations": f"{result.evaluations:,}"}
     else:
         title = "Experimental design" + (f": {result.name}" if result.name else "")
@@ -46,7 +50,7 @@ def render_page(result: Result | Fit, timeline: Timeline | None) -> str:
             tables.append(_table("Efficiency in each scenario", scenario_scores_table(result)))
         if result.fit is not None:
             answer += fit_summary(result.fit)
-            tables += _fit_tables(result.fit)
+            tables += _fit_tables(result.fit, result)
         record = {
             "Criterion": f"{result.criterion}, {criterion_label(result)} = {result.criterion_value:.6g}",
             "Method": f"{result.method} ({result.status})",
@@ -58,7 +62,7 @@ def render_page(result: Result | Fit, timeline: Timeline | None) -> str:
     template = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True
     ).from_string(source)
-    exhibits = [(item, _as_address(item.figure)) for item in gallery(result, timeline)]
+    exhibits = [(item, _as_address(item.figure)) for item in gallery(result, timeline, curves)]
     return template.render(
         title=title,
         answer=answer,
@@ -80,10 +84,20 @@ def _as_address(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(png(figure)).decode()
 
 
-def _table(title: str, content: tuple[list[str], list[list[str]]]) -> _Table:
-    return _Table(title, in_blocks(*content, _WIDEST_TABLE))
+def _table(title: str, content: tuple[list[str], list[list[str]]], caption: str = "") -> _Table:
+    return _Table(title, in_blocks(*content, _WIDEST_TABLE), caption)
 
 
-def _fit_tables(fit: Fit) -> list[_Table]:
+def _fit_tables(fit: Fit, plan: Result | None) -> list[_Table]:
     tables = [_table("Estimates", estimate_table(fit))]
-    return tables + [_table("Correlations", correlation_table(fit))] * (len(fit.parameters) > 1)
+    if free_of(fit.parameters).sum() > 1:
+        tables.append(_table("Correlations", correlation_table(fit)))
+    if rounds := rounds_table(fit, plan):
+        tables.append(_table("Standard errors by round", rounds))
+    if needed := runs_needed_table(fit, plan):
+        kind = "the planned ones, which count among them" if follows_plan(plan) else "those so far"
+        caption = (
+            f"Further runs like {kind}, until the standard error is that share of the estimate."
+        )
+        tables.append(_table("Runs still needed", needed, caption))
+    return tables

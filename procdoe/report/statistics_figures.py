@@ -1,4 +1,4 @@
-"""Convergence, confidence regions, and how a fit meets its data."""
+"""Convergence, and confidence regions."""
 
 from collections.abc import Sequence
 
@@ -7,13 +7,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from procdoe.core.checks import Array
-from procdoe.core.variables import Output, Parameter, scales_of
-from procdoe.estimation.fit import Fit
+from procdoe.core.variables import Parameter, scales_of
 from procdoe.planning.result import Result, criterion_label
-from procdoe.report.canvas import ACCENT, INK, MOST_PANELS, axis_label, panels, tidy
+from procdoe.report.canvas import ACCENT, INK, axis_label, panels, tidy
 
 MOST_ELLIPSE_PARAMETERS = 5
-_MOST_MARKERS = 2000
 
 
 def convergence_figure(result: Result) -> Figure:
@@ -29,8 +27,8 @@ def convergence_figure(result: Result) -> Figure:
         x, [step.criterion_value for step in result.history], marker=marker, markersize=3, color=INK
     )
     axes[0].set(
-        xlabel=f"{'evaluations' if by_evaluations else 'iteration'} [count]",
-        ylabel=f"{criterion_label(result)} [–]",
+        xlabel="evaluations" if by_evaluations else "iteration",
+        ylabel=criterion_label(result),
     )
     if bounded:
         iterations, bounds = np.array(bounded).T
@@ -38,8 +36,8 @@ def convergence_figure(result: Result) -> Figure:
             iterations, np.maximum(1 - bounds, 1e-12), marker=marker, markersize=3, color=ACCENT
         )
         axes[1].set(
-            xlabel="iteration [count]",
-            ylabel="1 − efficiency bound [–]",
+            xlabel="iteration",
+            ylabel="1 − efficiency bound",
             ylim=(3e-13, 1),
             xlim=axes[0].get_xlim(),
         )
@@ -85,57 +83,6 @@ def _interval_figure(parameter: Parameter, variance: float) -> Figure:
     values, height = parameter.value + np.sqrt(variance) * steps, np.exp(-(steps**2) / 2)
     axes.plot(values, height, color=INK)
     axes.fill_between(values, height, where=np.abs(steps) <= 1.96, color=INK + "22", linewidth=0)
-    axes.set(xlabel=axis_label(parameter), ylabel="relative likelihood [–]", ylim=(0, 1.05))
+    axes.set(xlabel=axis_label(parameter), ylabel="relative likelihood", ylim=(0, 1.05))
     axes.locator_params(axis="x", nbins=5)
     return figure
-
-
-def parity_figure(fit: Fit) -> Figure:
-    groups = _groups(fit)
-    figure, axes = panels(len(groups), size=(3.2, 3.0))
-    for panel, (output, cells) in zip(axes, groups, strict=True):
-        measured, predicted = fit.measured[cells], fit.predicted[cells]
-        ends = [min(measured.min(), predicted.min()), max(measured.max(), predicted.max())]
-        panel.plot(ends, ends, color="0.6", linewidth=0.8)
-        panel.plot(predicted, measured, "o", markersize=4, alpha=0.7, color=INK)
-        panel.set(xlabel=axis_label(output, "predicted "), ylabel=axis_label(output, "measured "))
-    return figure
-
-
-def residuals_figure(fit: Fit) -> Figure:
-    groups = _groups(fit)
-    figure, axes = panels(len(groups))
-    for panel, (output, cells) in zip(axes, groups, strict=True):
-        panel.axhspan(-2, 2, color="0.93")
-        panel.axhline(0, color="0.6", linewidth=0.8)
-        panel.plot(
-            fit.predicted[cells],
-            fit.weighted_residuals[cells],
-            "o",
-            markersize=4,
-            alpha=0.7,
-            color=INK,
-        )
-        panel.set(xlabel=axis_label(output, "predicted "), ylabel="residual [σ]")
-    return figure
-
-
-def _groups(fit: Fit) -> list[tuple[Output, tuple[Array, Array]]]:
-    """The cells of each output. Samples such as c@2 and c[2] share the panel of c."""
-    columns: dict[Output, list[int]] = {}
-    for index, item in enumerate(fit.outputs):
-        stem = (
-            item.name.rpartition("@")[0]
-            or (item.name.endswith("]") and item.name.rpartition("[")[0])
-            or item.name
-        )
-        columns.setdefault(
-            Output(stem.strip() if len(fit.outputs) > 1 else item.name, unit=item.unit), []
-        ).append(index)
-    groups = []
-    for output, indices in columns.items():
-        rows, positions = np.nonzero(~np.isnan(fit.measured[:, indices]))
-        kept = np.random.default_rng(0).permutation(len(rows))[:_MOST_MARKERS]
-        if len(rows):
-            groups.append((output, (rows[kept], np.array(indices)[positions[kept]])))
-    return groups[:MOST_PANELS]

@@ -7,6 +7,7 @@ import numpy as np
 
 from procdoe.core.checks import Array
 from procdoe.core.space import DesignSpace
+from procdoe.core.variables import levels_of
 from procdoe.criteria.objective import Objective
 from procdoe.criteria.updates import values_after
 from procdoe.evaluation.evaluator import Evaluator
@@ -143,7 +144,7 @@ def _settings(space: DesignSpace, extreme: Array) -> tuple[Array, Array]:
     pairs = []
     for column, item in enumerate(space.inputs):
         if item.levels is not None and len(item.levels) <= _MOST_LEVELS:
-            pairs += [(column, level) for level in item.levels]
+            pairs += [(column, level) for level in levels_of(item)]
         elif extreme[column] and item.upper > item.lower:
             pairs += [(column, item.lower), (column, item.upper)]
         elif item.upper > item.lower:

@@ -21,7 +21,7 @@ def test_the_json_has_the_fixed_keys_and_is_what_out_saves(cli, study, tmp_path)
     )
     assert printed == json.loads((tmp_path / "out" / "result.json").read_text())
     assert (printed["format"], printed["method"], printed["criterion"], printed["bound_basis"]) == (
-        1,
+        2,
         "refine",
         "D",
         "search",
@@ -44,7 +44,7 @@ def test_a_whole_round_from_the_command_line(cli, study, tmp_path):
     for plan in ("runs.xlsx", "result.json"):
         assert json.loads(cli("evaluate", path, out / plan, "--json").out)[
             "efficiency"
-        ] == pytest.approx(1)
+        ] == pytest.approx(0.9999964, abs=1e-7)  # Of s = 1.15 in place of 15/13.
     assert cli("fit", path, out / "runs.csv").code == 2
     with (out / "runs.csv").open(encoding="utf-8-sig") as file:
         header, *rows = csv.reader(file)

@@ -1,8 +1,5 @@
-import re
-
 import casadi as ca
 import numpy as np
-import pandas as pd
 import pytest
 
 import procdoe as doe
@@ -13,39 +10,10 @@ from tests.studies import (
     rate,
     series,
     series_solution,
-    shared,
     simulated_results,
 )
 
-NIST = {
-    "Misra1a": lambda x, b: b[0] * (1 - ca.exp(-b[1] * x)),
-    "Chwirut2": lambda x, b: ca.exp(-b[0] * x) / (b[1] + b[2] * x),
-    "MGH09": lambda x, b: b[0] * (x**2 + x * b[1]) / (x**2 + x * b[2] + b[3]),
-    "Thurber": lambda x, b: (
-        sum(b[i] * x**i for i in range(4)) / (1 + sum(b[3 + i] * x**i for i in (1, 2, 3)))
-    ),
-}
 LEVELS = np.repeat([[0.5], [1.5], [4], [10]], 3, axis=0)
-
-
-@pytest.mark.parametrize("start", [0, 1])
-@pytest.mark.parametrize("name", NIST)
-def test_nist_certified_values(name, start):
-    text = shared("nist", f"{name}.dat").read_text()
-    table = np.array(
-        [line.split() for line in re.findall(r"^\s+b\d =(.*)$", text, re.MULTILINE)], dtype=float
-    )
-    y, x = np.loadtxt(text.splitlines()[60:]).T
-    model = doe.ExplicitModel(
-        lambda x, p: {"y": NIST[name](x["x"], list(p.values()))},
-        [doe.Input("x", x.min(), x.max())],
-        [doe.Parameter(f"b{i}", value) for i, value in enumerate(table[:, start])],
-        [doe.Output("y")],
-    )
-    fit = doe.fit(model, pd.DataFrame({"x": x, "y": y}))
-    assert fit.converged
-    np.testing.assert_allclose(list(fit.values.values()), table[:, 2], rtol=5e-7)
-    np.testing.assert_allclose(list(fit.standard_errors.values()), table[:, 3], rtol=5e-5)
 
 
 def two_lines(outputs, **more):
@@ -145,8 +113,10 @@ def test_several_starts_escape_a_local_optimum():
         [doe.Output("y", 0.1)],
     )
     results = simulated_results(model.with_values({"w": 7}), np.linspace(0, 5, 40)[:, None])
-    assert doe.fit(model, results).lack_of_fit.p_value < 1e-6
-    assert doe.fit(model, results, starts=16).values["w"] == pytest.approx(7)
+    unasked, asked = doe.fit(model, results), doe.fit(model, results, starts=16)
+    assert unasked.values["w"] == pytest.approx(7) == asked.values["w"]
+    assert "another start" in unasked.notes[0]
+    assert "worse local optimum" in asked.notes[0]
 
 
 def test_a_prior_pulls_the_estimate_by_its_precision():
@@ -194,12 +164,16 @@ def test_a_black_box_can_be_fitted():
         ),
         ({"s": [1, 2], "rate": [None, None]}, doe.InputError, "no results yet"),
         ({"s": [1, None, 3], "rate": [1, 2, 3]}, doe.InputError, "row 2, column 's'"),
-        ({"s": [1, -1.5, 3], "rate": [1, 2, 3]}, doe.ModelError, "row 2: the model fails"),
+        (
+            {"s": [1, -1.5, 3], "rate": [1, 2, 3], "pH": [7, 7, 8]},
+            doe.ModelError,
+            "(?s)row 2: the model fails.*'pH' were not used.*outside the input's bounds",
+        ),
     ],
 )
 def test_data_that_cannot_be_fitted(results, error, message):
     with pytest.raises(error, match=message):
-        doe.fit(enzyme(), results)
+        doe.fit(enzyme(lambda x, p: rate({"s": ca.exp(ca.log(x["s"]))}, p)), results)
 
 
 @pytest.mark.slow

@@ -9,8 +9,6 @@ import pytest
 
 import procdoe as doe
 from procdoe.files.atomic import write_atomically
-from procdoe.files.records import record_of, to_json
-from procdoe.files.run_sheet import write_run_sheets
 from tests.studies import FIXTURES, enzyme, polynomial, simulated_results
 
 EARLIER = {"s": [1, 1, 4, 10, 10], "rate": [0.75, 0.86, np.nan, 1.7, 1.8]}
@@ -28,6 +26,21 @@ def assert_equal(first, second):
             assert_equal(*pair)
     else:
         np.testing.assert_array_equal(first, second)
+
+
+def write_run_sheets(result, folder):
+    return doe.save(result, folder)[1:3]
+
+
+def assert_holds(whole, part):
+    if isinstance(part, dict):
+        for key in part.keys() - {"format"}:
+            assert_holds(whole[key], part[key])
+    elif isinstance(part, list):
+        for pair in zip(whole, part, strict=True):
+            assert_holds(*pair)
+    else:
+        assert whole == part
 
 
 def sheet_rows(path):
@@ -65,13 +78,13 @@ def test_a_saved_fit_loads_whole(tmp_path):
         doe.load_result(tmp_path / "fit.json")
 
 
-@pytest.mark.parametrize(
-    ("name", "load"), [("result-1.json", doe.load_result), ("fit-1.json", doe.load_fit)]
-)
-def test_format_1_opens_whole(name, load):
-    stored = json.loads((FIXTURES / name).read_text())
-    again = json.loads(to_json(record_of(load(FIXTURES / name))))
-    assert {key: again[key] for key in stored} == stored
+@pytest.mark.parametrize(("kind", "load"), [("result", doe.load_result), ("fit", doe.load_fit)])
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_opens_whole(kind, load, version, tmp_path):
+    path = FIXTURES / f"{kind}-{version}.json"
+    stored = json.loads(path.read_text(encoding="utf-8"))
+    assert stored["format"] == version
+    assert_holds(json.loads(doe.save(load(path), tmp_path)[0].read_text(encoding="utf-8")), stored)
 
 
 def test_a_format_1_result_can_still_be_verified():
@@ -92,7 +105,7 @@ def test_the_first_releases_run_sheets_can_be_fitted(name):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('{"format": 2}', "newer format"),
+        ('{"format": 3}', "newer format"),
         ('{"format": 1, "ki', "not a complete"),
         ("[]", "not a complete"),
     ],
@@ -128,13 +141,21 @@ def test_the_run_sheet_is_shuffled_by_the_seed_and_the_same_in_both_formats(tmp_
     ]
 
 
-@pytest.mark.parametrize("edit", ["result", "note", "workbook", "unreadable"])
+@pytest.mark.parametrize(
+    "edit", ["result", "note", "workbook", "unreadable", "setting", "colour", "open"]
+)
 def test_a_sheet_that_someone_wrote_in_is_never_overwritten(edit, tmp_path):
     result = doe.optimize(enzyme(), candidates=[1, 10], runs=2)
     text, book = write_run_sheets(result, tmp_path)
-    if edit == "workbook":
-        (filled := openpyxl.load_workbook(book)).active["C3"] = 0
+    if edit in ("workbook", "setting", "colour"):
+        filled = openpyxl.load_workbook(book)
+        if edit == "colour":
+            filled.active["A2"].font = openpyxl.styles.Font(color="FF0000")
+        else:
+            filled.active["C3" if edit == "workbook" else "B3"] = 0
         filled.save(book)
+    elif edit == "open":
+        (tmp_path / "~$runs.xlsx").touch()
     elif edit == "unreadable":
         book.write_bytes(b"PK\x03\x04")
     else:
@@ -149,6 +170,29 @@ def test_a_sheet_that_someone_wrote_in_is_never_overwritten(edit, tmp_path):
         "runs-2.xlsx",
     ]
     assert (text.read_bytes(), book.read_bytes()) == before
+    assert [row[0] for row in sheet_rows(tmp_path / "runs-2.csv")] == ["run", "3", "4"]
+
+
+@pytest.mark.parametrize("locked", ["result.json", "runs.csv", "runs.xlsx", "report.html"])
+def test_a_locked_file_leaves_the_whole_old_plan(locked, tmp_path, monkeypatch):
+    def on_windows(source, target, replace=os.replace):
+        if target.name == locked:
+            raise PermissionError(13, "Access is denied")
+        replace(source, target)
+
+    before = {
+        path: path.read_bytes() for path in doe.save(doe.optimize(enzyme(), runs=2), tmp_path)
+    }
+    monkeypatch.setattr(os, "replace", on_windows)
+    with pytest.raises(doe.InputError, match=f"{locked}.*Nothing was changed"):
+        doe.save(doe.optimize(enzyme(), runs=4), tmp_path)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_an_untouched_sheet_does_not_outlive_its_plan(tmp_path):
+    doe.save(doe.optimize(enzyme(), runs=2), tmp_path)
+    doe.save(doe.optimize(enzyme(km=3)), tmp_path)
+    assert {path.name for path in tmp_path.iterdir()} == {"result.json", "report.html"}
 
 
 def test_names_like_formulas_stay_text_and_read_back(tmp_path):

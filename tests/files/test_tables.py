@@ -7,10 +7,11 @@ import pytest
 import procdoe as doe
 from procdoe.files import cells
 from procdoe.files.tables import read_columns
+from procdoe.files.wanted import Wanted
 
-LAYOUT = (
+LAYOUT = Wanted(
     [doe.Input("x_m", 0, 1), doe.Input("P", 0, 5, "MPa")],
-    [doe.Output("T", unit="°C"), doe.Output("y")],
+    readings=[doe.Output("T", unit="°C"), doe.Output("y")],
 )
 CLEAN = "x_m,P,T\n0.25,1.5,-3.5\n0.5,2,\n1,1e-3,1250.5\n"
 EXPECTED = [[0.25, 0.5, 1], [1.5, 2, 1e-3], [-3.5, np.nan, 1250.5]]
@@ -117,12 +118,17 @@ def test_three_digits_are_decided_by_the_other_cells(rows, expected, tmp_path):
         ("x_m;P;T\n1;1;1,250\n", "row 2, column 'T': '1,250' could be 1250 or 1.250"),
         ("x_m;P;T\n0,5;1;1.250\n", "row 2, column 'T'.*could be"),
         (
-            "x_m,P [bar],T\n1,1,1\n",
-            r"row 1, column 'P \[bar\]': the unit 'bar' differs from the model's 'MPa'",
+            "x_m,P [barg],T\n1,1,1\n",
+            r"column 'P \[barg\]': the unit 'barg' does not convert to the model's 'MPa'",
         ),
-        ("x_m,P [mPa],T\n1,1,1\n", "unit 'mPa' differs"),
-        ("x_m,P,T\n-,MPa,K\n1,1,1\n", "row 2, column 'T': the unit 'K'"),
-        ("x_m,P,T_K\n1,1,1\n", "unit 'K' differs"),
+        ("x_m,P,T\n-,MPa,bar\n1,1,1\n", "column 'T': the unit 'bar'"),
+        ("x_m,P [bar],T\n-,MPa,K\n1,1,1\n", "the row below it says 'MPa'"),
+        ("x_m,P [9**9**9**9],T\n1,1,1\n", "does not convert"),
+        ("x_m,P,T\n1,1,50%\n", "'%' does not convert"),
+        ("x_m,P,T\n1:30:00,1,1\n", "does not say in which unit"),
+        ("x_m,P,T\n1:30,1,1\n", "hours or minutes"),
+        ("x_m,P,T,T_sigma\n1,1,1,0\n", "row 2, column 'T_sigma': a sigma must be above 0"),
+        ("x_m,P,T,T_sigma [%]\n1,1,1,1\n", "relative or absolute"),
         ("x_m,P,T\n1,1,<0.1\n", "row 2, column 'T': '<0.1' is not a number"),
         ("x_m,P,T\n1,1,10²\n", "not a number"),
         ("x_m,P,T\n1,1,1e999\n", "infinite"),
@@ -133,8 +139,8 @@ def test_three_digits_are_decided_by_the_other_cells(rows, expected, tmp_path):
         ("x_m,P,T\n", "no rows"),
         ("1,2,3\n", "no header"),
         ("", "no header"),
-        (b"PK\x03\x04junk", "no readable xlsx"),
-        (b"\xd0\xcf\x11\xe0", "old or protected"),
+        (b"PK\x03\x04junk", "no readable workbook"),
+        (b"\xd0\xcf\x11\xe0", "has a password"),
     ],
 )
 def test_what_is_wrong_or_ambiguous_is_named(content, message, tmp_path):

@@ -67,7 +67,7 @@ def test_the_design_follows_the_fitted_values_and_noise():
 
 def test_data_that_cannot_be_fitted_yet_still_count():
     result = doe.optimize(enzyme(), data={"s": [10], "rate": [1.7]}, runs=1)
-    np.testing.assert_allclose(result.design.points, enzyme_optimum()[:1], rtol=1e-3)
+    np.testing.assert_array_equal(result.design.points, enzyme_optimum()[:1].round(2))
     assert result.fit is None
     assert "keep their values" in result.notes[0]
 

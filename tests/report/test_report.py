@@ -27,8 +27,11 @@ def hostile_result():
 
 def labelled_axes(figure):
     for axes in figure.axes:
-        labels = [axes.get_ylabel()] + [axes.get_xlabel()] * (axes.get_label() != "<colorbar>")
-        assert all(re.fullmatch(r".+ \[.+\]", label) for label in labels), labels
+        labels = [axes.get_ylabel()] * (not axes.images)
+        labels += [axes.get_xlabel()] * (axes.get_label() != "<colorbar>")
+        assert all(
+            label and not re.search(r"\[(count|unit|number|–)\]", label) for label in labels
+        ), labels
 
 
 @pytest.mark.parametrize(
@@ -42,7 +45,7 @@ def labelled_axes(figure):
         ),
         (
             lambda: (doe.fit(enzyme(), simulated_results(enzyme(), [[1], [5], [9]])),),
-            ["parity", "residuals", "ellipses"],
+            ["curves", "parity", "residuals", "ellipses"],
         ),
         (
             hostile_result,
@@ -52,6 +55,8 @@ def labelled_axes(figure):
                 "trajectories",
                 "convergence",
                 "ellipses",
+                "curves",
+                "rounds",
                 "parity",
                 "residuals",
             ],
@@ -59,7 +64,7 @@ def labelled_axes(figure):
     ],
     ids=["one of each", "many inputs", "two inputs", "fit", "dynamic"],
 )
-def test_every_axis_has_a_name_and_a_unit(make, expected):
+def test_every_axis_has_a_plain_label(make, expected):
     figures = doe.figures(*make())
     assert list(figures) == expected
     for figure in figures.values():
@@ -105,6 +110,6 @@ def test_the_page_in_headless_chromium(tmp_path):
 
     document = browse("--dump-dom")
     assert "<script" not in document
-    assert document.count("<img ") == 7
+    assert document.count("<img ") == 9
     browse(f"--print-to-pdf={tmp_path / 'report.pdf'}")
-    assert (tmp_path / "report.pdf").read_bytes().count(b"/Subtype /Image") >= 7
+    assert (tmp_path / "report.pdf").read_bytes().count(b"/Subtype /Image") >= 9

@@ -8,12 +8,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from procdoe.core import checks
 from procdoe.core.checks import Array
 from procdoe.core.errors import IdentifiabilityError, InfeasibleError, InputError, ModelError
 from procdoe.core.sampling import SobolSequence
 from procdoe.core.space import DesignSpace
-from procdoe.core.variables import names
+from procdoe.core.variables import as_points, names
 from procdoe.criteria.certificate import Certificate, efficiency_bound
 from procdoe.criteria.criterion import Setting
 from procdoe.criteria.objective import Objective
@@ -113,7 +112,9 @@ class Task:
                 costs = self.evaluator.costs(where.points)
                 return where.sensitivities[index] * np.sqrt(costs)[:, None, None]
 
-            return Setting(known, self.evaluator.thetas[index], scales, sensitivities)
+            return Setting(
+                known, self.evaluator.thetas[index], scales, sensitivities, model.constants
+            )
 
         self.targets = np.array(
             [criterion.targets(setting(k)) for k in range(len(self.probabilities))]
@@ -187,7 +188,7 @@ class Task:
         return region if len(region) else pool
 
     def _predicted_at(self, points: Array) -> Pool:
-        points = checks.points(points, names(self.space.inputs), "The I criterion's points")
+        points = as_points(points, self.space.inputs, "The I criterion's points")
         sample = self.evaluator.sample(points)
         if not sample.solved.all():
             raise InputError(

@@ -1,8 +1,10 @@
 """Turning single calls of a black box into outputs and Jacobians."""
 
+import copy
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -34,6 +36,7 @@ class BlackBoxKernel(Kernel):
         self._inputs, self._outputs = names(model.inputs), names(model.outputs)
         self._parameters = names(model.parameters)
         self._differences = Differences(model.parameters, noise)
+        self._wanted = np.ones(len(self._parameters), dtype=bool)
         self.output_noise = noise
         self.precision = min(noise ** (2 / 3), 1e-5)
 
@@ -42,6 +45,16 @@ class BlackBoxKernel(Kernel):
 
     def simulate(self, points: Array, theta: Array) -> Response:
         return self._response(points, theta, differentiate=False)
+
+    def differentiating(self, wanted: Array) -> Self:
+        sparing, parameters = (
+            copy.copy(self),
+            itertools.compress(self._differences.parameters, wanted),
+        )
+        vars(sparing).update(
+            _wanted=wanted, _differences=Differences(list(parameters), self.output_noise)
+        )
+        return sparing
 
     def fingerprint(self) -> str:
         steps = [(p.scale, p.lower, p.upper) for p in self._differences.parameters]
@@ -74,12 +87,17 @@ class BlackBoxKernel(Kernel):
                 )
             return _numbers(outputs, self._outputs, "outputs"), derivatives
 
+        def varied(values: Array) -> Array:
+            whole = theta.copy()
+            whole[self._wanted] = values
+            return call(whole)[0]
+
         response.outputs[row], given = call(theta, differentiate)
         if given is not None:
             response.jacobians[row] = self._matrix(given)
         elif differentiate:
-            response.jacobians[row], doubt = self._differences.jacobian(
-                lambda values: call(values)[0], theta, response.outputs[row]
+            response.jacobians[row][:, self._wanted], doubt = self._differences.jacobian(
+                varied, theta[self._wanted], response.outputs[row]
             )
             if doubt:
                 response.doubts[row] = doubt

@@ -15,7 +15,7 @@ from procdoe.core.variables import (
     Output,
     Parameter,
     Unknown,
-    names,
+    as_points,
     scales_of,
     values_of,
 )
@@ -113,7 +113,7 @@ class DynamicModel(Model):
 
     def trajectories(self, points: Points, times: Sequence[float]) -> dict[str, Array]:
         """Every state, algebraic unknown and output by name, as a (points, times) array."""
-        table = checks.points(points, names(self.inputs))
+        table = as_points(points, self.inputs)
         moments, horizon = checks.array(times, "The times").ravel(), self._course.time.upper
         if not len(moments) or moments.min() < 0 or moments.max() > horizon:
             raise InputError(f"The times must lie between 0 and the horizon {horizon:g}.")

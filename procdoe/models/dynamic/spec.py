@@ -1,6 +1,7 @@
 """How a dynamic model's samples become outputs, how data map onto it, and what can be drawn."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -12,6 +13,7 @@ from procdoe.core import checks
 from procdoe.core.checks import Array
 from procdoe.core.constraints import Constraint
 from procdoe.core.errors import InputError, listing
+from procdoe.core.space import distinct_rows
 from procdoe.core.variables import Input, Output, names, values_of
 from procdoe.models.dynamic.kernel import DynamicKernel
 from procdoe.models.dynamic.variables import (
@@ -22,11 +24,11 @@ from procdoe.models.dynamic.variables import (
     time_inputs,
 )
 from procdoe.models.noise import Noise
-from procdoe.models.spec import Arrangement, DataLayout, ModelSpec, Profile, Timeline
+from procdoe.models.spec import Arrangement, Clock, DataLayout, ModelSpec, Profile, Timeline
 
-# Runs share one list of sample times unless it is longer than this, or mostly unused.
-_MOST_SHARED_TIMES = 300
-_MOST_SAMPLES_PER_READING = 10
+# Runs share one list of sample times, unless it is mostly unused.
+_MOST_SAMPLES_PER_READING = 4
+_SAME_TIME = 2e-7  # Relative. It covers times that were stored in single precision.
 
 
 @dataclass(frozen=True)
@@ -61,12 +63,19 @@ class Course:
         else:
             chosen, constraints = [], ()
             moments, fixed = [f"{time:.12g}" for time in times], np.array(times, dtype=float)
-        outputs = tuple(
+        return Samples((*self.settings, *chosen), self._outputs_at(moments), constraints, fixed)
+
+    def sampled_freely(self, count: int) -> Samples:
+        """At any times, which follow the settings in each point."""
+        chosen = [dataclasses.replace(self.time, name=f"t_{index}") for index in range(count)]
+        return Samples((*self.settings, *chosen), self._outputs_at(names(chosen)), (), None)
+
+    def _outputs_at(self, moments: Sequence[str]) -> tuple[Output, ...]:
+        return tuple(
             dataclasses.replace(signal, name=f"{signal.name}@{moment}")
             for signal in self.signals
             for moment in moments
         )
-        return Samples((*self.settings, *chosen), outputs, constraints, fixed)
 
     def over_samples(self, covariance: ArrayLike | None, samples: Samples) -> ArrayLike | None:
         """A covariance of the signals at one time holds at each time."""
@@ -78,7 +87,7 @@ class Course:
 
 @dataclass(frozen=True, eq=False)
 class DynamicSpec(ModelSpec):
-    kernel: DynamicKernel
+    whole: DynamicKernel
     course: Course
 
     def with_sigmas(self, sigmas: Mapping[str, float]) -> Self:
@@ -90,13 +99,25 @@ class DynamicSpec(ModelSpec):
         """A row for each run, or a row for each sample time."""
         course, (by_run,) = self.course, super().data_layouts()
         columns = [*course.settings, course.time]
+        times = self.whole.times
+        moments = names(self.inputs[len(course.settings) :]) if times is None else times.tolist()
+        samples = itertools.product(names(course.signals), moments)
+        clock = Clock(
+            course.time, course.signals, dict(zip(names(self.outputs), samples, strict=True))
+        )
         return [
-            dataclasses.replace(by_run, groups=list(map(_signal_of, by_run.groups))),
-            DataLayout(columns, course.signals, names(course.signals), self._row_for_each_time),
+            dataclasses.replace(by_run, groups=list(map(_signal_of, by_run.groups)), clock=clock),
+            DataLayout(
+                columns,
+                course.signals,
+                names(course.signals),
+                self._row_for_each_time,
+                is_by_time=True,
+            ),
         ]
 
     def timeline(self) -> Timeline:
-        course, kernel, horizon = self.course, self.kernel, self.course.time.upper
+        course, kernel, horizon = self.course, self.whole, self.course.time.upper
         profiles = [
             Profile(
                 control,
@@ -111,33 +132,47 @@ class DynamicSpec(ModelSpec):
             profiles,
             course.signals,
             lambda point: point[len(course.settings) :] if kernel.times is None else kernel.times,
-            lambda points, times: kernel.trajectories(points, values_of(self.parameters), times),
+            lambda points, times: kernel.trajectories(points, values_of(self.declared), times),
         )
 
     def _row_for_each_time(self, points: Array, place: Callable[[int, str], str]) -> Arrangement:
         for row in np.flatnonzero(points[:, -1] < 0)[:1]:
             raise InputError(f"{place(int(row), 't')}: a sample time cannot be negative.")
         noise = Noise(self.course.signals, self._covariance_at_one_time())
-        signals = np.arange(len(self.course.signals))
-        times, time_of = np.unique(points[:, -1], return_inverse=True)
-        runs = len(np.unique(points[:, :-1], axis=0)) if points.shape[1] > 1 else np.inf
-        dense = runs * len(times) <= _MOST_SAMPLES_PER_READING * len(points)
-        if len(times) <= _MOST_SHARED_TIMES and dense:  # One integration for each run.
+        signals, settings = np.arange(len(self.course.signals)), points[:, :-1]
+        times, time_of = _distinct_times(points[:, -1])
+        distinct, run_of = distinct_rows(settings)
+        samples, sample_of = np.unique(run_of * len(times) + time_of, return_inverse=True)
+        runs, most = len(distinct), _MOST_SAMPLES_PER_READING * len(samples)
+        if settings.size and runs * len(times) <= most:
+            shared = self._sampled(self.course.sampled(times.tolist()))
             cells = signals * len(times) + time_of[:, None]
-            return Arrangement(self._sampled_at(times.tolist()), points[:, :-1], cells, noise)
-        single = self._sampled_at(SamplingTimes(1, 0, max(times[-1], self.course.time.upper)))
-        cells = np.broadcast_to(signals, (len(points), len(signals)))
-        return Arrangement(single, points, cells, noise)
+            return Arrangement(shared, distinct, cells, noise, run_of)
+        # Each run gets times of its own, the last one repeated to fill the list. Only a run with far
+        # more samples than the others is integrated in parts.
+        starts = np.searchsorted(samples, np.arange(runs) * len(times))
+        position = np.arange(len(samples)) - starts[samples // len(times)]
+        width = int(min(position.max() + 1, most // runs))
+        part_of = np.cumsum(position % width == 0) - 1
+        own = np.zeros((part_of[-1] + 1, width))
+        own[part_of, position % width] = times[samples % len(times)]
+        first_rows = np.unique(part_of[sample_of], return_index=True)[1]
+        return Arrangement(
+            self._sampled(self.course.sampled_freely(width)),
+            np.hstack([settings[first_rows], np.maximum.accumulate(own, axis=1)]),
+            signals * width + (position % width)[sample_of, None],
+            noise,
+            part_of[sample_of],
+        )
 
-    def _sampled_at(self, times: Sequence[float] | SamplingTimes) -> Self:
+    def _sampled(self, samples: Samples) -> Self:
         """The same equations sampled at other times, without a covariance."""
-        samples = self.course.sampled(times)
         return dataclasses.replace(
             self,
             inputs=samples.inputs,
             outputs=samples.outputs,
             noise=Noise(samples.outputs, None),
-            kernel=dataclasses.replace(self.kernel, times=samples.times),
+            whole=dataclasses.replace(self.whole, times=samples.times),
             constraints=samples.constraints,
         )
 
@@ -152,6 +187,15 @@ class DynamicSpec(ModelSpec):
                 f"one row for each run, with the columns {listing(names(self.outputs), 4)}."
             )
         return block
+
+
+def _distinct_times(times: Array) -> tuple[Array, Array]:
+    """The times in rising order, and each row's among them. Rounding makes no other time."""
+    distinct, index = np.unique(times, return_inverse=True)
+    is_new = np.append(True, np.diff(distinct) > _SAME_TIME * distinct[1:])
+    # 3 × 0.1 must not fall on the far side of a dose at 0.3.
+    tidy = np.array([float(f"{time:.12g}") for time in distinct[is_new]])
+    return tidy, (np.cumsum(is_new) - 1)[index]
 
 
 def _signal_of(sample: str) -> str:

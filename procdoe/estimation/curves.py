@@ -1,0 +1,133 @@
+"""A fit's data along one input, with the model's curves and their uncertainty."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from procdoe.core.checks import Array
+from procdoe.core.errors import InputError
+from procdoe.core.space import distinct_rows
+from procdoe.core.variables import Input, Output, describe_point, free_of, names, values_of
+from procdoe.estimation.fit import Details, Fit, details_of
+from procdoe.evaluation.runner import Runner
+from procdoe.models.kernel import for_each_point
+from procdoe.models.spec import Clock, DataLayout, ModelSpec
+
+MOST_CURVES = 8
+_ALONG = 121
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """For one setting of the other inputs. The tables have a column for each output."""
+
+    label: str
+    positions: Array
+    measured: Array
+    along: Array
+    predicted: Array
+    curve_reach: Array  # The half width of the band for the curve itself,
+    reading_reach: Array  # and for one more reading.
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    axis: Input
+    outputs: Sequence[Output]
+    curves: Sequence[Curve]
+    left_out: int
+
+
+def fitted_curves(model: ModelSpec, fit: Fit) -> Curves | None:
+    """None for a black box, and if the data do not lie along any one input."""
+    if names(model.declared) != names(fit.parameters):
+        raise InputError("The fit belongs to another model: the names of the parameters differ.")
+    if (details := details_of(fit)) is None or model.kernel.is_black_box:
+        return None
+    layouts = model.with_values(fit.values).data_layouts()
+    layout, points, measured = layouts[-1], details.points, fit.measured
+    if (clock := layouts[0].clock) and names(fit.outputs) == names(layouts[0].outputs):
+        points, measured = _by_time(clock, details, fit, len(layout.inputs) - 1)
+    elif names([*fit.outputs, *details.inputs]) != names([*layout.outputs, *layout.inputs]):
+        return None
+    if layout.is_by_time:
+        column = len(layout.inputs) - 1
+    else:
+        counts = {
+            index: len(distinct_rows(np.delete(points, index, axis=1))[0])
+            for index, item in enumerate(layout.inputs)
+            if item.levels is None and (item.upper > item.lower or np.ptp(points[:, index]))
+        }
+        if not counts or counts[column := min(counts, key=counts.__getitem__)] > MOST_CURVES:
+            return None
+    others, group_of = distinct_rows(np.delete(points, column, axis=1))
+    axis, differing = layout.inputs[column], np.ptp(others, axis=0) > 0
+    named = list(
+        itertools.compress((item for item in layout.inputs if item is not axis), differing)
+    )
+    along = np.linspace(
+        min(axis.lower, points[:, column].min()), max(axis.upper, points[:, column].max()), _ALONG
+    )
+    groups = np.sort(np.argsort(-np.bincount(group_of), kind="stable")[:MOST_CURVES])
+    grid = np.insert(
+        np.repeat(others[groups], _ALONG, axis=0), column, np.tile(along, len(groups)), axis=1
+    )
+    try:
+        tables = [np.split(table, len(groups)) for table in _bands(layout, grid, fit, details)]
+    except InputError:  # Noise that is correlated between the samples has no value at other times.
+        return None
+    curves = [
+        Curve(
+            describe_point(named, others[group, differing])
+            if len(named) <= 3
+            else f"settings {group + 1}",
+            points[group_of == group, column],
+            measured[group_of == group],
+            along,
+            *(table[place] for table in tables),
+        )
+        for place, group in enumerate(groups)
+    ]
+    return Curves(axis, layout.outputs, curves, len(others) - len(groups))
+
+
+def _by_time(clock: Clock, details: Details, fit: Fit, settings: int) -> tuple[Array, Array]:
+    """A row for each reading."""
+    rows, columns = np.nonzero(~np.isnan(fit.measured))
+    inputs, signals, samples = (
+        names(details.inputs),
+        names(clock.signals),
+        list(clock.samples.values()),
+    )
+    times = np.column_stack(
+        [
+            details.points[:, inputs.index(at)]
+            if isinstance(at, str)
+            else np.full(len(fit.measured), at)
+            for _, at in samples
+        ]
+    )
+    measured = np.full((len(rows), len(signals)), np.nan)
+    signal_of = np.array([signals.index(signal) for signal, _ in samples])
+    measured[np.arange(len(rows)), signal_of[columns]] = fit.measured[rows, columns]
+    return np.column_stack([details.points[rows, :settings], times[rows, columns]]), measured
+
+
+def _bands(
+    layout: DataLayout, grid: Array, fit: Fit, details: Details
+) -> tuple[Array, Array, Array]:
+    found, free = layout.arrange(grid, lambda *_: ""), free_of(fit.parameters)
+    with Runner(found.model) as runner:
+        response = runner.run(
+            found.points, for_each_point(found.points, values_of(found.model.parameters))
+        )
+    where = found.point_of[:, None], found.cells
+    predicted, jacobians = response.outputs[where], response.jacobians[where]
+    covariance = fit.covariance[np.ix_(free, free)]
+    errors = np.sqrt(np.einsum("nmi,ij,nmj->nm", jacobians, covariance, jacobians).clip(0))
+    noise = found.noise.deviations(predicted) * [
+        details.sigmas.get(group, 1.0) for group in layout.groups
+    ]
+    return predicted, details.reach * errors, details.reach * np.hypot(errors, noise)

@@ -1,0 +1,87 @@
+"""Linearised confidence intervals, and a check of whether they can be trusted."""
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from procdoe.core.checks import Array
+from procdoe.core.errors import listing
+from procdoe.core.variables import names
+from procdoe.estimation.misfit import Misfit, State
+from procdoe.estimation.residuals import Weighting
+from procdoe.estimation.sigmas import Sigmas
+
+_POOR = 1.25  # The likelihood puts an interval's end this many times as far out, or as far in.
+_VAGUE = 100  # A standard error of so many times the estimate, and the first guess, says nothing.
+_ADVICE = "Use intervals='profile' (--intervals profile)."
+
+
+def reaches(state: State, sigmas: Sigmas, confidence: float) -> Array:
+    """Each interval's half width in standard errors.
+
+    A parameter's variance is a sum over sigmas that were estimated apart, so it gets Satterthwaite's
+    degrees of freedom. Meier's factor allows for the weights among them being estimates too.
+    """
+    share, size = (1 + confidence) / 2, len(state.theta)
+    if not sigmas.parts:
+        return np.full(size, ndtri(share))
+    influence = (state.basis @ state.spectrum.whitening().T) ** 2
+    shares = np.array([influence[: len(mask)][mask].sum(axis=0) for mask, _ in sigmas.parts])
+    shares, freedoms = (
+        shares / influence.sum(axis=0),
+        np.array([[max(n, 1)] for _, n in sigmas.parts]),
+    )
+    freedom = 1 / np.maximum((shares**2 / freedoms).sum(axis=0), 1e-9)
+    return stdtrit(freedom, share) * np.sqrt(1 + 4 * (shares * (1 - shares) / freedoms).sum(axis=0))
+
+
+def linear_intervals(misfit: Misfit, state: State, reach: Array) -> Array:
+    """Shape (parameters, 2)."""
+    steps = np.outer(reach * np.sqrt(state.spectrum.covariance().diagonal()), [-1, 1])
+    return _moved(misfit, state.theta, steps.T).T
+
+
+def doubts_about(misfit: Misfit, state: State, weighting: Weighting, reach: Array) -> list[str]:
+    ends, known = linear_intervals(misfit, state, reach), np.array(names(misfit.parameters))
+    beyond = ((ends[:, 0] < misfit.lower) | (ends[:, 1] > misfit.upper)) & ~misfit.on_bounds(state)
+    notes = [
+        f"The linearised interval of {listing(known[beyond])} passes a bound. {_ADVICE}"
+    ] * bool(beyond.any())
+    errors = np.sqrt(state.spectrum.covariance().diagonal())
+    vague = (errors > _VAGUE * np.maximum(np.abs(state.theta), misfit.scales)) & (misfit.start != 0)
+    if vague.any():
+        notes.append(
+            f"The data hardly determine {listing(known[vague])}. Fix one, or add other experiments."
+        )
+    if misfit.runner.frugal or misfit.is_exact(state) or misfit.on_bounds(state).any():
+        return notes
+    poor = [
+        known[j]
+        for j in np.flatnonzero(~beyond).tolist()
+        if _is_poor(misfit, state, weighting, j, reach[j])
+    ]
+    return notes + [
+        f"The linearised interval of {listing(poor)} is poor: the model is far from linear. {_ADVICE}"
+    ] * bool(poor)
+
+
+def _moved(misfit: Misfit, theta: Array, steps: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.where(misfit.is_log, theta * np.exp(steps / theta), theta + steps)
+
+
+def _is_poor(misfit: Misfit, state: State, weighting: Weighting, index: int, reach: float) -> bool:
+    """By the rise of the least sum of squares at the interval's two ends."""
+    column, others = state.spectrum.covariance()[index], np.arange(len(state.theta)) != index
+
+    def ratio(found: State) -> float:
+        return float(np.sqrt(max(found.squares - state.squares, 0)) / reach)
+
+    for sign in (-1, 1):
+        theta = _moved(misfit, state.theta, sign * reach * column / np.sqrt(column[index]))
+        theta = np.nan_to_num(theta).clip(misfit.lower, misfit.upper)
+        if ratio(found := misfit.at(theta, weighting)) > 1.1:  # The valley may only be curved.
+            plain = misfit.at(np.where(others, state.theta, theta), weighting)
+            found = misfit.solve_roughly(min(found, plain, key=ratio).theta, weighting, others)
+        if not 1 / _POOR < ratio(found) < _POOR:
+            return True
+    return False

@@ -1,0 +1,1 @@
+"""Getting the raw cells out of each kind of file."""

@@ -1,0 +1,1 @@
+"""From the tables of a campaign to its measurements."""

@@ -1,0 +1,192 @@
+"""Which rows below a header hold data, and a note on each that is left out."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any
+
+from procdoe.core.errors import InputError, listing
+from procdoe.files.cells import (
+    MOST_ROWS,
+    Aggregate,
+    HiddenRow,
+    Merged,
+    Struck,
+    is_blank,
+    too_many_rows,
+    value_of,
+)
+from procdoe.files.header_search import Header
+from procdoe.files.headers import names_the_run
+from procdoe.files.numbers import is_value_of, looks_like_number
+from procdoe.files.units import clean
+
+_SUMMARY = re.compile(
+    r"(?i)(mean|average|avg|median|sum|total|sd|std|st(andar)?d?\.? ?dev(iation)?|variance|rsd|cv|sem|count"
+    r"|mittel(wert)?|summe|stabw|standardabweichung|moyenne|media|promedio|ø|x̄)"
+    r"( values?| of .*| \(.*)?[.:]?"
+)
+_EXTREME = re.compile(r"(?i)(min|max)(imum)?[.:]?")  # These may as well be the names of runs.
+_REPLICATE_TITLE = re.compile(r"(?i)(#|r|rep\.?|replicate|repeat)?[ _]?(\d\d?(\.0)?|[a-h]|i+)")
+
+
+@dataclass
+class Body:
+    """The cells of the header's matched columns, by column."""
+
+    cells: dict[int, list[Any]]
+    numbers: list[int] = field(default_factory=list)  # Of the rows, as the user sees them.
+    runs: list[str] = field(default_factory=list)  # Each row's name, or "".
+    units: dict[int, str] = field(default_factory=dict)  # From a row of units.
+    other_numeric_columns: set[int] = field(default_factory=set)
+
+
+def body_below(header: Header, notes: list[str]) -> Body:
+    reader = _Reader(header)
+    for number, row in header.reading.rows():
+        reader.take(number, row)
+    for reason, numbers in reader.left_out.items():
+        notes.append(f"{header.reading.name}, {rows_text(numbers)}: {reason}.")
+    return reader.body
+
+
+def rows_text(numbers: Any) -> str:
+    distinct = list(dict.fromkeys(map(int, numbers)))
+    return f"row{'s' * (len(distinct) > 1)} {listing(distinct)}"
+
+
+class _Reader:
+    def __init__(self, header: Header) -> None:
+        self._header, self._titles = header, _texts(header.cells)
+        self._variables = {index: found[0].variable for index, found in header.matches.items()}
+        self._run = next((i for i, cell in enumerate(header.cells) if names_the_run(cell)), None)
+        self._seen = {*self._variables, self._run}
+        self._has_summary = False
+        self.body = Body({index: [] for index in self._variables})
+        self.left_out: dict[str, list[int]] = defaultdict(list)
+
+    def take(self, number: int, row: list[Any]) -> None:
+        header, body = self._header, self.body
+        if number <= header.number:
+            if number < header.number and sum(map(looks_like_number, row)) > max(len(row) / 2, 1):
+                self.left_out["left out, since these numbers stand above the header"].append(number)
+            return
+        own = {index: row[index] for index in self._variables if index < len(row)}
+        if all(is_blank(cell) or isinstance(cell, Merged) for cell in own.values()):
+            if any(
+                looks_like_number(c) for i, c in enumerate(row) if i != self._run and i not in own
+            ):
+                self.left_out["left out, since only other columns hold numbers"].append(number)
+            return
+        if not body.numbers and self._is_part_of_header(own, row):
+            return
+        if (reason := self._reason_to_skip(own, row)) is not None:
+            if reason:
+                self.left_out[reason].append(number)
+            return
+        self._require_aligned(number, row)
+        if len(body.numbers) == MOST_ROWS:
+            raise too_many_rows(header.reading.name)
+        body.numbers.append(number)
+        body.runs.append(self._name_of(row))
+        for index, cells in body.cells.items():
+            cell = own.get(index)
+            if index in header.readings and isinstance(cell, Struck | Merged):
+                # One reading that is merged over several cells is still one reading.
+                if isinstance(cell, Struck):
+                    reason = f"column {header.title(index)} is struck through, so it was left out"
+                    self.left_out[reason].append(number)
+                cell = None
+            cells.append(value_of(cell))
+        if len(row) > len(own):
+            found = {i for i, c in enumerate(row) if i not in self._seen and looks_like_number(c)}
+            self._seen |= found
+            body.other_numeric_columns |= found
+
+    def _reason_to_skip(self, own: dict[int, Any], row: list[Any]) -> str | None:
+        """None for a row of data, and no text for a row that needs no note."""
+        if isinstance(row, HiddenRow):
+            return "hidden, so left out. Unhide what should count"
+        if isinstance(row[0], str) and row[0].startswith("# "):
+            return "left out as a comment"
+        if not any(is_value_of(self._variables[index], cell) for index, cell in own.items()):
+            if _texts(row) == self._titles:
+                return ""
+            filled = [cell for cell in row if not (is_blank(cell) or isinstance(cell, Merged))]
+            if (
+                len(filled) == 1 < len(self._variables)
+                and isinstance(row[0], str)
+                and row[0].strip()
+            ):
+                return "left out, since there is only text"
+        results = [own.get(index) for index in self._header.readings]
+        settings = [cell for index, cell in own.items() if index not in self._header.readings]
+        if any(isinstance(cell, Struck) for cell in settings):
+            return "struck through, so left out"
+        if self._is_summary(own, row) or any(isinstance(cell, Aggregate) for cell in results):
+            self._has_summary = True
+            return "left out as a summary of other rows, such as their mean"
+        return None
+
+    def _is_summary(self, own: dict[int, Any], row: list[Any]) -> bool:
+        for index, cell in enumerate(row if self.body.numbers else ()):
+            if index in own and is_value_of(self._variables[index], cell):
+                return False
+            if isinstance(cell := value_of(cell), str) and not self._header.wanted.is_labelled:
+                among_numbers = self._has_summary or index in own
+                if _SUMMARY.fullmatch(cell := cell.strip()) or (
+                    among_numbers and _EXTREME.fullmatch(cell)
+                ):
+                    return True
+        return False
+
+    def _is_part_of_header(self, own: dict[int, Any], row: list[Any]) -> bool:
+        """A row that numbers the replicates under a merged header, or one that states units."""
+        header = self._header
+        filled = {i: c for i, c in own.items() if not (is_blank(c) or isinstance(c, Merged))}
+        if set(filled) <= header.readings and len(filled) > 1:
+            texts = _texts(list(filled.values()))
+            if all(map(_REPLICATE_TITLE.fullmatch, texts)) and texts[0] != texts[1]:
+                return True
+        if sum(not is_blank(cell) for cell in row) < 2 or _texts(row) == self._titles:
+            return False
+        if not all(
+            isinstance(c, str) and not is_value_of(self._variables[i], c) for i, c in filled.items()
+        ):
+            return False
+        for index, cell in own.items():
+            unit = clean(str(value_of(cell) or ""))
+            unit = unit[1:-1] if unit[:1] + unit[-1:] in ("[]", "()") else unit
+            if unit not in ("", "-") and value_of(cell) != value_of(header.cells[index]):
+                self.body.units[index] = unit
+        return True
+
+    def _require_aligned(self, number: int, row: list[Any]) -> None:
+        """A decimal comma without quotes splits a number, and shifts all later cells."""
+        delimiter, width = self._header.reading.delimiter, len(self._header.cells)
+        if (delimiter and not all(map(is_blank, row[width:]))) or (
+            delimiter == " " and len(row) < width
+        ):
+            raise InputError(
+                f"{self._header.reading.name}, row {number} has {len(row)} cells, but the header has "
+                f"{width}. Put quotes around a cell that holds {delimiter!r}, or save the file as xlsx."
+            )
+
+    def _name_of(self, row: list[Any]) -> str:
+        if self._header.wanted.is_labelled:
+            texts = [
+                (str(title).strip().lower() in ("unit", "units"), clean(cell))
+                for index, (title, cell) in enumerate(zip(self._header.cells, row, strict=False))
+                if index not in self._variables and isinstance(cell, str) and cell.strip()
+            ]
+            name = next((text for is_unit, text in texts if not is_unit), "")
+            return name + "".join(
+                f" [{text}]" for is_unit, text in texts if is_unit and text != "-"
+            )
+        if self._run is None or self._run >= len(row) or is_blank(cell := value_of(row[self._run])):
+            return ""
+        return re.sub(r"^0*(\d+)([.,]0*)?$", r"\1", clean(str(cell)))
+
+
+def _texts(cells: list[Any]) -> list[str]:
+    return [clean(str(value_of(cell))).removeprefix("# ") for cell in cells if not is_blank(cell)]
