@@ -30,7 +30,7 @@ def curves_figure(found: Curves) -> Figure:
                 curve.measured[kept, column],
                 _MARKERS[index],
                 color=colour,
-                markersize=4.5,
+                markersize=4.5 if len(measured) > 100 else 6,
                 markeredgecolor="white",
                 markeredgewidth=0.4,
                 label=plain(curve.label),
@@ -130,10 +130,12 @@ def rounds_figure(fit: Fit, rounds: Sequence[Round], has_plan: bool) -> Figure:
             color=colour,
             fillstyle="none",
         )
-    axes.set(xlabel="runs so far", ylabel="standard error [% of the estimate]", yscale="log")
-    axes.yaxis.set_major_formatter("{x:g}")
-    if np.ptp(np.log10(axes.get_ylim())) < 2:
-        axes.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" * (f"{value:e}"[0] in "235"))
+    axes.set(xlabel="runs so far", ylabel="standard error [% of the estimate]")
+    if axes.dataLim.ymax > 30 * axes.dataLim.ymin > 0:
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:g}")
+    else:
+        axes.set_ylim(bottom=0)
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
     figure.legend(
         axes.lines[::2],
