@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from procdoe.core.ruler import Ruler
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.methods.ada_gpr import AdaGprOptions, ada_gpr
 from procdoe.methods.loop.options import Options
@@ -46,7 +47,9 @@ METHODS = {
 def usual_budget(evaluator: Evaluator) -> int:
     """How many points `surrogate` may evaluate if the user sets no budget."""
     _, outputs, parameters = evaluator.shape
-    return 60 + 10 * evaluator.space.dimension + 6 * math.ceil(parameters / outputs)
+    space = evaluator.space
+    wide = int(Ruler.for_bounds(space.lower, space.upper).bent.sum())
+    return 60 + 10 * space.dimension + 6 * math.ceil(parameters / outputs) + 30 * min(wide, 4)
 
 
 def choose_method(study: Study, evaluator: Evaluator) -> tuple[str, str]:

@@ -45,8 +45,8 @@ class Knowledge:
             failed=np.vstack([self.failed, points[~sample.solved]]),
         )
 
-    def is_new(self, task: Task, points: Array) -> Array:
+    def is_new(self, task: Task, points: Array, apart: float = _SAME_POINT) -> Array:
         if not len(self.tried):
             return np.ones(len(points), dtype=bool)
         ruled = (self.ruler.warp(task.space.to_unit(part)) for part in (points, self.tried))
-        return cdist(*ruled, "chebyshev").min(axis=1) > _SAME_POINT
+        return cdist(*ruled, "chebyshev").min(axis=1) > apart

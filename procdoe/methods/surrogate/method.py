@@ -9,12 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from procdoe.evaluation.pool import Pool
 from procdoe.methods.loop import options
 from procdoe.methods.loop.candidates import allowed_candidates
 from procdoe.methods.loop.task import Iterate, Iterations, Status, Task
 from procdoe.methods.surrogate.knowledge import Knowledge
 from procdoe.methods.surrogate.scout import Scout, fit_shapes
-from procdoe.methods.surrogate.start import FEW_INPUTS, down_the_decades, first_points
+from procdoe.methods.surrogate.start import (
+    FEW_INPUTS,
+    down_the_decades,
+    first_points,
+    on_the_bounds,
+)
 from procdoe.solvers.weights.solver import Weighting
 from procdoe.solvers.weights.thinning import thinned
 
@@ -73,6 +79,13 @@ def surrogate(task: Task, settings: SurrogateOptions) -> Iterations:
             earlier, known = len(known.solved), down_the_decades(task, known)
             confident *= not _is_surprising(task, found, known, earlier)
             continue
+        lull = calm or _has_stagnated(history, patience // 2, task.tolerance)
+        if lull and wide and candidates is None and iteration < settings.max_iterations:
+            points = on_the_bounds(task, known, pool.points[_few(task, settings, pool, found).rows])
+            if count := int(min(len(points), evaluator.affordable())):
+                earlier, known = len(known.solved), known.extended(task, points[:count])
+                confident *= not _is_surprising(task, found, known, earlier)
+                continue
         if calm:
             status = "settled"
         elif evaluator.affordable() < 1:
@@ -89,22 +102,27 @@ def surrogate(task: Task, settings: SurrogateOptions) -> Iterations:
         scout = Scout(task, known, found, shapes, candidates)
         hope = scout.highest_variance(settings.stopping_optimism * (_WARINESS if wide else 1))
         confident = confident + 1 if hope <= 1 + task.tolerance else 0
-        points = scout.batch(itertools.islice(optimisms, int(min(batch, evaluator.affordable()))))
-        if not points:
+        proposals = scout.batch(
+            itertools.islice(optimisms, int(min(batch, evaluator.affordable())))
+        )
+        if not proposals:
             status = "settled"
             break
 
         # 6. Evaluate the true model there.
-        earlier, known = len(known.solved), known.extended(task, np.array(points))
+        earlier, known = len(known.solved), known.extended(task, np.array(proposals))
         confident *= not _is_surprising(task, found, known, earlier)
 
     # 7. Keep few points.
+    yield Iterate.of(pool, _few(task, settings, pool, found))
+    return status
+
+
+def _few(task: Task, settings: SurrogateOptions, pool: Pool, found: Weighting) -> Weighting:
     with task.timed("weights"):
-        few = thinned(
+        return thinned(
             task.objective, pool.sensitivities, found, settings.thinning_loss, keep_bound=False
         )
-    yield Iterate.of(pool, few)
-    return status
 
 
 def _is_surprising(task: Task, found: Weighting, known: Knowledge, earlier: int) -> bool:

@@ -1,4 +1,4 @@
-"""The first points, and a look down the decades next to the bounds."""
+"""The points that no surrogate chooses: the first ones, and looks down the decades and at the bounds."""
 
 import dataclasses
 import math
@@ -8,7 +8,7 @@ import numpy as np
 from procdoe.core.checks import Array
 from procdoe.core.errors import IdentifiabilityError
 from procdoe.core.ruler import Ruler
-from procdoe.core.space import unique_rows
+from procdoe.core.space import first_occurrences, unique_rows
 from procdoe.evaluation.pool import Pool
 from procdoe.methods.loop.task import Task
 from procdoe.methods.surrogate.knowledge import Knowledge
@@ -17,6 +17,7 @@ from procdoe.solvers.search.scatter import uneven_points
 FEW_INPUTS = 4  # So many get a look down the decades early on. More get it only before settling.
 _MOST_SPREADS = 10
 _SEARCHING_SHARE = 0.6  # Of the budget, for finding points that show every parameter.
+_BEEN_THERE = 0.04  # On the ruler.
 _DEEPEST = 1e-11  # Of a range.
 # A ladder leads down to a bound in such steps, until the sensitivities change by less than this
 # share of their sizes. Changes below the last share are no sign of convergence.
@@ -65,7 +66,29 @@ def first_points(task: Task, wanted: int | None, candidates: Array | None) -> Kn
                     ) from None
                 if last or len(known.usable) >= max(most, 2 * count + parameters):
                     raise
-    return known
+    # The I criterion has paid for its points already.
+    paid = evaluator.runner.finished_points(evaluator.thetas)
+    paid = paid[known.is_new(task, paid) & space.contains(paid)]
+    return known.extended(task, paid) if candidates is None and len(paid) else known
+
+
+def on_the_bounds(task: Task, known: Knowledge, support: Array) -> Array:
+    """The support with one input that spans decades at either end, where no point has been.
+
+    Such a model is flat over long stretches, so the surrogate expects nothing new beyond them.
+    """
+    space = task.space
+    moved = [
+        np.where(np.arange(space.dimension) == column, end, point)
+        for column in np.flatnonzero(known.ruler.bent & space.sliding)
+        for end in (space.lower, space.upper)
+        for point in support
+    ]
+    points = space.repair(np.reshape(moved, (-1, space.dimension)))
+    points = points[space.contains(points)]
+    ruled = known.ruler.warp(space.to_unit(points))
+    points = points[first_occurrences(np.round(ruled / _BEEN_THERE))]
+    return points[known.is_new(task, points, _BEEN_THERE)]
 
 
 def _spread(task: Task, ruler: Ruler, count: int, attempt: int) -> Array:
