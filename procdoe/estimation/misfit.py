@@ -82,7 +82,12 @@ class Misfit:
 
     def response(self, theta: Array) -> Response:
         if self._latest is None or self._latest[0] != theta.tobytes():
-            self._latest = theta.tobytes(), self._responses(theta[None])
+            observations, response = self.observations, self._responses(theta[None])
+            scaled = response.jacobians * np.where(theta != 0, np.abs(theta), self.scales)
+            response.jacobians *= ~inert_parameters(
+                observations.model.kernel, observations.points, theta, scaled
+            )
+            self._latest = theta.tobytes(), response
         return self._latest[1]
 
     def predicted(self, theta: Array) -> Array:
@@ -106,7 +111,7 @@ class Misfit:
         return self._state(theta, response.outputs, response.jacobians, weighting)
 
     def at_each(self, thetas: Array, weighting: Weighting) -> list[State]:
-        """The same in one batch."""
+        """In one batch, for choosing among them. A sensitivity that is only rounding is left in."""
         response = self._responses(thetas)
         outputs, jacobians = (
             np.split(part, len(thetas)) for part in (response.outputs, response.jacobians)
@@ -251,11 +256,6 @@ class Misfit:
         )
         joined = Response.joined([self.runner.run(points[rows], values[rows]) for rows in batches])
         joined.fail(np.abs(joined.jacobians).max(axis=(1, 2)) > _ABSURD, "its derivatives overflow")
-        for theta, jacobians in zip(thetas, np.split(joined.jacobians, len(thetas)), strict=True):
-            scaled = jacobians * np.where(theta != 0, np.abs(theta), self.scales)
-            jacobians *= ~inert_parameters(
-                observations.model.kernel, observations.points, theta, scaled
-            )
         return joined
 
     def _cells(self, table: Array) -> Array:

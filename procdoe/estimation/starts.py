@@ -47,7 +47,8 @@ def best_fit(
 
     if has_failed(best) or (not misfit.runner.frugal and looks_wrong(best)):
         for start in _promising(misfit, weighting, seed):
-            further, regular = further + 1, regular or start.is_clearly_regular
+            further += 1
+            regular = regular or misfit.at(start.theta, weighting).is_clearly_regular
             everything, log = np.ones(len(start.theta), dtype=bool), start.theta != 0
             found = misfit.solve_roughly(
                 start.theta, weighting, everything, log if further % 2 else None

@@ -23,13 +23,30 @@ def uneven_points(space: DesignSpace, count: int, rng: np.random.Generator) -> A
     return space.place(_uneven(space, count, rng))
 
 
-def single_flips(space: DesignSpace, points: Array) -> Array:
-    """Each of `points` with one input moved to a bound that is far from it."""
+def single_flips(space: DesignSpace, points: Array) -> tuple[Array, Array]:
+    """Each of `points` with one input moved to a bound that is far from it.
+
+    Also a place for each, such that the flips of neighbouring pieces of a control differ by 1.
+    """
     unit = space.to_unit(points)
     sides, rows, columns = np.nonzero(np.abs(unit - np.array([0, 1])[:, None, None]) > _FAR)
     flipped = unit[rows]
     flipped[np.arange(len(rows)), columns] = sides
-    return unique_rows(space.place(flipped))
+    gaps = np.full(space.dimension, 2)
+    for profile in space.profiles:
+        gaps[profile.start + 1 : profile.stop] = 1
+    places = (sides * len(unit) + rows) * 2 * space.dimension + np.cumsum(gaps)[columns]
+    flipped = space.repair(space.from_unit(flipped))
+    allowed = space.contains(flipped)
+    return flipped[allowed], places[allowed]
+
+
+def switch_moves(space: DesignSpace, unit: Array) -> tuple[Array, Array, Array]:
+    """Each way of moving one switch of a control by one piece: the row, the column and its new value."""
+    inner = np.concatenate([np.arange(p.start + 1, p.stop) for p in space.profiles])
+    rows, index = np.nonzero(np.abs(unit[:, inner] - unit[:, inner - 1]) > _FAR)
+    rows, after = np.tile(rows, 2), inner[index]
+    return rows, np.append(after, after - 1), unit[rows, np.append(after - 1, after)]
 
 
 def random_points(space: DesignSpace, count: int, rng: np.random.Generator) -> Array:

@@ -7,7 +7,7 @@ from procdoe.core.space import first_occurrences
 from procdoe.criteria.certificate import Certificate
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.pool import Pool
-from procdoe.solvers.search.scatter import random_points, relatives
+from procdoe.solvers.search.scatter import random_points, relatives, single_flips, switch_moves
 
 # For one, two and more inputs: further points would resolve nothing new, or take too long.
 _DENSEST = (60_000, 600_000, 3_000_000)
@@ -15,6 +15,7 @@ _CELLS = 1024
 _NUMBERS_AT_ONCE = 400_000
 _PROJECTING = 100_000  # The work of moving a point onto the constraints.
 _AXIS_STEPS, _MOST_AXIS_MOVES = np.outer([1, -1], 4.0 ** -np.arange(1, 8)).ravel(), 12
+_SWITCH_MOVES, _NEAR_THE_TOP = 3, 0.97  # Of d. Lower ends leave the climb to the flip itself.
 _OTHER_PEAK = 0.5  # A relative that differs this much in some input may lie below another peak.
 
 
@@ -86,6 +87,54 @@ def best_relatives(
         distant = np.flatnonzero((changes[rows] > _OTHER_PEAK) & ~np.isin(family[rows], taken))
         others = pool[distant[_highest(family[rows[distant]], variance[distant])]]
     return lines, others
+
+
+def best_flips(evaluator: Evaluator, certificate: Certificate, support: Pool, count: int) -> Array:
+    """Of the support with one input at a far bound, the highest; but only one of each stretch of a control.
+
+    Those next to a switch would crowd out the rest, and only lead back to where they came from.
+    """
+    points, places = single_flips(evaluator.space, support.points)
+    sample = evaluator.sample(points)
+    heights = np.where(sample.usable, certificate.variance(sample.sensitivities), -np.inf)
+    adjacent, rises = np.diff(places) == 1, heights[1:] > heights[:-1]
+    is_peak = sample.usable.copy()
+    is_peak[:-1] &= ~(adjacent & rises)
+    is_peak[1:] &= ~adjacent | rises
+    rows = np.flatnonzero(is_peak)
+    best = points[rows[np.argsort(-heights[rows], kind="stable")[:count]]]
+    return (
+        _with_switches_moved(evaluator, certificate, best, support)
+        if evaluator.space.profiles
+        else best
+    )
+
+
+def _with_switches_moved(
+    evaluator: Evaluator, certificate: Certificate, points: Array, support: Pool
+) -> Array:
+    """A new pulse may pay only once it is wider, and another switch has moved too. So each point takes
+    its best move, up or down but never back, and ends at the highest place on that way."""
+    space, best, heights = evaluator.space, points.copy(), np.full(len(points), -np.inf)
+    unit = space.to_unit(points)
+    changes = np.abs(unit[:, None] - space.to_unit(support.points)) > 1e-9
+    changed = changes[np.arange(len(unit)), changes.sum(axis=2).argmin(axis=1)]
+    for _ in range(_SWITCH_MOVES):
+        rows, columns, values = switch_moves(space, unit)
+        moved = unit[rows]
+        moved[np.arange(len(rows)), columns] = values
+        allowed = np.flatnonzero(~changed[rows, columns] & space.contains(space.from_unit(moved)))
+        sample = evaluator.sample(space.from_unit(moved[allowed]))
+        variance, allowed = certificate.variance(sample.pool.sensitivities), allowed[sample.usable]
+        winners = _highest(rows[allowed], variance)
+        own, taken = rows[allowed[winners]], allowed[winners]
+        unit[own], changed[own, columns[taken]] = moved[taken], True
+        higher = own[variance[winners] > heights[own]]
+        best[higher], heights[own] = (
+            space.from_unit(unit[higher]),
+            np.maximum(heights[own], variance[winners]),
+        )
+    return np.where(heights[:, None] > _NEAR_THE_TOP, best, points)
 
 
 def along_axes(

@@ -10,10 +10,11 @@ from procdoe.criteria.certificate import Certificate
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.pool import Pool
 from procdoe.solvers.search.peaks import find_peaks, promising_rows
-from procdoe.solvers.search.scatter import screening_points, single_flips, variations
+from procdoe.solvers.search.scatter import screening_points, variations
 from procdoe.solvers.search.screening import (
     along_axes,
     axis_points,
+    best_flips,
     best_relatives,
     cheap_points,
     highest_of_many,
@@ -76,9 +77,7 @@ class Sweep:
         else:
             others.append(variations(space, support.points, extra // 2, rng))
         if many and not evaluator.runner.frugal:
-            others.append(
-                _highest(evaluator.pool(single_flips(space, support.points)), certificate, count)
-            )
+            others.append(best_flips(evaluator, certificate, support, count))
         starts = np.vstack([support.points, parents.points, *others])
         peaks = find_peaks(evaluator, certificate, unique_rows(starts), self.steps, self.tolerance)
         tops = (support + peaks[: len(support)]).distinct()
