@@ -1,6 +1,6 @@
 """Numbers read from a user's table."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
@@ -25,6 +25,7 @@ class Columns:
     units: Mapping[str, str]  # As the headers state them,
     factors: Mapping[str, float]  # and what their numbers were multiplied by.
     unused: Sequence[str]  # The headers of the other columns with numbers.
+    withheld: Set[str]  # Runs of which something is hidden or struck through.
 
     def place(self, row: int, name: str | None = None) -> str:
         column = "" if name is None else f", column {name!r}"

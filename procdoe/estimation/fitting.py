@@ -13,7 +13,7 @@ from procdoe.core import checks
 from procdoe.core.aliases import FilePath, Workers
 from procdoe.core.checks import Array
 from procdoe.core.errors import IdentifiabilityError, InputError, ModelError, listing
-from procdoe.core.variables import names, with_fixed
+from procdoe.core.variables import describe_point, names, with_fixed
 from procdoe.core.versions import current_versions
 from procdoe.criteria.whitening import Spectrum, triangular_root
 from procdoe.estimation.diagnostics import outlier_notes, scatter_notes
@@ -26,7 +26,7 @@ from procdoe.estimation.profiles import BetterFit, profile_of
 from procdoe.estimation.residuals import Weighting, weighting_at
 from procdoe.estimation.sigmas import NO_SIGMAS, estimated_sigmas, typical_own_sigmas
 from procdoe.estimation.starts import Found, best_fit
-from procdoe.evaluation.audit import audit
+from procdoe.evaluation.audit import Findings, audit
 from procdoe.evaluation.runner import Runner
 
 _MOST_REWEIGHTINGS, _MOST_REFITS = 30, 2
@@ -198,10 +198,7 @@ class Estimator:
         settled = True
         if state.spectrum.visible.all() or len(observations.groups) > 1:
             state, weighting, settled = self._reweighted(state, weighting)
-        # Before the data get the blame for what wrong derivatives would cause.
-        findings = audit(
-            observations.model, self.runner, observations.points, state.theta[None]
-        ).passed()
+        findings = self._audited(state, found)
         if not state.spectrum.visible.all():
             raise self._undetermined(state, weighting, found)
         converged, known = settled and misfit.is_stationary(state), names(misfit.parameters)
@@ -257,6 +254,24 @@ class Estimator:
             },
             versions=current_versions(),
             _details=details,
+        )
+
+    def _audited(self, state: State, found: Found) -> Findings:
+        """Before the data get the blame for what wrong derivatives would cause."""
+        misfit, observations = self._misfit, self.observations
+        findings = audit(observations.model, self.runner, observations.points, state.theta[None])
+        if not findings.faults or not (
+            found.is_regular_somewhere and misfit.response(misfit.start).solved.all()
+        ):
+            return findings.passed()
+        audit(observations.model, self.runner, observations.points, misfit.start[None]).passed()
+        if not state.spectrum.visible.all():
+            return findings
+        raise ModelError(
+            f"The fit FAILED. It went to {describe_point(misfit.parameters, state.theta)}, where "
+            "the model is not "
+            "accurate, though it is at its own values. If those are implausible, check the data "
+            "and their units. " + findings.faults[0]
         )
 
     def _undetermined(

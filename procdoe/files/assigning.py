@@ -9,6 +9,7 @@ from procdoe.core.checks import Array
 from procdoe.core.errors import InputError
 from procdoe.files.header_search import Header
 from procdoe.files.headers import Match
+from procdoe.files.subtitles import Subtitles
 from procdoe.files.units import conversion, is_percent, same_unit
 
 # Replicates differ by less than this share of their size, or by so many stated sigmas, in most rows.
@@ -22,9 +23,9 @@ class Assignment:
     sigmas: dict[str, int] = field(default_factory=dict)
 
 
-def assigned(header: Header, units: dict[int, str]) -> Assignment:
-    """`units` are those of a row of units."""
-    matches = {index: _only_match(header, index, units.get(index)) for index in header.matches}
+def assigned(subtitles: Subtitles) -> Assignment:
+    header, columns = subtitles.header, sorted(subtitles.header.matches.keys() - subtitles.derived)
+    matches = {index: _only_match(header, index, subtitles.units.get(index)) for index in columns}
     found, claims = Assignment({}), dict[tuple[str, bool], list[int]]()
     for index, match in matches.items():
         claims.setdefault((match.variable.name, match.is_sigma), []).append(index)

@@ -19,8 +19,13 @@ class UncomputedFormula(str):
     """A workbook's formula that no spreadsheet program has evaluated yet."""
 
 
-class Percent(float):
-    """The number that a cell shows before its percent sign."""
+@dataclass(frozen=True)
+class Quantity:
+    """A number with a unit of its own, such as what a cell shows before its percent sign."""
+
+    value: Any
+    unit: str
+    is_stated: bool  # A number format may as well print a word that is no unit.
 
 
 @dataclass(frozen=True)

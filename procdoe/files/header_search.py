@@ -87,7 +87,13 @@ def best_header(options: Sequence[Reading], layouts: Sequence[Wanted], notes: li
         raise InputError(
             f"Several sheets hold such a table. Name one of {listing([best.reading.name, *rivals])}."
         )
-    notes += [f"{h.reading.name} holds such a table too, but was not read." for h in others]
+    sheets = (r for r in options if r.delimiter is None and r is not best.reading)
+    if unread := [
+        r.name for r in sheets if any(looks_like_number(c) for _, row in r.head() for c in row)
+    ]:
+        notes.append(
+            f"The numbers in {listing(unread)} were not read. Name a sheet to have it read too."
+        )
     return best
 
 

@@ -33,6 +33,9 @@ _SIGMAS = (
 _REPLICATE = re.compile(
     r"(?i)(.+?)(?:[ _.\-]| ?\(|(?=#))(#|r|rep\.?|replicate|repeat)?[ _]?(\d\d?)\)?( ?[\[({].*)?"
 )
+_ROLE = re.compile(
+    r"(?i)(.*\()?((#|r|rep\.?|replicate|repeat)?[ _]?\d\d?|sigma|σ)(\).*)?"
+)  # What is no unit.
 _SAMPLE = re.compile(r"(.+?) ?@ ?(?:t ?= ?)?(\d*[.,]?\d+(?:[eE][+-]?\d+)?) ?([A-Za-z]*)")
 _SAME_TIME = 1e-5  # Relative. A header's time is typed with about six digits.
 
@@ -58,11 +61,15 @@ class HeaderMatcher:
         self._by_name = {item.name: item for item in wanted.variables}
         self._exact = {clean(name): item for name, item in self._by_name.items()}
         self._loose: dict[str, list[Variable]] = {}
-        self._joined: dict[str, Variable] = {}
+        self._joined: dict[str, Match] = {}
         for item in wanted.variables:
             self._loose.setdefault(folded(item.name), []).append(item)
-            if item.unit:  # Such as T_K, or P/bar.
-                self._joined |= {folded(item.name + glue + item.unit): item for glue in " /"}
+            for unit in (
+                (item.unit, *["C", "oC"] * (item.unit == "K")) if item.unit else ()
+            ):  # As in T_K.
+                self._joined |= {
+                    folded(item.name + glue + unit): Match(item, unit, True) for glue in " /"
+                }
         for name, aliases in _ALIASES.items():
             for alias in aliases if name in self._exact else ():
                 self._loose.setdefault(alias, [self._exact[name]])
@@ -73,21 +80,21 @@ class HeaderMatcher:
         if not isinstance(cell := value_of(cell), str) or not 0 < len(text := clean(cell)) <= 500:
             return []
         plain = self._plain(text)
-        if not self._readings or (plain and plain[0].unit is None):
+        if not self._readings or (plain and not _ROLE.fullmatch(plain[0].unit or "")):
             return plain
         return self._sigma(text) or self._replicate(text) or plain
 
     def _plain(self, text: str) -> list[Match]:
         splits: list[tuple[str, str | None]] = [(text, None)]
         splits += [(parts[1], parts[2]) for form in _WITH_UNIT if (parts := form.fullmatch(text))]
+        splits += [(name[1:-1], unit) for name, unit in splits if name[0] + name[-1] == "[]"]
         for name, unit in splits:
             if name in self._exact:
                 return [Match(self._exact[name], unit, text.isupper() or text.islower())]
             found = [Match(item, unit, True) for item in self._loose.get(folded(name), [])]
             if found := found or [Match(item, unit, False) for item in self._samples(name)]:
                 return [match for match in found if match.unit_agrees] or found
-        joined = self._joined.get(folded(text))
-        return [] if joined is None else [Match(joined, None, True)]
+        return [self._joined[folded(text)]] if folded(text) in self._joined else []
 
     def _sigma(self, text: str) -> list[Match]:
         for parts in filter(None, (form.fullmatch(text) for form in _SIGMAS)):

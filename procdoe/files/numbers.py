@@ -14,7 +14,7 @@ import numpy as np
 from procdoe.core.checks import Array
 from procdoe.core.errors import InputError, unknown_name
 from procdoe.core.variables import Variable, level_names
-from procdoe.files.cells import Percent, UncomputedFormula, value_of
+from procdoe.files.cells import Quantity, UncomputedFormula, value_of
 from procdoe.files.units import clean, conversion
 
 _MISSING = {"", "-", "--", "–", "—", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "missing"}
@@ -46,7 +46,7 @@ class Parsed:
 def looks_like_number(cell: Any) -> bool:
     """With a percent sign or as a time too."""
     if not isinstance(cell := value_of(cell), str):
-        return isinstance(cell, numbers.Real | datetime.time | datetime.timedelta)
+        return isinstance(cell, numbers.Real | Quantity | datetime.time | datetime.timedelta)
     if _PLAIN.fullmatch(cell):
         return True
     if len(cell) > 60 or not any(map(str.isdigit, cell)):
@@ -79,12 +79,12 @@ class _Column:
         self._undecided: dict[str, list[int]] = {".": [], ",": []}
         has_names = bool(level_names(raw.variable))
         for row, cell in enumerate(raw.cells):
+            if isinstance(cell, Quantity):
+                cell = self._bare(row, cell)
             if has_names and (level := _level(raw.variable, cell)) is not None:
                 self._take(row, level, raw.variable.unit)
             elif isinstance(cell, str):
                 self._take_text(row, cell)
-            elif isinstance(cell, Percent):
-                self._take(row, cell, "%")
             elif isinstance(cell, datetime.timedelta):
                 self._take(row, cell.total_seconds(), CLOCK)
             elif isinstance(cell, datetime.time):
@@ -112,7 +112,11 @@ class _Column:
             evidence = own or elsewhere
             is_decimal = other not in evidence and (mark in evidence or mark == ".")
             if not (is_decimal or (mark == "." and not own and mark in evidence)):
-                text = re.sub(r"[^\d.,+-].*", "", _tidy(self._cells[rows[0]]))
+                text = re.sub(
+                    r"[^\d.,+-].*",
+                    "",
+                    _tidy(str(getattr(cell := self._cells[rows[0]], "value", cell))),
+                )
                 raise self._error(
                     rows[0],
                     f"could be {text.replace(mark, '')} or {text.replace(',', '.')}. Write it without a "
@@ -150,6 +154,19 @@ class _Column:
         else:
             return False
         return True
+
+    def _bare(self, row: int, cell: Quantity) -> Any:
+        if isinstance(cell.value, Quantity):  # The cell's own format wins over a column of units.
+            return self._bare(row, cell.value)
+        unit = self._raw.variable.unit
+        is_plain = not isinstance(cell.value, str) or _read(_tidy(cell.value)) is not None
+        if (
+            is_plain
+            and not isinstance(cell.value, datetime.time | datetime.timedelta)
+            and (cell.is_stated or (unit and conversion(cell.unit, unit)))
+        ):
+            self.units.setdefault(cell.unit, []).append(row)
+        return cell.value
 
     def _take(self, row: int, value: float, unit: str) -> None:
         self._values[row] = value

@@ -1,6 +1,7 @@
 """Priors and scenarios from tables."""
 
 import difflib
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -25,6 +26,7 @@ def read_prior(path: Path, parameters: Sequence[Parameter], notes: list[str]) ->
     layouts = [
         Wanted(optional=parameters, as_differences=True, is_labelled=True),
         Wanted([Output("sd")], is_labelled=True),
+        Wanted([Output("variance")], is_labelled=True),
     ]
     table, by_rows = read_columns(path, layouts)
     notes += table.notes
@@ -32,8 +34,24 @@ def read_prior(path: Path, parameters: Sequence[Parameter], notes: list[str]) ->
         return _deviations_by_rows(table, parameters)
     _require_spelling(table, parameters)
     if len(table.row_numbers) == 1:
-        return {name: cells[0] for name, cells in table.values.items() if not np.isnan(cells[0])}
-    return _covariance(table, parameters)
+        return _deviations_in_a_row(table)
+    covariance = _covariance(table, parameters)
+    if (covariance.diagonal() == 1).all():
+        notes.append(f"{table.source} looks like correlations, but was taken as a covariance.")
+    return covariance
+
+
+def _deviations_in_a_row(table: Columns) -> dict[str, float]:
+    label = str(table.labels[0]).lower()
+    if re.match("value|mean|estimate|nominal|guess", label):
+        raise InputError(
+            f"{table.place(0)} holds values, but a prior needs standard deviations. It is centred on the "
+            "model's own values."
+        )
+    cells = {name: own[0] for name, own in table.values.items() if not np.isnan(own[0])}
+    if label.startswith("var"):
+        return {name: np.sqrt(max(cell * table.factors[name], 0)) for name, cell in cells.items()}
+    return cells
 
 
 def read_scenarios(path: Path, parameters: Sequence[Parameter], notes: list[str]) -> Scenarios:
@@ -82,9 +100,10 @@ def _labelled(table: Columns, parameters: Sequence[Parameter]) -> dict[str, tupl
 
 def _deviations_by_rows(table: Columns, parameters: Sequence[Parameter]) -> dict[str, float]:
     """One in % is relative to the parameter's value."""
-    sizes, cells = {item.name: abs(item.value) for item in parameters}, table.values["sd"]
+    sizes, (kind,) = {item.name: abs(item.value) for item in parameters}, table.values
+    cells = table.values[kind] if kind == "sd" else np.sqrt(table.values[kind].clip(0))
     return {
-        name: cells[row] * (sizes[name] if table.percent["sd"][row] else factor)
+        name: cells[row] * (sizes[name] if table.percent[kind][row] else factor)
         for name, (row, factor) in _labelled(table, parameters).items()
         if not np.isnan(cells[row])
     }

@@ -11,6 +11,7 @@ from procdoe.files.cells import (
     Aggregate,
     HiddenRow,
     Merged,
+    Quantity,
     Struck,
     is_blank,
     too_many_rows,
@@ -19,15 +20,11 @@ from procdoe.files.cells import (
 from procdoe.files.header_search import Header
 from procdoe.files.headers import names_the_run
 from procdoe.files.numbers import is_value_of, looks_like_number
+from procdoe.files.subtitles import STATISTICS, Subtitles
 from procdoe.files.units import clean
 
-_SUMMARY = re.compile(
-    r"(?i)(mean|average|avg|median|sum|total|sd|std|st(andar)?d?\.? ?dev(iation)?|variance|rsd|cv|sem|count"
-    r"|mittel(wert)?|summe|stabw|standardabweichung|moyenne|media|promedio|ø|x̄)"
-    r"( values?| of .*| \(.*)?[.:]?"
-)
+_SUMMARY = re.compile(rf"(?i)({STATISTICS})( values?| of .*| \(.*)?[.:]?")
 _EXTREME = re.compile(r"(?i)(min|max)(imum)?[.:]?")  # These may as well be the names of runs.
-_REPLICATE_TITLE = re.compile(r"(?i)(#|r|rep\.?|replicate|repeat)?[ _]?(\d\d?(\.0)?|[a-h]|i+)")
 
 
 @dataclass
@@ -35,9 +32,10 @@ class Body:
     """The cells of the header's matched columns, by column."""
 
     cells: dict[int, list[Any]]
+    subtitles: Subtitles
     numbers: list[int] = field(default_factory=list)  # Of the rows, as the user sees them.
     runs: list[str] = field(default_factory=list)  # Each row's name, or "".
-    units: dict[int, str] = field(default_factory=dict)  # From a row of units.
+    withheld: set[str] = field(default_factory=set)  # Runs of which something is hidden or struck.
     other_numeric_columns: set[int] = field(default_factory=set)
 
 
@@ -57,12 +55,14 @@ def rows_text(numbers: Any) -> str:
 
 class _Reader:
     def __init__(self, header: Header) -> None:
-        self._header, self._titles = header, _texts(header.cells)
+        self._header = header
         self._variables = {index: found[0].variable for index, found in header.matches.items()}
         self._run = next((i for i, cell in enumerate(header.cells) if names_the_run(cell)), None)
         self._seen = {*self._variables, self._run}
         self._has_summary = False
-        self.body = Body({index: [] for index in self._variables})
+        self.body = Body({index: [] for index in self._variables}, Subtitles(header))
+        self._unit_columns = self.body.subtitles.unit_columns()
+        self._header_rows = [_texts(header.cells)]
         self.left_out: dict[str, list[int]] = defaultdict(list)
 
     def take(self, number: int, row: list[Any]) -> None:
@@ -70,6 +70,8 @@ class _Reader:
         if number <= header.number:
             if number < header.number and sum(map(looks_like_number, row)) > max(len(row) / 2, 1):
                 self.left_out["left out, since these numbers stand above the header"].append(number)
+            elif number == header.number - 1:
+                body.subtitles.take_row_above(row)
             return
         own = {index: row[index] for index in self._variables if index < len(row)}
         if all(is_blank(cell) or isinstance(cell, Merged) for cell in own.values()):
@@ -78,8 +80,16 @@ class _Reader:
             ):
                 self.left_out["left out, since only other columns hold numbers"].append(number)
             return
-        if not body.numbers and self._is_part_of_header(own, row):
+        if (
+            not body.numbers
+            and len(self._header_rows) == 1
+            and _texts(row) not in self._header_rows
+            and body.subtitles.take_row_below(row)
+        ):
+            self._header_rows.append(_texts(row))
             return
+        if isinstance(row, HiddenRow) or Struck in map(type, own.values()):
+            body.withheld.add(self._name_of(row))
         if (reason := self._reason_to_skip(own, row)) is not None:
             if reason:
                 self.left_out[reason].append(number)
@@ -97,7 +107,8 @@ class _Reader:
                     reason = f"column {header.title(index)} is struck through, so it was left out"
                     self.left_out[reason].append(number)
                 cell = None
-            cells.append(value_of(cell))
+            cell = value_of(cell)
+            cells.append(self._with_unit(index, cell, row) if index in self._unit_columns else cell)
         if len(row) > len(own):
             found = {i for i, c in enumerate(row) if i not in self._seen and looks_like_number(c)}
             self._seen |= found
@@ -110,7 +121,7 @@ class _Reader:
         if isinstance(row[0], str) and row[0].startswith("# "):
             return "left out as a comment"
         if not any(is_value_of(self._variables[index], cell) for index, cell in own.items()):
-            if _texts(row) == self._titles:
+            if _texts(row) in self._header_rows:
                 return ""
             filled = [cell for cell in row if not (is_blank(cell) or isinstance(cell, Merged))]
             if (
@@ -129,37 +140,40 @@ class _Reader:
         return None
 
     def _is_summary(self, own: dict[int, Any], row: list[Any]) -> bool:
-        for index, cell in enumerate(row if self.body.numbers else ()):
+        """By a label before its numbers, or anywhere if it lacks a setting."""
+        if (
+            self._header.wanted.is_labelled
+            or not self.body.numbers
+            or not any(map(looks_like_number, row))
+        ):
+            return False
+        is_unset = any(
+            is_blank(own.get(i)) for i in self._variables if i not in self._header.readings
+        )
+        for index, cell in enumerate(map(value_of, row)):
             if index in own and is_value_of(self._variables[index], cell):
-                return False
-            if isinstance(cell := value_of(cell), str) and not self._header.wanted.is_labelled:
+                return is_unset and any(
+                    re.fullmatch(STATISTICS, str(c).strip().lower()) for c in row[index:]
+                )
+            if isinstance(cell, str):
                 among_numbers = self._has_summary or index in own
-                if _SUMMARY.fullmatch(cell := cell.strip()) or (
-                    among_numbers and _EXTREME.fullmatch(cell)
+                if _SUMMARY.fullmatch(cell.strip()) or (
+                    among_numbers and _EXTREME.fullmatch(cell.strip())
                 ):
                     return True
         return False
 
-    def _is_part_of_header(self, own: dict[int, Any], row: list[Any]) -> bool:
-        """A row that numbers the replicates under a merged header, or one that states units."""
-        header = self._header
-        filled = {i: c for i, c in own.items() if not (is_blank(c) or isinstance(c, Merged))}
-        if set(filled) <= header.readings and len(filled) > 1:
-            texts = _texts(list(filled.values()))
-            if all(map(_REPLICATE_TITLE.fullmatch, texts)) and texts[0] != texts[1]:
-                return True
-        if sum(not is_blank(cell) for cell in row) < 2 or _texts(row) == self._titles:
-            return False
-        if not all(
-            isinstance(c, str) and not is_value_of(self._variables[i], c) for i, c in filled.items()
+    def _with_unit(self, index: int, cell: Any, row: list[Any]) -> Any:
+        column, is_certain = self._unit_columns[index]
+        unit = clean(str(value_of(row[column]) or "")) if column < len(row) else ""
+        known = is_certain and self._variables[index].unit
+        if (
+            unit in ("", "-")
+            or not looks_like_number(cell)
+            or not (known or self.body.subtitles.fits(index, unit))
         ):
-            return False
-        for index, cell in own.items():
-            unit = clean(str(value_of(cell) or ""))
-            unit = unit[1:-1] if unit[:1] + unit[-1:] in ("[]", "()") else unit
-            if unit not in ("", "-") and value_of(cell) != value_of(header.cells[index]):
-                self.body.units[index] = unit
-        return True
+            return cell
+        return Quantity(cell, unit, is_stated=True)
 
     def _require_aligned(self, number: int, row: list[Any]) -> None:
         """A decimal comma without quotes splits a number, and shifts all later cells."""

@@ -36,7 +36,11 @@ def run_sheet_changes(result: Result, folder: Path) -> dict[Path, bytes | None]:
     if result.design.runs is None:
         return dict.fromkeys(replaced)
     taken = [number for path in sheets if path not in replaced for number in _run_numbers(path)]
-    first = 1 + max([*taken, evidence_of(result).last_run])
+    done, planned = evidence_of(result).last_run, _run_numbers(replaced[0]) if replaced else [1]
+    # Of a plan that is under way, the other runs may be in progress. Their numbers stay theirs.
+    first = 1 + max(
+        [*taken, done, planned[-1] if replaced and done >= planned[0] else planned[0] - 1]
+    )
     number = latest + (not replaced)
     stem = "runs" if number == 1 else f"runs-{number}"
     header, rows = _table(result, first)

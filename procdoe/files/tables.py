@@ -40,7 +40,7 @@ def read_columns(
                 ]
             )
         )
-    assignment = assigned(header, body.units)
+    assignment = assigned(body.subtitles)
     columns = _numbers(header, body, assignment, notes)
     for variable, indices in list(assignment.values.items()):
         _check_replicates(header, assignment, variable, columns, notes)
@@ -187,4 +187,5 @@ def _unfolded(
         units={name: assignment.matches[index].unit or "" for name, index in firsts.items()},
         factors={name: columns[index].factor for name, index in firsts.items()},
         unused=unused,
+        withheld=body.withheld,
     )

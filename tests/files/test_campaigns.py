@@ -134,3 +134,33 @@ def test_a_failed_fit_comes_first_and_exits_with_1(cli, study, tmp_path):
     few = write_table(tmp_path / "r.csv", [["s", "rate"], [5, 1.2], [5, 1.3]])
     done = cli("design", study(), "--data", few, "--runs", 2)
     assert (done.code, "fix km (fixed=True)" in done.out) == (0, True)
+
+
+def test_a_copy_with_all_settings_corrected_is_an_error(tmp_path):
+    write_table(tmp_path / "runs.csv", [HEADER, *ROWS])
+    write_table(tmp_path / "corrected.csv", [HEADER, *([n, x + 0.3, y] for n, x, y in ROWS)])
+    with pytest.raises(doe.InputError, match="appears twice"):
+        read(LINE, tmp_path)
+    write_table(tmp_path / "corrected.csv", [HEADER, *([f"AB-{n}", x, y] for n, x, y in ROWS)])
+    assert said(read(LINE, tmp_path), "under other run numbers")
+
+
+def test_what_is_hidden_does_not_come_back_from_the_other_format(tmp_path):
+    write_table(tmp_path / "runs.csv", [HEADER, *ROWS])
+    write_table(tmp_path / "runs.xlsx", [HEADER, *ROWS], hidden=[2])
+    (tmp_path / "old").mkdir()
+    write_table(tmp_path / "old" / "runs.csv", [HEADER, *OTHER_RESULTS])
+    found = read(LINE, tmp_path)
+    assert found.measured.ravel().tolist() == [2.2, 5.3, 9.8]
+    assert said(found, "NOT read: old/")
+
+
+def test_runs_under_way_keep_their_numbers(tmp_path):
+    doe.save(doe.optimize(enzyme(), runs=4), tmp_path)
+    write_table(tmp_path / "log.csv", [["run", "s", "rate"], [1, 1.15, 0.9], [2, 10, 1.7]])
+    for _ in range(2):
+        sheet = doe.save(doe.optimize(enzyme(), data=tmp_path, runs=1), tmp_path)[1]
+        assert (sheet.name, sheet.read_text(encoding="utf-8").splitlines()[1][:2]) == (
+            "runs.csv",
+            "5,",
+        )

@@ -4,6 +4,7 @@ import datetime
 import re
 
 import numpy as np
+import openpyxl
 import pytest
 
 import procdoe as doe
@@ -292,6 +293,8 @@ PARAMETERS = [
     "text",
     [
         "T0 [°C],k,E [kJ/mol]\n3,1,2",
+        ",T0,k,E [kJ/mol]\nvariance,9,1,4",
+        "parameter,variance\nE [kJ/mol],4\nT0,9\nk,1",
         "parameter,sd\nE,2000\nT0,3\nk,25%",
         "name;unit;sigma\nk;-;1\nE;kJ/mol;2\nT0;°C;3",
     ],
@@ -314,3 +317,71 @@ def test_a_misspelt_parameter_is_an_error(reader, tmp_path):
     (tmp_path / "p.csv").write_text("k,T_0\n1,2")
     with pytest.raises(doe.InputError, match="'T_0', and none for 'T0'"):
         reader(tmp_path / "p.csv", PARAMETERS, [])
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [[None, "min", None], ["A0", "t", "A"], [1, 30, 0.6]],
+        [["A0", "t", "A"], [None, "min", None], [1, 30, 0.6]],
+        [["A0", "t", "A", "time unit"], [1, 30, 0.6, "min"]],
+        [["A0", "t", "unit", "[A] / mM"], [1, "30", "min", 600]],
+        [["A0", "t", "A"], [1, "30 min", 0.6]],
+    ],
+)
+def test_units_that_stand_outside_the_header(rows, tmp_path):
+    rows = [["time" if cell == "t" else cell for cell in row] for row in rows]
+    found = read(series(), write_table(tmp_path / "r.xlsx", rows))
+    assert [*found.points[0], found.measured[0, 0]] == [1, 0.5, 0.6]
+
+
+def test_a_unit_in_a_number_format(tmp_path):
+    book = openpyxl.load_workbook(
+        path := write_table(tmp_path / "r.xlsx", [["A0", "t", "A"], [1, 30, 0.6]])
+    )
+    book.active["B2"].number_format, book.active["C2"].number_format = '0" min"', '0.0" (ok)"'
+    book.create_sheet("week 2").append([1, 2, 3])
+    book.save(path)
+    found = read(series(), path)
+    assert [*found.points[0], found.measured[0, 0]] == [1, 0.5, 0.6]
+    assert said(found, "week 2 were not read")
+
+
+def test_a_second_block_in_other_units_is_refused(tmp_path):
+    rows = [["A0", "t", "A"], ["M", "min", "M"], [1, 30, 0.6]]
+    assert len(read(series(), write_table(tmp_path / "r.csv", rows * 2)).measured) == 2
+    with pytest.raises(doe.InputError, match="row 5"):
+        read(
+            series(),
+            write_table(tmp_path / "r.csv", [*rows, rows[0], ["M", "min", "mM"], [1, 30, 600]]),
+        )
+
+
+@pytest.mark.parametrize(
+    ("titles", "expected"), [(["rep 1", "rep 2", "mean"], [2, 2.2]), (["mean", "SD", "n"], [2])]
+)
+def test_statistics_under_a_merged_header(titles, expected, tmp_path):
+    rows = [["s", "rate", None, None], [None, *titles], [1, 2, 2.2, 2.1]]
+    found = read(enzyme(), write_table(tmp_path / "r.xlsx", rows, merged=[(0, 1, 0, 3)]))
+    assert found.measured.ravel().tolist() == expected
+
+
+def test_a_mean_that_is_labelled_on_the_right(tmp_path):
+    rows = [
+        [1, 2, "mean of 2 injections"],
+        [None, 2.2],
+        [None, 2.1, "mean"],
+        [3, 4],
+        [None, 4.2],
+        [None, 4.1, "mean"],
+    ]
+    found = read(LINE, write_table(tmp_path / "r.csv", [["x", "y", "note"], *rows]))
+    assert found.measured.ravel().tolist() == [2, 2.2, 4, 4.2]
+
+
+def test_a_decimal_time_is_no_replicate():
+    found = read(
+        series([0.5, 1.1, 1.2]),
+        {"A0": [1], "A@0.5 [mol/l]": [3], "A@1.10 (mM)": [2], "A@1.2 [M]": [1]},
+    )
+    assert found.measured[0, :3].tolist() == [3, 0.002, 1]

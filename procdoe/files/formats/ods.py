@@ -11,6 +11,7 @@ from procdoe.files.cells import (
     HEADER_ROWS,
     MOST_ROWS,
     Aggregate,
+    Quantity,
     Reading,
     Row,
     Struck,
@@ -125,7 +126,10 @@ def _value(cell: Element) -> Any:
         return text
     if kind in ("float", "currency", "percentage"):
         number = float(cell.attrib[f"{_OFFICE}value"])
-        return percentage(number) if kind == "percentage" else number
+        if kind == "percentage":
+            return percentage(number)
+        shown = re.fullmatch(r"[-+\d.,]+(?:E[-+]?\d+)? ?([^-+\d.,].*)", text)
+        return Quantity(number, shown[1], shown[1] == "%") if shown else number
     if kind == "time" and (parts := _DURATION.fullmatch(cell.get(f"{_OFFICE}time-value", ""))):
         days, hours, minutes, seconds = map(float, parts.groups("0"))
         return datetime.timedelta(days=days, hours=hours, minutes=minutes, seconds=seconds)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from procdoe.core.errors import InputError
-from procdoe.files.cells import HiddenRow, Merged, Percent, Reading, Row, is_blank
+from procdoe.files.cells import HiddenRow, Merged, Quantity, Reading, Row, is_blank
 
 # By title: a function that gets the name for messages, and opens the sheet.
 Sheets = Mapping[str, Callable[[str], Reading]]
@@ -39,16 +39,19 @@ def as_shown(rows: Iterable[Row], spans: Iterable[Span], hidden: Collection[int]
         yield number, HiddenRow(cells) if number in hidden else cells
 
 
-def formatted(number: float, code: str) -> float:
-    """A number, as a percentage if its format shows it as one."""
-    if "%" not in code:
+def formatted(number: float, code: str) -> float | Quantity:
+    """A number, with the percent sign or the unit that its format shows."""
+    if not re.search(r'[%"\\]', code):
         return number
     # A quoted or escaped sign is only printed, while a bare one also multiplies by 100.
-    return percentage(number) if "%" in re.sub(r'"[^"]*"|[\\_*].', "", code) else Percent(number)
+    if "%" in re.sub(r'"[^"]*"|[\\_*].', "", code):
+        return percentage(number)
+    printed = "".join(map("".join, re.findall(r'"([^"]*)"|\\(.)', code.split(";")[0]))).strip()
+    return Quantity(number, printed, printed == "%") if printed else number
 
 
-def percentage(fraction: float) -> Percent:
-    return Percent(f"{100 * fraction:.15g}")
+def percentage(fraction: float) -> Quantity:
+    return Quantity(float(f"{100 * fraction:.15g}"), "%", True)
 
 
 def is_aggregate(formula: str, letters: str) -> bool:

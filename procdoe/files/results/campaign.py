@@ -8,7 +8,7 @@ from procdoe.core.aliases import Data
 from procdoe.core.errors import InputError, listing
 from procdoe.core.measurements import Measurements
 from procdoe.files.header_search import OtherTable
-from procdoe.files.results.repeats import are_twins, counted_once
+from procdoe.files.results.repeats import are_twins, both_start_a_round, counted_once
 from procdoe.files.results.sheet import Sheet, by_time, no_results, read_sheet
 from procdoe.files.results.sources import Source, neighbours_of, sources_of
 from procdoe.files.run_sheet import round_of_name
@@ -21,7 +21,7 @@ class EmptyFolder(InputError):
 
 
 def read_measurements(data: Data, layouts: Sequence[DataLayout]) -> tuple[Measurements, DataLayout]:
-    sources, notes = sources_of(data), list[str]()
+    sources = sources_of(data, notes := list[str]())
     sheets = [sheet for source in sources if (sheet := _read(source, layouts, notes))]
     if not any(sheet.count for sheet in sheets):
         if any(source.is_named for source in sources):
@@ -29,7 +29,11 @@ def read_measurements(data: Data, layouts: Sequence[DataLayout]) -> tuple[Measur
                 " ".join([str(no_results(sheets)), *_neighbours(sources, [], layouts)])
             )
         remarks = [note for sheet in sheets for note in sheet.notes]
-        raise EmptyFolder(" ".join(["The folder of data holds no results yet.", *notes, *remarks]))
+        raise EmptyFolder(
+            " ".join(
+                ["The folder of data holds no results yet.", *notes, *remarks, *_undone(sheets)]
+            )
+        )
     _require_same_units(sheets)
     notes += [note for sheet in sheets for note in sheet.notes]
     filled = _in_one_layout([sheet for sheet in sheets if sheet.count], layouts)
@@ -73,10 +77,10 @@ def _require_same_units(sheets: Sequence[Sheet]) -> None:
 
 
 def _undone(sheets: Sequence[Sheet]) -> list[str]:
-    """A run is done if its twin has it, or a table of the user's own has its number."""
+    """A run is done if its twin has it, or another table has its number and did not start again at 1."""
     notes, told = [], list[Sheet]()
     for sheet in sheets:
-        own = [s for s in sheets if are_twins(sheet, s) or not (s.path and round_of_name(s.path))]
+        own = [s for s in sheets if are_twins(sheet, s) or not both_start_a_round(sheet, s)]
         done = {run for other in own if sheet.path for run in other.runs.tolist()}
         done |= {run for other in told if are_twins(sheet, other) for run in other.planned}
         if runs := [run for run in sheet.planned if run not in done]:
@@ -84,8 +88,7 @@ def _undone(sheets: Sequence[Sheet]) -> list[str]:
             some, verb = ("run", "is") if len(runs) == 1 else ("runs", "are")
             notes.append(
                 f"{sheet.name}: {some} {listing(runs)} {verb} planned, but without results. "
-                "Neither the fit "
-                "nor a new plan counts on that."
+                "Neither the fit nor a new plan counts on that."
             )
     return notes
 

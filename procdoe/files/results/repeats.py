@@ -5,8 +5,8 @@ Nor do its settings, since a good design repeats them.
 """
 
 import itertools
-from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,14 @@ def counted_once(sheets: Sequence[Sheet], notes: list[str]) -> list[Sheet]:
         return sheets
     readings = list(map(_readings, sheets))
     repeated = [np.zeros(sheet.measured.shape, dtype=bool) for sheet in sheets]
+    for first, second in itertools.permutations(range(len(sheets)), 2):
+        # What is hidden or struck through in a workbook must not come back from its CSV.
+        if sheets[first].withheld and are_twins(sheets[first], sheets[second]):
+            shown = {item[:4] for item in readings[first]}
+            for item in readings[second]:
+                repeated[second][item.row, item.column] |= (
+                    item.run in sheets[first].withheld and item[:4] not in shown
+                )
     for first, second in itertools.combinations(range(len(sheets)), 2):
         earlier, later = sheets[first], sheets[second]
         found = _repeats(earlier, readings[first], later, readings[second], notes)
@@ -78,7 +86,19 @@ def _repeats(
         partners = waiting.get(item[not numbered : 4])
         (same if partners and partners.pop() else other).append(item)
     fewer, twins = min(len(known), len(given)), are_twins(earlier, later)
+
+    def mostly_agree(key: Callable[[_Reading], Hashable]) -> bool:
+        return (Counter(map(key, known)) & Counter(map(key, given))).total() > max(fewer / 2, 1)
+
     is_copy = twins or len(same) > max(fewer / 2, 1)
+    if numbered and not is_copy:
+        is_copy = mostly_agree(lambda item: (item.run, item.column, item.value))
+        if not is_copy and mostly_agree(lambda item: item[1:4]):
+            notes.append(
+                f"Most readings of {later.name} are also in {earlier.name} under other run "
+                "numbers, and count "
+                "twice. If they are the same runs, remove one of the files."
+            )
     if not numbered and not twins:
         # Coarse readings of true replicates may agree by chance, but hardly all of a file.
         if is_copy and (len(same) < fewer or not (earlier.path and later.path)):
@@ -88,7 +108,7 @@ def _repeats(
             )
             return []
         return same if is_copy else []
-    if not is_copy and _both_start_a_round(earlier, later):
+    if not is_copy and both_start_a_round(earlier, later):
         return []
 
     def identity(item: _Reading) -> Hashable:
@@ -107,7 +127,7 @@ def _repeats(
     return same
 
 
-def _both_start_a_round(*sheets: Sheet) -> bool:
+def both_start_a_round(*sheets: Sheet) -> bool:
     return all(
         sheet.path and round_of_name(sheet.path) and "1" in {*sheet.runs, *sheet.planned}
         for sheet in sheets

@@ -1,7 +1,7 @@
 """One table of results, as the settings and the readings of each row."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -39,6 +39,7 @@ class Sheet:
     runs: Array  # Each row's name, or "".
     units: dict[str, str]  # As stated for variables that have none in the model.
     planned: dict[str, int]  # The runs without any result, and their rows.
+    withheld: Set[str]
     notes: list[str]
 
     @property
@@ -102,6 +103,7 @@ def read_sheet(
         runs=runs,
         units={name: unit for name, unit in table.units.items() if unit and name in without_unit},
         planned=_planned(table, runs, filled, ~np.isnan(settings).all(axis=1)),
+        withheld=table.withheld,
         notes=notes,
     ).rows(filled)
     if filled.any():

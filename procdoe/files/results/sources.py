@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from procdoe.core.aliases import Data, Table
-from procdoe.core.errors import InputError
+from procdoe.core.errors import InputError, listing
 from procdoe.files.formats.opening import TABLE_SUFFIXES, file_and_sheet
 
 _MOST_TABLES = 500
+_OTHER_TABLES = (".xlsb", ".numbers", ".fods", ".gsheet", ".dat", ".tab", ".parquet")
 # Looking at the neighbours is a courtesy, which must stay quick in any folder.
 _MOST_NEIGHBOURS, _LARGEST_NEIGHBOUR = 24, 300_000
 
@@ -25,7 +26,7 @@ class Source:
     is_named: bool = True  # By the user, and not just found in a folder.
 
 
-def sources_of(data: Data) -> list[Source]:
+def sources_of(data: Data, notes: list[str]) -> list[Source]:
     entries: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
     if not entries:
         raise InputError("The list of data is empty. Give at least one table or folder.")
@@ -36,8 +37,19 @@ def sources_of(data: Data) -> list[Source]:
         elif os.path.isdir(entry):
             for path in tables_in(Path(entry)):
                 found.setdefault(path.resolve(), (path, False))
+            notes += _passed_over(Path(entry))
+        elif not Path(entry).suffix and not os.path.lexists(entry):
+            raise InputError(
+                f"The file or folder {os.fspath(entry)!r} does not exist. Before a campaign's first round, "
+                "create the folder, or leave the data out."
+            )
         else:
             found[Path(entry).resolve()] = Path(entry), True
+    for file, sheet in [file_and_sheet(key) for key in found if isinstance(key, Path)]:
+        if (
+            sheet and file in found and not found[file][1]
+        ):  # The named sheet stands for its workbook.
+            del found[file]
     if len(found) > _MOST_TABLES:
         raise InputError(
             f"The data are {len(found):,} tables, but the limit is {_MOST_TABLES}. Join some."
@@ -56,6 +68,18 @@ def sources_of(data: Data) -> list[Source]:
             name = "The table" if len(entries) == 1 else f"Table {len(sources) + 1}"
             sources.append(Source(table, name, None))
     return sources
+
+
+def _passed_over(folder: Path) -> list[str]:
+    paths = [path for path in sorted(folder.iterdir()) if not path.name.startswith(".")]
+    found = [
+        f"{p.name}/"
+        for p in paths
+        if p.is_dir() and os.access(p, os.R_OK | os.X_OK) and tables_in(p)
+    ]
+    found += [path.name for path in paths if path.suffix.lower() in _OTHER_TABLES]
+    advice = "Give each subfolder too, and save other kinds of table as xlsx or CSV."
+    return [f"NOT read: {listing(found)}. {advice}"] * bool(found)
 
 
 def tables_in(folder: Path) -> list[Path]:
