@@ -23,6 +23,7 @@ _TABLES = {
         speed.grid_solver,
         flowsheet_models.reactor,
         flowsheet_models.column,
+        flowsheet_models.heater,
     ),
     "scaling": (scaling.grid_memory, scaling.fitting, scaling.workers),
     "designs": (efficiency.refine, efficiency.frugal_methods),

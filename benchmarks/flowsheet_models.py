@@ -7,12 +7,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 from pyomo.contrib.doe import DesignOfExperiments
+from pyomo.dae import ContinuousSet, DerivativeVar
 
 import procdoe as doe
 from benchmarks.timing import Figure, median_seconds, seconds
 from examples.pyomo_doe_experiment import NOMINAL, reactor_experiment
-from procdoe.models.pyomo import solver as bridge
+from procdoe.models.pyomo.ipopt import legacy as bridge
 
 
 class _TimedSolver(bridge.CasadiIpopt):
@@ -72,6 +74,50 @@ def reactor() -> Iterator[Figure]:
         f"log₁₀ det {best:.4f}",
         best >= 20.659,
     )
+
+
+def heater_model(limit: str | None, pieces: int = 150) -> doe.PyomoModel:
+    """A heater and its sensor. Full power would reach 160 °C; `limit` is "bound" or "constraint"."""
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 900))
+    values = {"Ua": 0.05, "Ub": 0.02, "CpH": 7.0, "CpS": 0.6}
+    m.p = pyo.Param(list(values), initialize=values, mutable=True)
+    m.u = pyo.Var(m.t, initialize=30)
+    m.heater = pyo.Var(m.t, initialize=20, bounds=(0, 85 if limit == "bound" else None))
+    m.sensor = pyo.Var(m.t, initialize=20)
+    m.heating, m.sensing = DerivativeVar(m.heater), DerivativeVar(m.sensor)
+
+    def flow(t: float) -> Any:
+        return m.p["Ub"] * (m.heater[t] - m.sensor[t])
+
+    m.first = pyo.Constraint(
+        m.t,
+        rule=lambda m, t: (
+            m.p["CpH"] * m.heating[t] == 0.07 * m.u[t] + m.p["Ua"] * (20 - m.heater[t]) - flow(t)
+        ),
+    )
+    m.second = pyo.Constraint(m.t, rule=lambda m, t: m.p["CpS"] * m.sensing[t] == flow(t))
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=pieces)
+    m.heater[0].fix()
+    m.sensor[0].fix()
+    if limit == "constraint":
+        m.limit = pyo.Constraint(m.t, rule=lambda m, t: m.heater[t] <= 85)
+    inputs = [(doe.Control("u", 0, 100, "%", pieces=pieces), m.u)]
+    parameters = [m.p[name] for name in ("Ua", "CpH", "CpS")]
+    return doe.PyomoModel(m, inputs, parameters, [doe.Output("sensor", 0.5)])
+
+
+def heater() -> Iterator[Figure]:
+    plain = doe.optimize(heater_model(None))
+    for limit in ("bound", "constraint"):
+        result = doe.optimize(heater_model(limit))
+        ratio = result.seconds["total"] / plain.seconds["total"]
+        yield Figure(
+            f"A heater with 150 control values and a {limit} at every step, against one without",
+            "at most 5 ×",
+            f"{ratio:.1f} × the time ({result.seconds['total']:.0f} s), bound {result.efficiency_bound}",
+            ratio <= 5 and result.converged,
+        )
 
 
 def column() -> Iterator[Figure]:

@@ -53,10 +53,15 @@ def idaes_column() -> doe.Problem:
     return _idaes_case("column")
 
 
+def idaes_cubic_flash() -> doe.Problem:
+    """Peng–Robinson parameters of benzene and toluene from an IDAES flash (needs the idaes extra)."""
+    return _idaes_case("cubic_flash")
+
+
 def _idaes_case(name: str) -> doe.Problem:
     if importlib.util.find_spec("idaes") is None:
         raise doe.InputError(
-            f"The case idaes-{name} needs the `idaes` extra. In procdoe's folder, run: "
+            f"The case idaes-{name.replace('_', '-')} needs the `idaes` extra. In procdoe's folder, run: "
             "pip install '.[idaes]'"
         )
     return importlib.import_module(f"flowsheets.idaes_cases.{name}").build_problem()

@@ -27,8 +27,8 @@ from procdoe.models.dynamic.variables import Control, Dose, SamplingTimes, State
 from procdoe.models.explicit import ExplicitModel
 from procdoe.models.implicit.model import ImplicitModel
 from procdoe.models.model import Model
+from procdoe.models.pyomo.ipopt.registration import register_ipopt
 from procdoe.models.pyomo.model import PyomoModel
-from procdoe.models.pyomo.registration import register_ipopt
 from procdoe.planning.diagnosis import Diagnosis
 from procdoe.planning.result import Result, ScenarioScore, Step
 from procdoe.planning.scoring import Score

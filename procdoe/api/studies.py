@@ -1,5 +1,6 @@
 """Designing, fitting, scoring and checking."""
 
+import contextlib
 import dataclasses
 import os
 from collections.abc import Callable, Mapping
@@ -13,6 +14,7 @@ from procdoe.core.blas import single_threaded
 from procdoe.core.design import Design
 from procdoe.core.errors import InputError
 from procdoe.core.variables import Output, as_points, names
+from procdoe.estimation.experiments import is_experiment, observations_of
 from procdoe.estimation.fit import Fit
 from procdoe.estimation.fitting import Estimator, FitOptions
 from procdoe.estimation.observations import Observations, observations_from
@@ -28,7 +30,7 @@ from procdoe.planning.request import Request
 from procdoe.planning.result import Result, Step
 from procdoe.planning.scoring import Score, design_from, score
 from procdoe.planning.verifying import verified
-from procdoe.problem.problem import Problem, as_problem, study_of
+from procdoe.problem.problem import Problem, as_problem, fitted_part, study_of
 from procdoe.problem.study import Study
 
 
@@ -107,19 +109,17 @@ def fit(
 
     data: a CSV, TSV, xlsx, xls or ods file, a data frame or a dict, with columns named after the
         inputs and outputs; or a folder of such files, or a list of any of these. A dynamic model's
-        data may instead have a row for each sample time `t`.
+        data may instead have a row for each sample time `t`. For a PyomoModel, the list may also
+        hold parmest's Experiments.
     starts: more than 1 adds starts between the parameters' bounds, or within a factor of 10. A fit
         that fails or looks wrong tries further ones in any case.
     intervals: "linear", or "profile" for those of the profile likelihood.
 
     Given a Problem, its `prior` counts as well.
     """
-    study, options = study_of(model), FitOptions(starts, seed, confidence, intervals)
-    observations = _observations(study.model, data)
-    with (
-        single_threaded(),
-        Estimator(observations, study.prior_root, workers, journal) as estimator,
-    ):
+    (spec, prior), options = fitted_part(model), FitOptions(starts, seed, confidence, intervals)
+    observations = _observations(spec, data)
+    with single_threaded(), Estimator(observations, prior, workers, journal) as estimator:
         return estimator.fit(options)
 
 
@@ -179,4 +179,11 @@ def _design(study: Study, plan: Design | Table | Points, notes: list[str]) -> De
 
 
 def _observations(model: ModelSpec, data: Data) -> Observations:
-    return observations_from(*read_measurements(data, model.data_layouts()))
+    given = list(data) if isinstance(data, list | tuple) else [data]
+    if not (experiments := list(filter(is_experiment, given))):
+        return observations_from(*read_measurements(data, model.data_layouts()))
+    tables = None
+    if others := [item for item in given if not is_experiment(item)]:
+        with contextlib.suppress(EmptyFolder):
+            tables = _observations(model, cast(Data, others))
+    return observations_of(model, experiments, tables)

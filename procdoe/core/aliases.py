@@ -16,6 +16,12 @@ class DataFrame(Protocol):
     def __getitem__(self, name: str) -> Any: ...
 
 
+class Experiment(Protocol):
+    """One of parmest's or Pyomo.DoE's."""
+
+    def get_labeled_model(self) -> Any: ...
+
+
 @runtime_checkable
 class DaskClient(Protocol):
     def get_executor(self, **options: Any) -> Executor: ...
@@ -27,8 +33,8 @@ FilePath: TypeAlias = str | os.PathLike[str]
 Points: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | DataFrame
 # A CSV, TSV, xlsx, xls or ods file, a frame, or a dict of columns.
 Table: TypeAlias = FilePath | Mapping[str, ArrayLike] | DataFrame
-# A table, a folder of tables, or a list of either.
-Data: TypeAlias = Table | Sequence[Table]
+# A table, a folder of tables, an Experiment, or a list of these.
+Data: TypeAlias = Table | Experiment | Sequence[Table | Experiment]
 # The parameters' covariance, or their standard deviations by name.
 Prior: TypeAlias = ArrayLike | Mapping[str, float]
 # A number of local processes, a Dask scheduler's address, an Executor or a Dask client.

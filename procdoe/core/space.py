@@ -11,7 +11,7 @@ import numpy as np
 
 from procdoe.core import checks, tracing
 from procdoe.core.aliases import Grid
-from procdoe.core.checks import Array
+from procdoe.core.checks import Array, by_former_names
 from procdoe.core.constraints import Constraint
 from procdoe.core.errors import InfeasibleError, InputError, unknown_name
 from procdoe.core.sampling import SobolSequence, Spread
@@ -163,6 +163,8 @@ class DesignSpace:
         """The values of each input on a grid, given as counts or values by name."""
         known = names(self.inputs)
         if isinstance(grid, Mapping):
+            current = by_former_names(known)
+            grid = {current.get(name, name): levels for name, levels in grid.items()}
             for name in grid:
                 if name not in known:
                     raise unknown_name("input", name, known)

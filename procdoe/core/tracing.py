@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from procdoe.core.checks import by_former_names
 from procdoe.core.errors import InputError, ProcdoeError, listing, suggestion, unknown_name
 
 
@@ -19,6 +20,8 @@ class Named(dict[str, Any]):
         self._kind = kind
 
     def __missing__(self, name: str) -> Any:
+        if current := by_former_names(self).get(name):
+            return self[current]
         raise unknown_name(self._kind, name, self)
 
 

@@ -1,7 +1,9 @@
 """What algorithms see of a model: scaled sensitivities, and which experiments are usable."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +15,8 @@ from procdoe.evaluation.runner import Runner
 from procdoe.models.kernel import Response
 from procdoe.problem.study import Study
 
+T = TypeVar("T")
+_MOST_SEARCHES = 6
 _ENTRIES_PER_CHUNK = 250_000
 _PER_POINT, _PER_INPUT, _PER_SENSITIVITY = 1000, 600, 80
 
@@ -56,6 +60,9 @@ class Evaluator:
         self._kernel = study.model.kernel
         self.shape = (len(thetas), len(study.model.outputs), len(self.scales))
         self.is_limited = bool(self._limits)  # A model may turn out to have limits of its own.
+        # A flowsheet has thousands of bounds that never matter, and would only slow a search down. So
+        # it steers by a family of them only once that has been seen broken.
+        self.watched = np.zeros(len(self._kernel.bound_families), dtype=bool)
         self.has_gradients = not self._kernel.is_black_box
         # Searches make it finer. A black box needs it from its first difference on.
         space = study.space
@@ -70,6 +77,14 @@ class Evaluator:
         """Instructions for one point in all scenarios, with the handling of its numbers."""
         numbers = _PER_INPUT * self.space.dimension + _PER_SENSITIVITY * math.prod(self.shape[1:])
         return len(self.thetas) * (self._kernel.work + numbers + _PER_POINT)
+
+    def steered(self, search: Callable[[Array], T]) -> T:
+        """`search` gets the bounds to watch. It runs again if it meets further ones."""
+        for _ in range(_MOST_SEARCHES):
+            found = search(watched := self.watched)
+            if (self.watched == watched).all():
+                break
+        return found
 
     def affordable(self) -> float:
         """How many more points the budget allows."""
@@ -100,7 +115,7 @@ class Evaluator:
             if self._model.noise.relative.any():
                 solved &= self._noise_is_positive(points, sensitivities, solved)
             slacks = self._slacks(points, response)
-        self.is_limited |= bool(slacks.shape[1])
+        self._note_limits(response.slacks)
         sensitivities[:, ~solved] = 0
         return Sample(
             points, sensitivities, slacks, solved & ~np.isnan(slacks).any(axis=1), response
@@ -193,6 +208,19 @@ class Evaluator:
             if np.isfinite(stacked).all()
             else None
         )
+
+    def _note_limits(self, own: Array) -> None:
+        families = self._kernel.bound_families
+        bounds = own[:, own.shape[1] - len(families) :]
+        self.watched = self.watched | np.isin(families, families[(bounds < 0).any(axis=0)])
+        self.is_limited |= own.shape[1] > len(families) or bool(self.watched.any())
+
+    def steering(self, sample: Sample, watched: Array) -> Array:
+        """A mask of the sample's slacks, without the bounds that are not `watched`."""
+        mask = np.ones((len(self.thetas), sample.slacks.shape[1] // len(self.thetas)), dtype=bool)
+        if mask.size and len(watched):
+            mask[:, (own := sample.response.slacks.shape[1]) - len(watched) : own] = watched
+        return mask.ravel()
 
     def _nudged(self, points: Array) -> tuple[Array, Array]:
         """Each point moved a little along each sliding input, and the steps in the unit cube."""

@@ -17,6 +17,7 @@ class HeldKernel(Kernel):
         self._whole, self._values, self._free = whole.differentiating(free), values, free
         self.is_black_box, self.precision = whole.is_black_box, whole.precision
         self.accuracy, self.output_noise = whole.accuracy, whole.output_noise
+        self.bound_families = whole.bound_families
 
     @property
     def work(self) -> float:

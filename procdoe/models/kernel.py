@@ -116,6 +116,8 @@ class Kernel(ABC):
     # The relative errors that the Jacobians, and the outputs of `simulate_closely`, may have.
     accuracy = 0.0
     output_noise = 1e-15
+    # The last slacks may belong to bounds of states. Those of one family share a number here.
+    bound_families: Array = np.zeros(0, dtype=int)
 
     @property
     def work(self) -> float:
@@ -159,6 +161,10 @@ class Kernel(ABC):
     def differentiating(self, wanted: Array) -> Self:
         """A kernel that may leave the Jacobians' columns at 0, other than the `wanted` ones."""
         return self
+
+    def broken_bounds(self, response: Response) -> dict[int, str]:
+        """By rows: where the solution passes a bound of a state."""
+        return {}
 
     def state_names(self) -> list[str]:
         """Internal quantities that constraints may name."""

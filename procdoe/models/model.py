@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Self
 
 import casadi as ca
+import numpy as np
 from numpy.typing import ArrayLike
 
 from procdoe.core import checks, tracing
@@ -35,6 +36,7 @@ class Model:
     outputs: tuple[Output, ...]
 
     _kernel: Kernel
+    _may_lack_inputs = False
 
     def _declare(
         self,
@@ -43,7 +45,7 @@ class Model:
         outputs: Sequence[Output],
         covariance: ArrayLike | None = None,
     ) -> None:
-        self.inputs = checks.items(inputs, Input, "inputs")
+        self.inputs = checks.items(inputs, Input, "inputs", empty=self._may_lack_inputs)
         self.parameters = checks.items(parameters, Parameter, "parameters")
         self.outputs = checks.items(outputs, Output, "outputs")
         columns = names(self.inputs) + names(self.outputs)
@@ -87,6 +89,9 @@ class Model:
     def _reported(self, points: Array, response: Response) -> Response:
         for doubt in dict.fromkeys(response.doubts.values()):
             warnings.warn(doubt, RuntimeWarning, stacklevel=3)
+        broken = self._kernel.broken_bounds(response)
+        response.failures |= broken
+        response.fail(np.isin(np.arange(len(points)), list(broken)), "")
         if response.failures:
             row, cause = next(iter(response.failures.items()))
             message = (

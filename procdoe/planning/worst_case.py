@@ -102,7 +102,9 @@ class RangeSearch:
                 guess.task.objective.value(sample.sensitivities, weights) - guess.optimum
             )
             # A design that breaks a limit is worse than any that does not.
-            excess = np.nan_to_num(-sample.slacks / guess.slack_sizes, nan=1).max(initial=0)
+            excess = np.nan_to_num(-np.minimum(sample.slacks, 0) / guess.slack_sizes, nan=1).max(
+                initial=0
+            )
             if excess > _BROKEN:
                 guess.shortfall = -USELESS - min(excess, 1)
 

@@ -1,13 +1,14 @@
 """The design problem, apart from how it is solved."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, get_args
 
 import numpy as np
 
 from procdoe.core import checks
 from procdoe.core.aliases import Grid, Points, Prior, SymbolicFunction
+from procdoe.core.checks import Array
 from procdoe.core.constraints import Constraint
 from procdoe.core.errors import InputError
 from procdoe.core.space import DesignSpace
@@ -52,9 +53,13 @@ class Problem:
     _study: Study = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        model = spec_of(_require_model(self.model))
-        if not model.parameters:
-            raise InputError("All parameters are fixed, so there is nothing to estimate. Free one.")
+        model = _with_parameters(_require_model(self.model))
+        if not model.inputs:
+            raise InputError(
+                "The model has no inputs, so there is nothing to choose. An Experiment's inputs need "
+                "bounds, and the suffix experiment_inputs. Or pass inputs=[procdoe.Input(name, lower, "
+                "upper)] to from_experiment."
+            )
         constraints = checks.items(self.constraints, Constraint, "constraints", empty=True)
         on_inputs = [item for item in constraints if not isinstance(item.quantity, str)]
         candidates = None
@@ -110,8 +115,26 @@ def study_of(subject: Problem | Model) -> Study:
     return as_problem(subject)._study  # noqa: SLF001 (The one way into a user's Problem.)
 
 
+def fitted_part(subject: Problem | Model) -> tuple[ModelSpec, Array]:
+    """The model and the root of its prior. Unlike a study, a fit can do without inputs."""
+    if isinstance(subject, Model):
+        return (model := _with_parameters(subject)), prior_root(None, model.declared)
+    return (study := study_of(subject)).model, study.prior_root
+
+
+def _with_parameters(model: Model) -> ModelSpec:
+    if not (spec := spec_of(model)).parameters:
+        raise InputError("All parameters are fixed, so there is nothing to estimate. Free one.")
+    return spec
+
+
 def _limits(model: ModelSpec, constraints: Sequence[Constraint]) -> tuple[Constraint, ...]:
-    limits = tuple(item for item in constraints if isinstance(item.quantity, str))
+    current = checks.by_former_names(names(model.outputs))
+    limits = tuple(
+        replace(item, quantity=current.get(item.quantity, item.quantity))
+        for item in constraints
+        if isinstance(item.quantity, str)
+    )
     for limit in limits:
         if limit.quantity in names(model.inputs):
             raise InputError(

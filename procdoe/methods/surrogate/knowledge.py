@@ -19,10 +19,11 @@ class Knowledge:
     """Every point tried. `solved` includes those that break a limit: they teach just as much."""
 
     solved: Pool
-    slacks: Array
+    slacks: Array  # Of the limits that are worth learning.
     failed: Array
     ruler: Ruler  # How close to the bounds the model is known to change.
     unseen: tuple[int, ...]  # Inputs that may yet hide something next to their lower bounds.
+    all_slacks: Array = dataclasses.field(default_factory=lambda: np.zeros((0, 0)))
 
     @property
     def usable(self) -> Pool:
@@ -35,13 +36,17 @@ class Knowledge:
     def extended(self, task: Task, points: Array) -> "Knowledge":
         sample = task.evaluator.sample(points)
         slacks = sample.slacks[sample.solved]
+        steering = task.evaluator.steering(sample, task.evaluator.watched)
+        if not len(slacks) and len(self.solved):
+            return dataclasses.replace(self, failed=np.vstack([self.failed, points]))
         if len(self.solved):
-            slacks = np.vstack([self.slacks, slacks]) if len(slacks) else self.slacks
+            slacks = np.vstack([self.all_slacks, slacks])
         solved = self.solved + Pool(points, sample.sensitivities)[sample.solved]
         return dataclasses.replace(
             self,
             solved=solved,
-            slacks=slacks,
+            slacks=slacks[:, steering],
+            all_slacks=slacks,
             failed=np.vstack([self.failed, points[~sample.solved]]),
         )
 

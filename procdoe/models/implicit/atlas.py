@@ -33,7 +33,9 @@ class Atlas:
         """`references` span the space. Their first columns are the `inputs`."""
         if (
             anchor is None
+            or not inputs
             or len(anchor[0]) < _LEAST_UNKNOWNS
+            or solver.is_linear
             or np.isfinite(solver.from_guess(references)).all()
         ):
             return None

@@ -24,7 +24,7 @@ def next_to_fold(solver: SquareSolver, z: Array, q: Array, tangent: Array) -> Ar
     reaches = (np.abs(moves) / sizes[:, :, None]).max(axis=1)
     strongest = reaches.argmax(axis=1)
     move = moves[rows, :, strongest] / np.maximum(reaches.max(axis=1) / _NEIGHBOURHOOD, 1)[:, None]
-    method, matrices = solver.method, solver.matrices(z, q)
+    method, matrices = solver.free, solver.matrices(z, q)
     turns, gone = np.zeros((2, len(z)), dtype=bool)
     for share in _SHARES:
         nonzeros = method.linearised(np.clip(z + share * move, method.lower, method.upper), q)[1]
@@ -34,7 +34,7 @@ def next_to_fold(solver: SquareSolver, z: Array, q: Array, tangent: Array) -> Ar
     for sign in (1, -1) if turns.any() else ():
         changed = q.copy()
         changed[rows, strongest - count] *= 1 + 2 * _NEAR * sign
-        gone |= ~(np.abs(solver.newton(z, changed) - z) <= 4 * np.abs(move) + 0.01 * sizes).all(
-            axis=1
-        )
+        gone |= ~(
+            np.abs(solver.newton(z, changed, free=True) - z) <= 4 * np.abs(move) + 0.01 * sizes
+        ).all(axis=1)
     return turns & gone

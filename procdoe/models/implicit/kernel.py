@@ -1,18 +1,20 @@
 """Outputs and derivatives of F(z, x, θ) = 0, y = g(z, x, θ), by the implicit function theorem."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import casadi as ca
 import numpy as np
+import scipy.sparse
 
 from procdoe.core import tracing
 from procdoe.core.checks import Array
-from procdoe.core.errors import InputError, listing
 from procdoe.models.implicit.atlas import Atlas
 from procdoe.models.implicit.folds import next_to_fold
 from procdoe.models.implicit.solver import SquareSolver
+from procdoe.models.implicit.structure import require_square
 from procdoe.models.kernel import (
     Kernel,
     LimitGradients,
@@ -49,6 +51,16 @@ class Equations:
     lower: Array
     upper: Array
     equation_names: Sequence[str]
+    soft_bounds: Sequence["SoftBound"] = ()  # The last slacks are theirs.
+
+
+@dataclass(frozen=True)
+class SoftBound:
+    """A bound that chooses the root, and also limits the design."""
+
+    unknown: int
+    text: str  # Of its breach, with {} for the unknown's value.
+    family: str  # Bounds that are likely to matter together.
 
 
 class ImplicitKernel(Rebuilding, Kernel):
@@ -58,7 +70,11 @@ class ImplicitKernel(Rebuilding, Kernel):
 
     def __init__(self, equations: Equations, references: Array) -> None:
         z, q = equations.z, ca.vertcat(equations.x, equations.theta)
-        _require_square(equations)
+        require_square(
+            ca.jacobian_sparsity(equations.residuals, z), equations.names, equations.equation_names
+        )
+        self._bounds = equations.soft_bounds
+        self.bound_families = np.unique([b.family for b in self._bounds], return_inverse=True)[1]
         self._names, self._equation_names = list(equations.names), equations.equation_names
         self._references = references
         self._limited: dict[tuple[int | str, ...], tuple[Accelerated, list[ca.Sparsity]]] = {}
@@ -74,6 +90,7 @@ class ImplicitKernel(Rebuilding, Kernel):
             equations.upper,
             equations.names,
             equations.equation_names,
+            soft=bool(self._bounds),
         )
         self._start = f"{guess.serialize()} {equations.lower.tolist()} {equations.upper.tolist()}"
         arguments = [z, equations.x, equations.theta]
@@ -192,8 +209,9 @@ class ImplicitKernel(Rebuilding, Kernel):
                 np.abs(residuals) > _AUDITED_RESIDUAL * terms + 1e-14
             ).tolist()
         }
+        remarks = several_solutions(self._names, z, others)
         return Opinion(
-            objections, several_solutions(self._names, z, others), np.flatnonzero(folds).tolist()
+            objections, self.broken_bounds(response) | remarks, np.flatnonzero(folds).tolist()
         )
 
     def pull_back(
@@ -214,19 +232,24 @@ class ImplicitKernel(Rebuilding, Kernel):
     def limit_gradients(
         self, points: Array, theta: Array, memory: Array, quantities: Sequence[int | str]
     ) -> LimitGradients:
-        """One adjoint solve for each limit, all on the same factorisation."""
+        """One solve for each limit or for each input, whichever are fewer."""
         z, q, key = self._roots(memory), _joined(points, theta), tuple(quantities)
         with construction_lock:
             if key not in self._limited:
                 self._limited[key] = self._limit_jacobians(quantities)
         function, patterns = self._limited[key]
         with np.errstate(all="ignore"):
-            by_z, by_x, forcing = map(_filled, patterns, function(z, q))
-            adjoints = self._solver.matrices(z, q).solve(by_z.mT, transposed=True)
-            slacks, others = np.split(
-                by_x - adjoints.mT @ forcing, [self._source.numel_out(2)], axis=1
+            by_z, *others = function(z, q)
+            (by_x, forcing), matrices = (
+                map(_filled, patterns[1:], others),
+                self._solver.matrices(z, q),
             )
-        return LimitGradients(slacks, [(others[:, [k]],) * 2 for k in range(len(quantities))])
+            if by_x.shape[1] <= by_x.shape[2]:
+                by_x -= matrices.solve(_filled(patterns[0], by_z).mT, transposed=True).mT @ forcing
+            else:
+                by_x -= _times(patterns[0], by_z, matrices.solve(forcing))
+        slacks, rest = np.split(by_x, [self._source.numel_out(2)], axis=1)
+        return LimitGradients(slacks, [(rest[:, [k]],) * 2 for k in range(len(quantities))])
 
     def _limit_jacobians(
         self, quantities: Sequence[int | str]
@@ -243,6 +266,14 @@ class ImplicitKernel(Rebuilding, Kernel):
             m.sparsity() for m in matrices
         ]
 
+    def broken_bounds(self, response: Response) -> dict[int, str]:
+        slacks = response.slacks[:, response.slacks.shape[1] - len(self._bounds) :]
+        found = {}
+        for row in np.flatnonzero((slacks < 0).any(axis=1)).tolist():
+            bound = self._bounds[int(slacks[row].argmin())]
+            found[row] = bound.text.replace("{}", f"{response.memory[row, bound.unknown]:.6g}")
+        return found
+
     def state_names(self) -> list[str]:
         return self._names
 
@@ -256,8 +287,10 @@ class ImplicitKernel(Rebuilding, Kernel):
     @cached_property
     def _anchor(self) -> tuple[Array, Array] | None:
         """One solved point. It is fixed, so that no answer depends on what was asked before."""
-        for q in self._references:
-            root = self._solver.solve(q[None], None, None)[0]
+        ways = [lambda q: self._solver.solve(q, None, None)]
+        ways += [lambda q: self._solver.from_guess(q, free=True)] * bool(self._bounds)
+        for way, q in itertools.product(ways, self._references):
+            root = way(q[None])[0]
             if not np.isnan(root).any():
                 self._solver.matrices(root[None], q[None]).set_pivot_order()
                 return root, q
@@ -316,25 +349,18 @@ def _filled(pattern: ca.Sparsity, nonzeros: Array) -> Array:
     return matrices
 
 
+def _times(pattern: ca.Sparsity, nonzeros: Array, dense: Array) -> Array:
+    """The product of each sparse matrix with its dense one."""
+    count, (height, width) = len(dense), pattern.shape
+    rows, columns = (
+        (np.array(part, dtype=int) + size * np.arange(count)[:, None]).ravel()
+        for part, size in zip(pattern.get_triplet(), pattern.shape, strict=True)
+    )
+    blocks = scipy.sparse.coo_array(
+        (nonzeros.ravel(), (rows, columns)), (count * height, count * width)
+    )
+    return (blocks @ dense.reshape(count * width, -1)).reshape(count, height, -1)
+
+
 def _joined(points: Array, theta: Array) -> Array:
     return np.hstack([points, for_each_point(points, theta)])
-
-
-def _require_square(equations: Equations) -> None:
-    unknowns, count = equations.z.numel(), equations.residuals.numel()
-    if unknowns != count:
-        raise InputError(
-            f"The model is not square: it has {count} equation(s) for {unknowns} unknown(s). "
-            f"{'Add equations or fix unknowns' if unknowns > count else 'Remove equations'} "
-            "until the numbers match."
-        )
-    sparsity = ca.jacobian_sparsity(equations.residuals, equations.z)
-    if ca.sprank(sparsity) < unknowns:
-        from scipy.sparse.csgraph import maximum_bipartite_matching
-
-        partners = maximum_bipartite_matching(ca.DM(sparsity, 1).sparse().tocsr(), "row")
-        loose = [equations.names[index] for index in np.flatnonzero(partners < 0).tolist()]
-        raise InputError(
-            f"The equations do not determine {listing(loose)}, though their number is right. "
-            "Look for a repeated equation, or one that holds no unknown."
-        )

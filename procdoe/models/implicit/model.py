@@ -95,6 +95,8 @@ def guesses(unknowns: Sequence[Unknown], *given: tracing.Named) -> ca.SX:
 
 def reference_points(model: Model) -> Array:
     """The centre of the design space and some random points, each with the parameters."""
+    if not model.inputs:
+        return values_of(model.parameters)[None]
     space = DesignSpace(model.inputs)
     unit = np.random.default_rng(0).random((8, space.dimension))
     unit[0] = 0.5

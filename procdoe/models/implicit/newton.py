@@ -5,6 +5,7 @@ the last step was negligible in each unknown's own size, each residual is neglig
 terms of its own equation, and the Jacobian is regular. The guess has no part in any of that.
 """
 
+import copy
 from dataclasses import dataclass
 
 import casadi as ca
@@ -46,6 +47,11 @@ class Newton(Rebuilding):
         self.pattern = Pattern(ca.jacobian_sparsity(residual(z, q), z))
         self.residual, self.lower, self.upper = Accelerated(residual), lower, upper
         self.linearised = Derived(residual, _Nonzeros(self.pattern), exact=1, always=True)
+
+    def unbounded(self) -> "Newton":
+        twin = copy.copy(self)
+        twin.lower, twin.upper = (np.full(len(self.lower), end) for end in (-np.inf, np.inf))
+        return twin
 
     def matrices(self, z: Array, q: Array, typical: Array) -> Matrices:
         """∂F/∂z."""

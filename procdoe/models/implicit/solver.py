@@ -23,12 +23,16 @@ _MOST_FRUITLESS_IPOPT_RUNS = 8
 _RESCUE_STARTS, _RIVAL_STARTS, _LARGEST_SCATTERED = 8, 32, 60
 _SCATTER_DECADES = (0.3, 1, 3, 8)
 _OTHER_ROOT = 1e-4  # Relative. Two solves of one ill-conditioned root differ by less.
+_PRESSED = 0.05  # Of its first distance from a bound, an unknown that is held up by it keeps less.
 _INVOLVED = 1e-3  # The least part in a null space that gets an equation or an unknown named.
 _LARGEST_EXPLAINED = 2000
 
 
 class SquareSolver(Rebuilding):
-    """Roots of `residual(z, q)` within `lower` and `upper`. `guess(q)` gives the starting values."""
+    """Roots of `residual(z, q)` within `lower` and `upper`. `guess(q)` gives the starting values.
+
+    With `soft` bounds, a branch that begins within them is followed beyond them.
+    """
 
     def __init__(
         self,
@@ -38,13 +42,17 @@ class SquareSolver(Rebuilding):
         upper: Array,
         unknown_names: Sequence[str],
         equation_names: Sequence[str],
+        *,
+        soft: bool = False,
     ) -> None:
         self.method, self._guess = Newton(residual, lower, upper), Accelerated(guess)
         self._lower, self._upper = lower, upper
+        self.free = self.method.unbounded() if soft else self.method
+        self.is_linear = soft and ca.is_linear(residual(*(given := residual.sx_in())), given[0])
         self._unknowns, self._equations = np.array(unknown_names), np.array(equation_names)
 
-    def newton(self, start: Array, q: Array, patience: tuple[int, int] = _FROM_AFAR) -> Array:
-        return self.method(start, q, self._start(q)[1], *patience)[0]
+    def newton(self, start: Array, q: Array, *, free: bool = False) -> Array:
+        return (self.free if free else self.method)(start, q, self._start(q)[1], *_FROM_AFAR)[0]
 
     def solve(
         self,
@@ -71,13 +79,15 @@ class SquareSolver(Rebuilding):
             roots[rows] = self.method(guess[rows], q[rows], typical[rows], *_FROM_AFAR)[0]
         if anchor is not None and len(rows := unsolved()):
             roots[rows] = self._continue(*anchor, q[rows], 0.5, _SHORTEST_CONTINUATION_STEP)
+        if self.is_linear and len(rows := unsolved()):  # Then there is no other branch to land on.
+            roots[rows] = self.free(guess[rows], q[rows], typical[rows], *_FROM_NEARBY)[0]
         if not rescue:
             return roots
-        if len(rows := unsolved()):
+        beyond = np.flatnonzero(self._is_outside(roots) & (not self.is_linear))
+        if len(rows := np.union1d(unsolved(), beyond)):
             centres = np.where(np.isfinite(guess) & (guess != 0), guess, typical)[rows]
-            roots[rows] = _first(
-                self._scattered_roots(centres, q[rows], _RESCUE_STARTS, mirror=False)
-            )
+            found = _first(self._scattered_roots(centres, q[rows], _RESCUE_STARTS, mirror=False))
+            roots[rows] = np.where(np.isnan(found), roots[rows], found)
         # Where no root exists IPOPT is slow to say so. Stop asking it once it keeps failing.
         fruitless = 0
         for row in unsolved():
@@ -91,8 +101,8 @@ class SquareSolver(Rebuilding):
         """From the roots at `origins` nearby. NaN where that branch ends."""
         return self._continue(roots, origins, q, 1.0, _SHORTEST_FOLLOWING_STEP)
 
-    def from_guess(self, q: Array) -> Array:
-        return self.newton(self._start(q)[0], q)
+    def from_guess(self, q: Array, *, free: bool = False) -> Array:
+        return self.newton(self._start(q)[0], q, free=free)
 
     def matrices(self, z: Array, q: Array) -> Matrices:
         """∂F/∂z at roots."""
@@ -173,12 +183,34 @@ class SquareSolver(Rebuilding):
             waypoint = np.where(
                 share < 1, origins[rows] + share * (q[rows] - origins[rows]), q[rows]
             )
-            trial = self.newton(z[rows], waypoint, _FROM_NEARBY)
+            behind = origins[rows] + reached[rows, None] * (q[rows] - origins[rows])
+            trial = self._stride(z[rows], behind, waypoint)
             solved = ~np.isnan(trial).any(axis=1)
             z[rows[solved]], reached[rows[solved]] = trial[solved], share[solved, 0]
             stride[rows] *= np.where(solved, 1.5, 0.4)
         z[reached < 1] = np.nan
         return z
+
+    def _stride(self, z: Array, origins: Array, q: Array) -> Array:
+        """Without bounds, Newton may jump to another branch. From there, the way back ends elsewhere."""
+        typical, outside = self._start(q)[1], self._is_outside(z)
+        if self.is_linear:
+            return self.free(z, q, typical, *_FROM_NEARBY)[0]
+        roots, last = self.method(np.where(outside[:, None], np.nan, z), q, typical, *_FROM_NEARBY)
+        if self.free is self.method:
+            return roots
+        pressed = (last - self._lower < _PRESSED * (z - self._lower)) | (last == self._lower)
+        pressed |= (self._upper - last < _PRESSED * (self._upper - z)) | (last == self._upper)
+        if len(rows := np.flatnonzero(np.isnan(roots[:, 0]) & (outside | pressed.any(axis=1)))):
+            there = self.free(z[rows], q[rows], typical[rows], *_FROM_NEARBY)[0]
+            back = self.free(there, origins[rows], typical[rows], *_FROM_NEARBY)[0]
+            sizes = np.abs(z[rows]) + 1e-3 * (np.abs(there) + typical[rows])
+            returned = (np.abs(back - z[rows]) <= _OTHER_ROOT * sizes).all(axis=1)
+            roots[rows[returned]] = there[returned]
+        return roots
+
+    def _is_outside(self, z: Array) -> Array:
+        return np.asarray(((z < self._lower) | (z > self._upper)).any(axis=1))
 
     def _ipopt_root(self, guess: Array, q: Array) -> Array:
         """IPOPT's answer counts only if Newton's method converges from it."""

@@ -2,16 +2,19 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import casadi as ca
+import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core import expr as nodes
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 from pyomo.environ import value
 
+from procdoe.core.checks import Array
 from procdoe.core.errors import InputError
+from procdoe.models.pyomo import externals
 
 _CIRCULAR = [
     f"{a}{name}{h}" for name in ("sin", "cos", "tan") for a in ("", "a") for h in ("", "h")
@@ -79,11 +82,17 @@ class Translator:
             functools.partial(ca.SX.binary, operation), map(self._symbol, operands)
         )
 
+    def _called(self, node: Any, arguments: list[Any]) -> ca.SX:
+        function = node._fcn  # noqa: SLF001 (Pyomo has no public way from a call to its function.)
+        if (name := getattr(function, "_function", "")) not in externals.KNOWN:
+            raise Untranslatable(f"it calls the external function {function.name}")
+        return externals.traced(name, len(arguments))(column(list(map(self._symbol, arguments))))
+
     def _translated(self, node: Any, arguments: list[Any]) -> Any:
         if node.is_named_expression_type():
             return arguments[0]
         if isinstance(node, nodes.ExternalFunctionExpression):
-            return _external(node, arguments)
+            return self._called(node, arguments)
         plain = not any(isinstance(argument, ca.SX) for argument in arguments)
         if isinstance(node, nodes.SumExpression):
             return sum(arguments) if plain else self._applied(ca.OP_ADD, arguments)
@@ -114,13 +123,16 @@ def _less(strict: bool, left: ca.SX, right: ca.SX) -> ca.SX:
     return left < right if strict else left <= right
 
 
-def _external(node: Any, arguments: list[Any]) -> ca.SX:
-    """Compiled functions are opaque, but IDAES's cube root is simple enough to know."""
-    function = node._fcn  # noqa: SLF001 (Pyomo has no public way from a call to its function.)
-    if getattr(function, "_function", None) == "cbrt":
-        argument = ca.SX(arguments[0])
-        return ca.sign(argument) * ca.fabs(argument) ** (1 / 3)
-    raise Untranslatable(f"it calls the external function {function.name}")
+def column(entries: Sequence[ca.SX]) -> ca.SX:
+    return ca.vertcat(ca.SX(0, 1), *entries)
+
+
+def depends_on_each(expressions: ca.SX, symbols: ca.SX) -> tuple[Array, Array]:
+    """Masks of the expressions that use any of the symbols, and of the symbols that are used."""
+    rows, columns = ca.jacobian_sparsity(expressions, symbols).get_triplet()
+    return np.isin(np.arange(expressions.numel()), rows), np.isin(
+        np.arange(symbols.numel()), columns
+    )
 
 
 _OPERATIONS: list[tuple[type, Callable[..., ca.SX]]] = [

@@ -2,16 +2,22 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import pyomo.environ as pyo
+from pyomo.dae import ContinuousSet
+from pyomo.util.slices import slice_component_along_sets
 
-from procdoe.core.errors import InputError, unknown_name
+from procdoe.core.errors import InputError
 from procdoe.core.variables import Input, Output, Parameter
+from procdoe.models.dynamic.variables import Control
+from procdoe.models.pyomo.components import members_of, require_settable, users_name
+from procdoe.models.pyomo.controls import controlled
+from procdoe.models.pyomo.translation import Shares
 
 V = TypeVar("V", Input, Parameter, Output)
-Labelled = list[tuple[V, Any]]  # Each variable with its component.
+Labelled = list[tuple[V, Shares]]
 
 
 def labelled(block: Any, entries: Any, kind: type[V], describe: Callable[[Any], V]) -> Labelled[V]:
@@ -22,25 +28,33 @@ def labelled(block: Any, entries: Any, kind: type[V], describe: Callable[[Any], 
         raise InputError(
             f"Give each group of variables as a list, not as {type(entries).__name__}."
         )
-    found: Labelled[V] = []
+    found: Labelled[Any] = []
     for entry in entries:
         if isinstance(entry, tuple) and len(entry) == 2:
             variable, reference = entry if isinstance(entry[0], kind) else entry[::-1]
         else:
             variable, reference = (entry, entry.name) if isinstance(entry, kind) else (None, entry)
-        component = _resolve(block, reference)
-        if not component.is_indexed():
-            found.append((variable or describe(component), component))
+        members = members_of(block, reference)
+        for member in () if kind is Output else members.values():
+            require_settable(member)
+        if isinstance(variable, Control) and (None not in members or variable.pieces != 1):
+            found += controlled(variable, members)
             continue
-        for index, member in component.items():
+        for index, member in members.items():
             if variable is None:
-                found.append((describe(member), member))
+                own = describe(member)
+                name = (
+                    own.name if kind is Parameter else users_name(block, reference, index, member)
+                )
             else:
                 parts = ",".join(map(str, index if isinstance(index, tuple) else (index,)))
-                found.append(
-                    (dataclasses.replace(variable, name=f"{variable.name}[{parts}]"), member)
-                )
+                own, name = variable, variable.name + f"[{parts}]" * (index is not None)
+            found.append((dataclasses.replace(own, name=name), [(member, 1.0)]))
     return found
+
+
+def has_bounds(component: Any) -> bool:
+    return None not in getattr(component, "bounds", (None,))
 
 
 def as_input(component: Any) -> Input:
@@ -72,52 +86,58 @@ def as_output(component: Any, sigma: float | None = None) -> Output:
     return Output(component.name, sigma, _unit(component))
 
 
-def from_suffixes(block: Any, with_inputs: bool) -> dict[str, list[Any]]:
-    """The arguments of PyomoModel, from the four suffixes of a labelled experiment."""
+def suffix_entries(block: Any, suffix: str) -> list[tuple[Any, Any]]:
+    """Each labelled component with its content, which an indexed one shares among its members."""
+    found = []
+    for key, content in (block.component(suffix) or {}).items():
+        members = members_of(block, key)
+        by_index = isinstance(content, Mapping)
+        found += [(item, content.get(k) if by_index else content) for k, item in members.items()]
+    return found
 
-    def entries(suffix: str) -> Iterable[tuple[Any, Any]]:
-        found = block.component(suffix)
-        if not found and suffix != "measurement_error":
-            raise InputError(
-                f"The experiment's model has no labels in the suffix `{suffix}`. It needs "
-                "experiment_inputs, unknown_parameters and experiment_outputs."
-            )
-        for key, content in (found or {}).items():
-            component = _resolve(block, key)
-            for member in component.values() if component.is_indexed() else [component]:
-                yield member, content
 
-    sigmas = {id(component): sigma for component, sigma in entries("measurement_error")}
-    parameters = [
+def suffix_parameters(block: Any) -> list[tuple[Parameter, Any]]:
+    return [
         # Pyomo.DoE stores the nominal value there, and parmest a ComponentUID.
         (as_parameter(component, content if isinstance(content, int | float) else None), component)
-        for component, content in entries("unknown_parameters")
+        for component, content in _required(block, "unknown_parameters", "parameters")
     ]
-    inputs = [component for component, _ in entries("experiment_inputs")] if with_inputs else []
-    outputs = [(as_output(c, sigmas.get(id(c))), c) for c, _ in entries("experiment_outputs")]
-    return {"inputs": inputs, "parameters": parameters, "outputs": outputs}
 
 
-def _resolve(block: Any, reference: Any) -> Any:
-    if isinstance(reference, str | pyo.ComponentUID):
-        try:
-            component = block.find_component(reference)
-        except (OSError, ValueError, KeyError):  # Pyomo's parser raises OSError on a bad name.
-            component = None
-        if component is None:
-            kinds = (pyo.Var, pyo.Param, pyo.Expression)
-            known = [
-                item.name for item in block.component_data_objects(kinds) if hasattr(item, "name")
-            ]
-            raise unknown_name("component of the Pyomo model:", str(reference), known)
-        return component
-    if not hasattr(reference, "is_indexed") or not hasattr(reference, "model"):
+def suffix_outputs(block: Any) -> list[tuple[Output, Any]]:
+    sigmas = {
+        id(component): sigma for component, sigma in suffix_entries(block, "measurement_error")
+    }
+    return [
+        (as_output(component, sigmas.get(id(component))), component)
+        for component, _ in _required(block, "experiment_outputs", "outputs")
+    ]
+
+
+def held_values(block: Any, suffix: str) -> list[tuple[Any, float]]:
+    """What an Experiment labels as an input or a parameter is given, whether or not it is fixed."""
+    return [
+        (item, content if item.value is None else item.value)
+        for item, content in suffix_entries(block, suffix)
+        if item.is_variable_type() and (item.value is not None or isinstance(content, int | float))
+    ]
+
+
+def signal_of(component: Any) -> str:
+    """Its name without a time or place that pyomo.dae has discretised, for samples that are alike."""
+    axes = tuple(component.model().component_objects(ContinuousSet))
+    if not axes or (sliced := slice_component_along_sets(component, axes)) is component:
+        return component.name
+    return str(pyo.ComponentUID(sliced)).replace("[*]", "").replace("*", ":")
+
+
+def _required(block: Any, suffix: str, keyword: str) -> list[tuple[Any, Any]]:
+    if not (found := suffix_entries(block, suffix)):
         raise InputError(
-            f"Expected a Pyomo Var, Param or Expression, or its name, but got {reference!r}."
+            f"The experiment's model has no labels in the suffix `{suffix}`. Add them, or pass "
+            f"{keyword}=[...] to from_experiment."
         )
-    if reference.model() is not block.model():
-        raise InputError(f"{reference.name} belongs to another Pyomo model.")
-    return reference
+    return found
 
 
 def _unit(component: Any) -> str:

@@ -95,9 +95,21 @@ def find_peaks(
     evaluator: Evaluator, certificate: Certificate, starts: Array, steps: int, tolerance: float
 ) -> Pool:
     """Local maxima of d on the true model."""
+    return evaluator.steered(
+        lambda watched: _peaks(evaluator, certificate, starts, steps, tolerance, watched)
+    )
 
+
+def _peaks(
+    evaluator: Evaluator,
+    certificate: Certificate,
+    starts: Array,
+    steps: int,
+    tolerance: float,
+    watched: Array,
+) -> Pool:
     def landscape(unit: Array, nearby: Array | None) -> Probe:
-        terrain = Terrain(evaluator, unit, nearby)
+        terrain = Terrain(evaluator, unit, nearby, watched)
         sample = terrain.sample
         # The logarithm keeps steps sensible where d spans orders of magnitude.
         variance = certificate.variance(sample.sensitivities) + _VARIANCE_FLOOR

@@ -47,7 +47,9 @@ def polish(
         )
         design = Pool(space.from_unit(unit), sensitivities)
         for sharpness in _sharpnesses(objective):
-            landscape = _DesignLandscape(evaluator, objective, design, rows, sharpness, effort)
+            landscape = _DesignLandscape(
+                evaluator, objective, design, rows, sharpness, effort, evaluator.watched
+            )
             position, _ = ascend(
                 landscape, position, free, steps, tolerance, ruler=ruler, first_step=first_step
             )
@@ -85,7 +87,7 @@ def polish_plans(
     position = np.array([np.append(space.to_unit(plan.points), np.ones(count)) for plan in plans])
     for sharpness in _sharpnesses(objective):
         landscape = _DesignLandscape(
-            evaluator, objective, plans[0], np.arange(count), sharpness, effort
+            evaluator, objective, plans[0], np.arange(count), sharpness, effort, evaluator.watched
         )
         position, _ = ascend(
             landscape,
@@ -143,6 +145,7 @@ class _DesignLandscape:
     moving: Array
     sharpness: float
     effort: float | None
+    watched: Array
 
     def __call__(self, position: Array, nearby: Array | None) -> Probe:
         count, (unit, amounts) = len(position), np.hsplit(position, [-len(self.design)])
@@ -153,6 +156,7 @@ class _DesignLandscape:
             self.evaluator,
             unit.reshape(own.size, -1),
             None if nearby is None else np.concatenate(nearby),
+            self.watched,
         )
         standings = [
             self._standing(terrain.sample, *given) for given in zip(own, amounts, strict=True)

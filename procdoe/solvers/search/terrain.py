@@ -45,20 +45,22 @@ class InputLimits:
 class Terrain:
     """The model and every constraint at some points of the unit cube."""
 
-    def __init__(self, evaluator: Evaluator, unit: Array, nearby: Array | None) -> None:
+    def __init__(
+        self, evaluator: Evaluator, unit: Array, nearby: Array | None, watched: Array
+    ) -> None:
         self._evaluator = evaluator
         self._limits = limits = InputLimits.at(evaluator.space, unit)
         self.sample: Sample = evaluator.sample(limits.points, nearby)
         self.unit = evaluator.space.to_unit(limits.points)
-        self.slacks = np.hstack([limits.slacks, self.sample.slacks])
-        self.margins = np.append(
-            limits.margins, np.full(self.sample.slacks.shape[1], _PREDICTION_MARGIN)
-        )
+        self._steering = evaluator.steering(self.sample, watched)
+        self.slacks = np.hstack([limits.slacks, self.sample.slacks[:, self._steering]])
+        self.margins = np.append(limits.margins, np.full(self._steering.sum(), _PREDICTION_MARGIN))
         self.feasible = limits.satisfied & self.sample.usable
         # A black box keeps no memory, and a failed point's may have another length.
         self.memory = None if evaluator.runner.frugal else self.sample.memory
 
     def normals(self, rows: Array) -> Array:
-        return np.hstack(
-            [self._limits.normals[rows], self._evaluator.slack_gradients(self.sample, rows)]
-        )
+        if not self._steering.any():
+            return self._limits.normals[rows]
+        gradients = self._evaluator.slack_gradients(self.sample, rows)[:, self._steering]
+        return np.hstack([self._limits.normals[rows], gradients])

@@ -1,0 +1,134 @@
+"""The bounds of a model's unknowns: a box that chooses the root, and slacks that limit the design."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+
+from procdoe.models.implicit.kernel import SoftBound
+from procdoe.models.pyomo.collocation import MOST_UNDERSHOOT
+from procdoe.models.pyomo.expressions import Translator
+
+IPOPT_RELAXATION = 1e-8  # These models are written for IPOPT, which moves each bound by this.
+_TRACE = 1e-6  # A lower bound such as 1e-12 stands for 0.
+_FRACTION = (1.0, 1.01)  # And an upper bound such as 1.001 for 1.
+
+
+@dataclass
+class Unknowns:
+    """Columns of all unknowns. A bound that moves adds one, its distance, with an equation."""
+
+    symbols: list[ca.SX] = field(default_factory=list)
+    names: list[str] = field(default_factory=list)
+    guesses: list[Any] = field(default_factory=list)
+    box: list[tuple[float, float]] = field(default_factory=list)
+    residuals: dict[str, ca.SX] = field(default_factory=dict)
+    slacks: list[ca.SX] = field(default_factory=list)
+    soft_bounds: list[SoftBound] = field(default_factory=list)
+    _sizes: dict[int, float] = field(default_factory=dict)
+
+    def add(self, item: Any, translator: Translator, margins: Mapping[int, ca.SX]) -> None:
+        """`margins` are the undershoots of collocation."""
+        symbol, index, name = translator(item, item), len(self.symbols), item.name
+        ends = [_end(item, side, translator) for side in (-1, 1)]
+        numbers = [
+            end if isinstance(end, float) else side * math.inf
+            for side, end in zip((-1, 1), ends, strict=True)
+        ]
+        guess: Any = _guess(item)
+        for side, end in zip((-1, 1), ends, strict=True):
+            if isinstance(end, ca.SX):
+                guess = ca.fmax(guess, end) if side < 0 else ca.fmin(guess, end)
+        box = [_relaxed(number, side) for side, number in zip((-1, 1), numbers, strict=True)]
+        self._append(symbol, name, guess, (box[0], box[1]))
+        for side, end in zip((-1, 1), ends, strict=True):
+            if isinstance(end, float) and math.isinf(end):
+                continue
+            word, slack = "lower" if side < 0 else "upper", side * (end - symbol)
+            slack += IPOPT_RELAXATION * ca.fmax(ca.fabs(end), 1)
+            shown = (
+                f"{end:g}"
+                if isinstance(end, float)
+                else str(item.lower if side < 0 else item.upper)
+            )
+            if isinstance(end, ca.SX):
+                distance, title = ca.SX.sym("distance"), f"the {word} bound of {name}"
+                self._append(
+                    distance,
+                    f"the distance from {title}",
+                    ca.substitute(slack, symbol, ca.SX(guess)),
+                    (0, math.inf),
+                )
+                self.residuals[title] = distance - slack
+            elif id(item) in margins and is_natural(end, side):
+                slack += margins[id(item)]
+                box[side > 0] += side * MOST_UNDERSHOOT * self._family_size(item)
+                self.box[index] = (box[0], box[1])
+            self.slacks.append(slack)
+            self.soft_bounds.append(
+                SoftBound(
+                    index,
+                    f"{name} = {{}} is beyond its {word} bound of {shown}",
+                    word + re.sub(r"\[[^\]]*\]", "", name),
+                )
+            )
+
+    def _family_size(self, item: Any) -> float:
+        """The largest known value among all members of its variable, or else 1."""
+        if (key := id(family := item.parent_component())) not in self._sizes:
+            self._sizes[key] = max(abs(member.value or 0.0) for member in family.values()) or 1.0
+        return self._sizes[key]
+
+    def _append(self, symbol: ca.SX, name: str, guess: Any, box: tuple[float, float]) -> None:
+        self.symbols.append(symbol)
+        self.names.append(name)
+        self.guesses.append(guess)
+        self.box.append(box)
+
+
+def is_natural(bound: float | None, side: int) -> bool:
+    """Whether it is one that balances keep by themselves, so that only the discretisation passes it."""
+    if bound is None:
+        return False
+    return abs(bound) <= _TRACE or (side > 0 and _FRACTION[0] <= bound <= _FRACTION[1])
+
+
+def moving_bounds(item: Any, translator: Translator) -> list[ca.SX]:
+    """The slacks of those bounds of a variable that depend on an input or a parameter."""
+    ends = [(side, _end(item, side, translator)) for side in (-1, 1)]
+    return [side * (end - translator(item, item)) for side, end in ends if isinstance(end, ca.SX)]
+
+
+def _end(item: Any, side: int, translator: Translator) -> ca.SX | float:
+    stated = item.lower if side < 0 else item.upper
+    if stated is None:
+        return side * math.inf
+    if not isinstance(stated, int | float) and not (end := translator(stated, item)).is_constant():
+        return end
+    return float(pyo.value(stated))
+
+
+def _relaxed(bound: float, side: int) -> float:
+    """Newton's method takes no unknown past 0 by this, where its equations may be undefined."""
+    moved = bound + side * IPOPT_RELAXATION * max(abs(bound), 1)
+    return moved if np.sign(moved) == np.sign(bound) else 0.0
+
+
+def _guess(variable: Any) -> float:
+    if variable.value is not None:
+        return float(variable.value)
+    lower, upper = variable.bounds
+    if lower is not None and upper is not None:
+        return (lower + upper) / 2
+    return float(
+        np.clip(
+            1.0,
+            -math.inf if lower is None else lower * 1.1,
+            math.inf if upper is None else upper - 0.1 * abs(upper),
+        )
+    )

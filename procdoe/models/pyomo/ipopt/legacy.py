@@ -1,0 +1,138 @@
+"""The solver in Pyomo's first interface, whose base class handles options, suffixes and loading."""
+
+import sys
+import types
+from pathlib import Path
+from typing import Any
+
+from pyomo.common.collections import Bunch
+from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.opt import (
+    OptSolver,
+    ProblemFormat,
+    ResultsFormat,
+    Solution,
+    SolutionStatus,
+    SolverResults,
+    SolverStatus,
+    TerminationCondition,
+)
+
+from procdoe.core.errors import InputError, listing
+from procdoe.models.pyomo.ipopt import solving
+from procdoe.models.pyomo.ipopt.options import ipopt_options
+from procdoe.models.pyomo.ipopt.program import Program
+
+_OUTCOMES = {
+    solving.SOLVED: (TerminationCondition.optimal, SolutionStatus.optimal),
+    solving.INFEASIBLE: (TerminationCondition.infeasible, SolutionStatus.infeasible),
+    solving.UNBOUNDED: (TerminationCondition.unbounded, SolutionStatus.unbounded),
+    solving.AT_LIMIT: (TerminationCondition.maxIterations, SolutionStatus.stoppedByLimit),
+    solving.FAILED: (TerminationCondition.other, SolutionStatus.error),
+}
+# These only say how the problem is written to a file, which changes no answer.
+_WRITER_KEYWORDS = {
+    "symbolic_solver_labels",
+    "file_determinism",
+    "skip_trivial_constraints",
+    "export_nonlinear_variables",
+    "export_defined_variables",
+    "show_section_timing",
+    "include_all_variable_bounds",
+    "output_fixed_variable_bounds",
+    "row_order",
+    "column_order",
+    "scale_model",
+    "linear_presolve",
+    "writer_config",
+    "keepfiles",
+}
+
+
+class CasadiIpopt(OptSolver):
+    """A failure shows in the results, as it does with the executable."""
+
+    def __init__(self, writer_config: Any = None, **keywords: Any) -> None:
+        if keywords.get("executable") is not None:
+            raise InputError(
+                f"The ipopt at {keywords['executable']} is hidden by register_ipopt(). Leave that "
+                "call out, or put the executable on the PATH before it."
+            )
+        super().__init__(**keywords | {"type": "ipopt"})
+        self.config = types.SimpleNamespace(writer_config=Bunch(**dict(writer_config or {})))
+        self._problem_format, self._results_format = ProblemFormat.nl, ResultsFormat.soln
+        self._capabilities = Bunch(linear=True, quadratic_objective=True, quadratic_constraint=True)
+
+    def executable(self) -> None:
+        return None
+
+    def has_linear_solver(self, linear_solver: str) -> bool:
+        return linear_solver == "mumps"
+
+    def _get_version(self) -> tuple[int, ...]:
+        return (*solving.version(), 0)
+
+    def _convert_problem(
+        self, models: tuple[Any, ...], *_: Any, **keywords: Any
+    ) -> tuple[Any, ...]:
+        unknown = keywords.keys() - _WRITER_KEYWORDS | ({"solnfile"} if self._soln_file else set())
+        if unknown or len(models) != 1:
+            raise InputError(
+                "procdoe's IPOPT solves one model in memory, and writes no NL or SOL file. It "
+                f"cannot take {listing(sorted(unknown)) or 'these arguments'}."
+            )
+        writer = {**self.config.writer_config, **(keywords.get("writer_config") or {}), **keywords}
+        self._scale_model = bool(writer.get("scale_model"))
+        self._program, symbols = (program := Program(models[0])), SymbolMap()
+        for letter, items in (("v", program.variables), ("c", program.constraints)):
+            symbols.addSymbols((item, f"{letter}{index}") for index, item in enumerate(items))
+        program.block.solutions.add_symbol_map(symbols)
+        return None, self._problem_format, id(symbols)
+
+    def _apply_solver(self) -> Bunch:
+        options = ipopt_options(self.options, self._timelimit)
+        answer = solving.solve(
+            self._program, options, [sys.stdout] * bool(self._tee), self._scale_model
+        )
+        if self._log_file:
+            Path(self._log_file).write_text(answer.log, encoding="utf-8")
+        self.results, self._log = _results(self._program, answer), answer.log
+        del self._program
+        return Bunch(rc=0, log=answer.log)
+
+    def solve(self, *models: Any, **keywords: Any) -> SolverResults:
+        from pyomo.core.base.PyomoModel import ModelSolutions
+
+        # Only whole models come with a place for solutions.
+        for block in models:
+            if hasattr(block, "parent_block") and not hasattr(block, "solutions"):
+                block.solutions = ModelSolutions(block)
+        keywords["options"] = keywords.get("options") or {}
+        return super().solve(*models, **keywords)
+
+
+def _results(program: Program, answer: solving.Answer) -> SolverResults:
+    results, (condition, status) = SolverResults(), _OUTCOMES[answer.kind]
+    problem, solver = results.problem, results.solver
+    problem.number_of_variables = len(program.variables)
+    problem.number_of_constraints = len(program.constraints)
+    problem.number_of_objectives = int(program.objective is not None)
+    solver.status = SolverStatus.ok if answer.kind == solving.SOLVED else SolverStatus.warning
+    solver.termination_condition, solver.message = condition, answer.message
+    solver.id, solver.error_rc, solver.time = answer.code, 0, answer.seconds
+    if answer.values is not None:
+        solution = Solution()
+        solution.status, solution.message = status, answer.message
+        columns = {"Value": answer.values, **answer.bound_multipliers(program.sense)}
+        for index, row in enumerate(
+            zip(*(part.tolist() for part in columns.values()), strict=True)
+        ):
+            entries = dict(zip(columns, row, strict=True))
+            for name, bound in zip(list(columns)[1:], program.variables[index].bounds, strict=True):
+                if bound is None:
+                    del entries[name]
+            solution.variable[f"v{index}"] = entries
+        for index, dual in enumerate(answer.duals.tolist()):
+            solution.constraint[f"c{index}"] = {"Dual": dual}
+        results.solution.insert(solution)
+    return results
