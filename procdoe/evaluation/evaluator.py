@@ -17,6 +17,7 @@ from procdoe.problem.study import Study
 
 T = TypeVar("T")
 _MOST_SEARCHES = 6
+_ALL = slice(None)
 _ENTRIES_PER_CHUNK = 250_000
 _PER_POINT, _PER_INPUT, _PER_SENSITIVITY = 1000, 600, 80
 
@@ -168,13 +169,14 @@ class Evaluator:
             gradient[np.ix_(lacking, self.space.sliding)] = slopes
         return gradient
 
-    def slack_gradients(self, sample: Sample, rows: Array) -> Array:
-        """(rows, limits, inputs). They only steer; the slacks themselves decide."""
+    def slack_gradients(self, sample: Sample, rows: Array, wanted: Array | slice = _ALL) -> Array:
+        """(rows, wanted limits, inputs). They only steer; the slacks themselves decide."""
         gradients = np.zeros((len(rows), sample.slacks.shape[1], self.space.dimension))
         if not gradients.size or not self.space.sliding.any():
-            return gradients
-        if (exact := self._exact_slack_gradients(sample, rows)) is not None:
-            return np.where(self.space.sliding, exact * self.space.width, 0.0)
+            return gradients[:, wanted]
+        exact = self._exact_slack_gradients(sample, rows)
+        if exact is not None and np.isfinite(exact := exact[:, wanted]).all():
+            return exact * (self.space.width * self.space.sliding)
         moved, steps = self._nudged(sample.points[rows])
         if self._kernel.is_black_box:  # `gradient` has paid for these points already.
             slacks = self.sample(moved).slacks
@@ -183,7 +185,7 @@ class Evaluator:
                 slacks = self._slacks(moved, self._kernel.simulate(*self._in_all_scenarios(moved)))
         changes = slacks.reshape(*steps.shape, -1) - sample.slacks[rows, None]
         gradients[:, :, self.space.sliding] = np.nan_to_num(changes / steps[:, :, None]).mT
-        return gradients
+        return gradients[:, wanted]
 
     def _exact_slack_gradients(self, sample: Sample, rows: Array) -> Array | None:
         """In the order of `_slacks`. None where differences are cheaper, or the only way."""
@@ -201,13 +203,9 @@ class Evaluator:
         columns = [found.slacks]
         for limit, (low, high) in zip(self._limits, found.ranges, strict=True):
             columns += [low] * math.isfinite(limit.lower) + [-high] * math.isfinite(limit.upper)
-        stacked = np.hstack(columns)
+        stacked = np.hstack(columns) if self._limits else found.slacks
         gradients = _by_point(stacked.reshape(len(stacked), -1), scenarios)
-        return (
-            gradients.reshape(len(rows), -1, self.space.dimension)
-            if np.isfinite(stacked).all()
-            else None
-        )
+        return gradients.reshape(len(rows), -1, self.space.dimension)
 
     def _note_limits(self, own: Array) -> None:
         families = self._kernel.bound_families

@@ -64,7 +64,9 @@ def test_the_idaes_flash_agrees_with_the_casadi_flash(case):
 
 
 @needs_idaes
-@pytest.mark.parametrize("name", ["idaes-flash", "idaes-recycle", "idaes-column"])
+@pytest.mark.parametrize(
+    "name", ["idaes-flash", "idaes-cubic-flash", "idaes-recycle", "idaes-column"]
+)
 def test_each_case_agrees_with_differences_and_can_be_designed(case, name):
     model = case(name).model
     points = random_points(model, 3)

@@ -7,12 +7,12 @@ from functools import cached_property
 
 import casadi as ca
 import numpy as np
-import scipy.sparse
 
 from procdoe.core import tracing
 from procdoe.core.checks import Array
 from procdoe.models.implicit.atlas import Atlas
 from procdoe.models.implicit.folds import next_to_fold
+from procdoe.models.implicit.limits import LimitSlopes
 from procdoe.models.implicit.solver import SquareSolver
 from procdoe.models.implicit.structure import require_square
 from procdoe.models.kernel import (
@@ -77,7 +77,7 @@ class ImplicitKernel(Rebuilding, Kernel):
         self.bound_families = np.unique([b.family for b in self._bounds], return_inverse=True)[1]
         self._names, self._equation_names = list(equations.names), equations.equation_names
         self._references = references
-        self._limited: dict[tuple[int | str, ...], tuple[Accelerated, list[ca.Sparsity]]] = {}
+        self._limited: dict[tuple[int | str, ...], LimitSlopes] = {}
         self._input_count = equations.x.numel()
         self._source = tracing.function(
             "equations", [z, q], [equations.residuals, equations.outputs, equations.slacks]
@@ -232,39 +232,12 @@ class ImplicitKernel(Rebuilding, Kernel):
     def limit_gradients(
         self, points: Array, theta: Array, memory: Array, quantities: Sequence[int | str]
     ) -> LimitGradients:
-        """One solve for each limit or for each input, whichever are fewer."""
-        z, q, key = self._roots(memory), _joined(points, theta), tuple(quantities)
         with construction_lock:
-            if key not in self._limited:
-                self._limited[key] = self._limit_jacobians(quantities)
-        function, patterns = self._limited[key]
-        with np.errstate(all="ignore"):
-            by_z, *others = function(z, q)
-            (by_x, forcing), matrices = (
-                map(_filled, patterns[1:], others),
-                self._solver.matrices(z, q),
-            )
-            if by_x.shape[1] <= by_x.shape[2]:
-                by_x -= matrices.solve(_filled(patterns[0], by_z).mT, transposed=True).mT @ forcing
-            else:
-                by_x -= _times(patterns[0], by_z, matrices.solve(forcing))
-        slacks, rest = np.split(by_x, [self._source.numel_out(2)], axis=1)
+            if (key := tuple(quantities)) not in self._limited:
+                self._limited[key] = LimitSlopes(self._source, self._input_count, self._names, key)
+        found = self._limited[key](self._solver, self._roots(memory), _joined(points, theta))
+        slacks, rest = np.split(found, [self._source.numel_out(2)], axis=1)
         return LimitGradients(slacks, [(rest[:, [k]],) * 2 for k in range(len(quantities))])
-
-    def _limit_jacobians(
-        self, quantities: Sequence[int | str]
-    ) -> tuple[Accelerated, list[ca.Sparsity]]:
-        z, q = self._source.sx_in()
-        (residuals, outputs, slacks), x = self._source(z, q), q[: self._input_count]
-        limited = ca.vertcat(
-            slacks,
-            *(outputs[k] if isinstance(k, int) else z[self._names.index(k)] for k in quantities),
-        )
-        matrices = [ca.jacobian(limited, z), ca.jacobian(limited, x), ca.jacobian(residuals, x)]
-        nonzeros = [ca.vertcat(ca.SX(0, 1), *matrix.nonzeros()) for matrix in matrices]
-        return Accelerated(tracing.function("limits", [z, q], nonzeros)), [
-            m.sparsity() for m in matrices
-        ]
 
     def broken_bounds(self, response: Response) -> dict[int, str]:
         slacks = response.slacks[:, response.slacks.shape[1] - len(self._bounds) :]
@@ -341,25 +314,6 @@ def _in_total(arguments: list[ca.SX], results: list[ca.SX], jacobian: Jacobian) 
     tangent = ca.SX.sym("tangent", theta.numel(), z.numel())
     total = total_derivative(results[0], z, theta, tangent.T, jacobian)
     return [z, ca.vertcat(x, theta), tangent], [*results, total.T]
-
-
-def _filled(pattern: ca.Sparsity, nonzeros: Array) -> Array:
-    matrices = np.zeros((len(nonzeros), *pattern.shape))
-    matrices[:, pattern.row(), pattern.get_col()] = nonzeros
-    return matrices
-
-
-def _times(pattern: ca.Sparsity, nonzeros: Array, dense: Array) -> Array:
-    """The product of each sparse matrix with its dense one."""
-    count, (height, width) = len(dense), pattern.shape
-    rows, columns = (
-        (np.array(part, dtype=int) + size * np.arange(count)[:, None]).ravel()
-        for part, size in zip(pattern.get_triplet(), pattern.shape, strict=True)
-    )
-    blocks = scipy.sparse.coo_array(
-        (nonzeros.ravel(), (rows, columns)), (count * height, count * width)
-    )
-    return (blocks @ dense.reshape(count * width, -1)).reshape(count, height, -1)
 
 
 def _joined(points: Array, theta: Array) -> Array:

@@ -73,14 +73,14 @@ class SquareSolver(Rebuilding):
         def unsolved() -> Array:
             return np.flatnonzero(np.isnan(roots).any(axis=1) & np.isfinite(q).all(axis=1))
 
-        if nearby is not None:
+        if self.is_linear:  # Then there is no other branch to land on.
+            roots = self.free(guess, q, typical, *_FROM_NEARBY)[0]
+        elif nearby is not None:
             roots = self.method(nearby, q, typical, *_FROM_NEARBY)[0]
         if len(rows := unsolved()):
             roots[rows] = self.method(guess[rows], q[rows], typical[rows], *_FROM_AFAR)[0]
         if anchor is not None and len(rows := unsolved()):
             roots[rows] = self._continue(*anchor, q[rows], 0.5, _SHORTEST_CONTINUATION_STEP)
-        if self.is_linear and len(rows := unsolved()):  # Then there is no other branch to land on.
-            roots[rows] = self.free(guess[rows], q[rows], typical[rows], *_FROM_NEARBY)[0]
         if not rescue:
             return roots
         beyond = np.flatnonzero(self._is_outside(roots) & (not self.is_linear))

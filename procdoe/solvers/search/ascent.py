@@ -13,6 +13,7 @@ import numpy as np
 from procdoe.core.checks import Array
 from procdoe.core.ruler import Ruler
 from procdoe.solvers.search.curvature import FullCurvature, LimitedCurvature
+from procdoe.solvers.search.quadratic import constrained_step
 
 FIRST_STEP = 0.1
 _MOST_REJECTIONS = 9
@@ -97,7 +98,7 @@ class _Climbers:
         self.active = np.isfinite(probe.values)
         self._gradients = np.zeros((count, size))
         self._normals = np.zeros((*probe.slacks.shape, size))
-        self._multipliers, self._penalties = np.zeros((2, *probe.slacks.shape))
+        self._multipliers, self._penalties, self._clearances = np.zeros((3, *probe.slacks.shape))
         self._steps, self._lengths, self._gains = (
             np.zeros((count, size)),
             np.ones(count),
@@ -156,14 +157,17 @@ class _Climbers:
 
     def _slopes(self, probe: Probe, rows: Array) -> tuple[Array, Array]:
         gradients, normals = probe.slopes(rows)
-        return np.nan_to_num(gradients[:, self._free]), np.nan_to_num(normals[:, :, self._free])
+        normals = normals if self._free.all() else normals[:, :, self._free]
+        if not np.isfinite(normals).all():
+            normals = np.nan_to_num(normals)
+        return np.nan_to_num(gradients[:, self._free]), normals
 
     def _unblocked(self, rows: Array | slice) -> Array:
         unit, gradients = self._unit[rows][:, self._free], self._gradients[rows]
         return ~(((unit <= 0) & (gradients <= 0)) | ((unit >= 1) & (gradients >= 0)))
 
     def _shortfalls(self, rows: Array, slacks: Array) -> Array:
-        return self._margins * np.linalg.norm(self._normals[rows], axis=2) - slacks
+        return self._clearances[rows] - slacks
 
     def _fine(self, rows: Array, slacks: Array) -> Array:
         return (self._penalties[rows] * np.maximum(self._shortfalls(rows, slacks), 0)).sum(axis=1)
@@ -175,14 +179,17 @@ class _Climbers:
         unit, gradients = self._unit[rows][:, self._free], self._gradients[rows]
         if self._slacks.shape[1]:
             assert isinstance(self._curvature, FullCurvature)
+            normals = self._normals[rows]
+            self._clearances[rows] = self._margins * np.sqrt(np.vecdot(normals, normals))
             shortfalls = self._shortfalls(rows, self._slacks[rows])
             for index, row in enumerate(rows):
-                self._steps[row], self._multipliers[row] = self._curvature.constrained_step(
-                    row,
+                self._steps[row], self._multipliers[row] = constrained_step(
+                    self._curvature.of(row),
                     gradients[index],
                     unit[index],
                     self._normals[row],
                     shortfalls[index],
+                    self._multipliers[row],
                 )
             multipliers = 1.5 * self._multipliers[rows]
             self._penalties[rows] = np.maximum(

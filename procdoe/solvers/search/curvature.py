@@ -1,12 +1,13 @@
 """What climbers have learnt of the curvature, and the steps that follow from it in the unit cube."""
 
 import numpy as np
-from scipy.optimize import nnls
 
 from procdoe.core.checks import Array
 
 _LEAST_UPHILL = 0.01  # Of what a plain gradient step would gain.
 _REMEMBERED = 8
+_MANY, _BOLDER_AMONG_MANY = 24, 10
+_FLATTEST = 1e-3  # Of the first curvature. Steps then cross the whole cube anyway.
 _BOLDER = 4  # Where the function does not bend down, the next step is so many times as long.
 
 
@@ -15,6 +16,7 @@ class FullCurvature:
 
     def __init__(self, first: Array, size: int) -> None:
         self._curvatures = first[:, None, None] * np.eye(size)
+        self._flattest = _FLATTEST * first
         self._updates = np.zeros(len(first), dtype=int)
 
     def update(self, rows: Array, move: Array, change: Array) -> None:
@@ -25,6 +27,11 @@ class FullCurvature:
         first = (self._updates[rows] == 0) & (seen > 0)
         scale = seen[first] / np.einsum("nd,nd->n", move[first], move[first])
         curvatures[first] = scale[:, None, None] * np.eye(move.shape[1])
+        if (
+            move.shape[1] >= _MANY
+        ):  # An update flattens only one direction, which is too slow there.
+            steep = curvatures.diagonal(axis1=1, axis2=2).mean(axis=1) > self._flattest[rows]
+            curvatures[(seen <= 0) & steep] /= _BOLDER_AMONG_MANY
         image = (curvatures @ move[:, :, None])[:, :, 0]
         assumed = np.einsum("nd,nd->n", move, image) + 1e-300
         blend = np.where(
@@ -42,10 +49,8 @@ class FullCurvature:
     def box_steps(self, rows: Array, gradients: Array, unit: Array, loose: Array) -> Array:
         return _box_steps(self._curvatures[rows], gradients, unit, loose)
 
-    def constrained_step(
-        self, row: int, gradient: Array, unit: Array, normals: Array, shortfalls: Array
-    ) -> tuple[Array, Array]:
-        return _constrained_step(self._curvatures[row], gradient, unit, normals, shortfalls)
+    def of(self, row: int) -> Array:
+        return self._curvatures[row]
 
 
 class LimitedCurvature:
@@ -105,40 +110,3 @@ def _box_steps(curvatures: Array, gradients: Array, unit: Array, loose: Array) -
         loose = loose & ~leaving
     plain = first_loose * gradients / curvatures.diagonal(axis1=1, axis2=2)
     return _uphill(gradients, steps, np.clip(plain, -unit, 1 - unit))
-
-
-def _constrained_step(
-    curvature: Array, gradient: Array, unit: Array, normals: Array, shortfalls: Array
-) -> tuple[Array, Array]:
-    """Maximise gᵀs − sᵀBs/2 with normals · s ≥ shortfalls in the cube; also the multipliers.
-
-    As in Lawson and Hanson, it becomes a least-distance problem, whose dual is solved by NNLS.
-    """
-    size, count = len(unit), len(shortfalls)
-    nothing = np.zeros(size), np.zeros(count)
-    try:
-        inverse = np.linalg.inv(np.linalg.cholesky(curvature)).T
-    except np.linalg.LinAlgError:
-        return nothing
-    newton = inverse @ (inverse.T @ gradient)
-    rows = np.vstack([normals, np.eye(size), -np.eye(size)])
-    turned = rows @ inverse
-    lengths = np.linalg.norm(turned, axis=1)
-    lengths[lengths == 0] = np.inf
-    goal = np.append(np.zeros(size), 1.0)
-    # If the linearised constraints cannot all be met, make part of the way.
-    for share in (1.0, 0.3, 0.03):
-        wanted = np.concatenate([np.minimum(shortfalls, share * shortfalls), -unit, unit - 1])
-        distances = (wanted - rows @ newton) / lengths
-        if (scale := distances.max()) <= 0:
-            return newton, np.zeros(count)
-        system = np.vstack([turned.T / lengths, distances / scale])
-        try:
-            dual = nnls(system, goal, maxiter=10 * len(rows))[0]
-        except (RuntimeError, ValueError):
-            return nothing
-        residual = system @ dual - goal
-        if -residual[-1] > 1e-9:
-            step = newton - scale * inverse @ residual[:-1] / residual[-1]
-            return step, (-scale * dual / lengths / residual[-1])[:count]
-    return nothing

@@ -62,5 +62,5 @@ class Terrain:
     def normals(self, rows: Array) -> Array:
         if not self._steering.any():
             return self._limits.normals[rows]
-        gradients = self._evaluator.slack_gradients(self.sample, rows)[:, self._steering]
+        gradients = self._evaluator.slack_gradients(self.sample, rows, self._steering)
         return np.hstack([self._limits.normals[rows], gradients])
