@@ -13,7 +13,7 @@ from procdoe.files.run_sheet import run_sheet_changes
 from procdoe.models.spec import Timeline
 from procdoe.planning.result import Result
 from procdoe.planning.verifying import study_behind, with_even_map
-from procdoe.problem.problem import Problem, study_of
+from procdoe.problem.problem import Problem, fitted_part, study_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -81,7 +81,7 @@ def _for_drawing(
     if problem is None:
         return result, None, None
     if isinstance(result, Fit):
-        return result, None, fitted_curves(study_of(problem).model, result)
+        return result, None, fitted_curves(fitted_part(problem)[0], result)
     study = study_behind(result, study_of(problem))
     curves = None if result.fit is None else fitted_curves(study_of(problem).model, result.fit)
     return with_even_map(study, result), study.model.timeline(), curves

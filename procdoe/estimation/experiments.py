@@ -127,7 +127,7 @@ def _rows(model: PyomoSpec, measured: Sequence[Any], columns: Array, width: int)
     chosen = {
         model.origins.signals[item.name]
         for item, unstated in zip(model.outputs, model.noise.unstated, strict=True)
-        if model.origins.has_own_noise and not unstated
+        if model.origins.has_own_outputs and not unstated
     }
     for entry, column in zip(measured, columns, strict=True):
         rows[0, : len(entry.readings), column] = entry.readings
@@ -142,6 +142,10 @@ def _notes(found: Sequence[Any]) -> list[str]:
         notes.append(
             f"The Experiments list {listing(constant)} as measured, but no parameter can change that. "
             "Those readings were left out."
+        )
+    if unwanted := dict.fromkeys(name for item in found for name in item.unwanted):
+        notes.append(
+            f"Not among the model's outputs, so their readings were left out: {listing(unwanted)}."
         )
     if unused := dict.fromkeys(name for item in found for name in item.unused):
         notes.append(

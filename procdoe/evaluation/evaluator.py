@@ -17,6 +17,7 @@ from procdoe.problem.study import Study
 
 T = TypeVar("T")
 _MOST_SEARCHES = 6
+_ON_LIMIT = 1e-4  # In lengths of the unit cube.
 _ALL = slice(None)
 _ENTRIES_PER_CHUNK = 250_000
 _PER_POINT, _PER_INPUT, _PER_SENSITIVITY = 1000, 600, 80
@@ -212,6 +213,22 @@ class Evaluator:
         bounds = own[:, own.shape[1] - len(families) :]
         self.watched = self.watched | np.isin(families, families[(bounds < 0).any(axis=0)])
         self.is_limited |= own.shape[1] > len(families) or bool(self.watched.any())
+
+    def active_bounds(self, points: Array) -> list[int]:
+        """One of each family of the states' bounds on which some of the points lie."""
+        if not self.watched.any():
+            return []
+        with self.runner.off_budget():
+            sample = self.sample(points)
+        lengths = np.linalg.norm(self.slack_gradients(sample, np.arange(len(points))), axis=2)
+        near = (
+            (sample.slacks < _ON_LIMIT * lengths)
+            .reshape(len(points) * len(self.thetas), -1)
+            .any(axis=0)
+        )
+        own = sample.response.slacks.shape[1]
+        found = np.flatnonzero(near[own - len(self.watched) : own] & self.watched)
+        return found[np.unique(self._kernel.bound_families[found], return_index=True)[1]].tolist()
 
     def steering(self, sample: Sample, watched: Array) -> Array:
         """A mask of the sample's slacks, without the bounds that are not `watched`."""

@@ -84,6 +84,7 @@ class _Reader:
             not body.numbers
             and len(self._header_rows) == 1
             and _texts(row) not in self._header_rows
+            and not self._has_label(own, row)
             and body.subtitles.take_row_below(row)
         ):
             self._header_rows.append(_texts(row))
@@ -113,6 +114,13 @@ class _Reader:
             found = {i for i, c in enumerate(row) if i not in self._seen and looks_like_number(c)}
             self._seen |= found
             body.other_numeric_columns |= found
+
+    def _has_label(self, own: dict[int, Any], row: list[Any]) -> bool:
+        """Then text in place of its numbers is a mistake, and not their unit."""
+        others = [cell for index, cell in enumerate(row) if index not in own and not is_blank(cell)]
+        return self._header.wanted.is_labelled and any(
+            "unit" not in t.lower() for t in _texts(others)
+        )
 
     def _reason_to_skip(self, own: dict[int, Any], row: list[Any]) -> str | None:
         """None for a row of data, and no text for a row that needs no note."""

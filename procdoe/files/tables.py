@@ -145,7 +145,12 @@ def _unused(header: Header, body: Body, assignment: Assignment, notes: list[str]
     cells = (value_of(header.cells[index]) for index in indices if index < len(header.cells))
     titles = [clean(str(cell)) for cell in cells if not is_blank(cell)]
     absent = [name for name in names(header.wanted.variables) if name not in assignment.values]
-    hint = next(filter(None, (suggestion(title, absent) for title in titles[:20])), "")
+    # Another index is another time or substance, and no slip of the pen.
+    stems = {name.partition("[")[0] for name in absent if name.endswith("]")}
+    near = (
+        suggestion(title, absent) for title in titles[:20] if title.partition("[")[0] not in stems
+    )
+    hint = next(filter(None, near), "")
     notes.append(
         f"{header.reading.name}: the numbers in column{'s' * (len(indices) > 1)} "
         f"{listing(map(header.title, indices), 40)} were not used.{hint}"

@@ -166,6 +166,10 @@ class Kernel(ABC):
         """By rows: where the solution passes a bound of a state."""
         return {}
 
+    def bound_as_limit(self, index: int) -> str:
+        """A note that the design rests on this one of the bounds of states."""
+        raise IndexError(index)
+
     def state_names(self) -> list[str]:
         """Internal quantities that constraints may name."""
         return []

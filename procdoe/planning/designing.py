@@ -27,6 +27,7 @@ from procdoe.solvers.search.verification import verification_cost
 
 VERIFY_NOTE = "A true bound (procdoe.verify, or --verify) costs"
 _MOST_EVIDENCE = 1200
+_MOST_NAMED_BOUNDS = 3
 
 
 def design(
@@ -140,7 +141,8 @@ def _total_cost(study: Study, chosen: Design) -> float | None:
 
 
 def _advice(planner: Planner, iterate: Iterate) -> list[str]:
-    study, notes = planner.study, []
+    study, active = planner.study, planner.evaluator.active_bounds(iterate.support.points)
+    notes = list(map(study.model.whole.bound_as_limit, active[:_MOST_NAMED_BOUNDS]))
     if iterate.basis is None:
         cost = verification_cost(study, planner.evaluator, len(iterate.support))
         notes.append(f"{VERIFY_NOTE} up to about {cost:,} more evaluations.")

@@ -385,3 +385,10 @@ def test_a_decimal_time_is_no_replicate():
         {"A0": [1], "A@0.5 [mol/l]": [3], "A@1.10 (mM)": [2], "A@1.2 [M]": [1]},
     )
     assert found.measured[0, :3].tolist() == [3, 0.002, 1]
+
+
+@pytest.mark.parametrize("cell", ["about 1", "#DIV/0!"])
+def test_text_in_the_first_row_of_a_prior_is_no_unit(cell, tmp_path):
+    (tmp_path / "p.csv").write_text(f"parameter,sd\nk,{cell}\nE,2000")
+    with pytest.raises(doe.InputError, match="row 2"):
+        read_prior(tmp_path / "p.csv", PARAMETERS, [])

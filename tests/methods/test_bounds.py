@@ -34,7 +34,7 @@ def test_the_bound_of_a_random_curve_is_true(seed):
     assert 0.9999 <= result.efficiency_bound <= case.efficiency(result.design) + 1e-3 < 1.003
 
 
-@pytest.mark.parametrize("seed", [13, 24, 32, 96, 97, 132, 149, 575, 670])
+@pytest.mark.parametrize("seed", [13, 24, 32, 96, 97, 132, 149, 329, 575, 670])
 def test_a_random_curve_as_a_black_box_gets_a_good_design(seed):
     case = Curve(seed)
     result = doe.optimize(case.problem(doe.BlackBoxModel), seed=seed)

@@ -66,9 +66,9 @@ def surrogate(task: Task, settings: SurrogateOptions) -> Iterations:
         # hides anything next to its lower bound.
         history.append((len(known.tried), found.value))
         wide = bool(known.ruler.bent.any())
-        calm = confident >= _CONFIDENT_ROUNDS or _has_stagnated(
-            history, patience * (1 + wide), task.tolerance
-        )
+        # At a kink, it may take several new points together before the value moves at all.
+        waiting = patience * (1 + wide) * (1 + task.objective.has_kinks)
+        calm = confident >= _CONFIDENT_ROUNDS or _has_stagnated(history, waiting, task.tolerance)
         due = calm or task.space.dimension <= FEW_INPUTS
         if (
             due

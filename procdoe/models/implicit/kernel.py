@@ -11,6 +11,7 @@ import numpy as np
 from procdoe.core import tracing
 from procdoe.core.checks import Array
 from procdoe.models.implicit.atlas import Atlas
+from procdoe.models.implicit.bounds import SoftBound, SoftBounds
 from procdoe.models.implicit.folds import next_to_fold
 from procdoe.models.implicit.limits import LimitSlopes
 from procdoe.models.implicit.solver import SquareSolver
@@ -51,16 +52,7 @@ class Equations:
     lower: Array
     upper: Array
     equation_names: Sequence[str]
-    soft_bounds: Sequence["SoftBound"] = ()  # The last slacks are theirs.
-
-
-@dataclass(frozen=True)
-class SoftBound:
-    """A bound that chooses the root, and also limits the design."""
-
-    unknown: int
-    text: str  # Of its breach, with {} for the unknown's value.
-    family: str  # Bounds that are likely to matter together.
+    soft_bounds: Sequence[SoftBound] = ()
 
 
 class ImplicitKernel(Rebuilding, Kernel):
@@ -73,8 +65,8 @@ class ImplicitKernel(Rebuilding, Kernel):
         require_square(
             ca.jacobian_sparsity(equations.residuals, z), equations.names, equations.equation_names
         )
-        self._bounds = equations.soft_bounds
-        self.bound_families = np.unique([b.family for b in self._bounds], return_inverse=True)[1]
+        self._bounds = SoftBounds(equations.soft_bounds, equations.names)
+        self.bound_families = self._bounds.families
         self._names, self._equation_names = list(equations.names), equations.equation_names
         self._references = references
         self._limited: dict[tuple[int | str, ...], LimitSlopes] = {}
@@ -211,7 +203,9 @@ class ImplicitKernel(Rebuilding, Kernel):
         }
         remarks = several_solutions(self._names, z, others)
         return Opinion(
-            objections, self.broken_bounds(response) | remarks, np.flatnonzero(folds).tolist()
+            objections,
+            self._bounds.forgiven(z) | self.broken_bounds(response) | remarks,
+            np.flatnonzero(folds).tolist(),
         )
 
     def pull_back(
@@ -240,12 +234,10 @@ class ImplicitKernel(Rebuilding, Kernel):
         return LimitGradients(slacks, [(rest[:, [k]],) * 2 for k in range(len(quantities))])
 
     def broken_bounds(self, response: Response) -> dict[int, str]:
-        slacks = response.slacks[:, response.slacks.shape[1] - len(self._bounds) :]
-        found = {}
-        for row in np.flatnonzero((slacks < 0).any(axis=1)).tolist():
-            bound = self._bounds[int(slacks[row].argmin())]
-            found[row] = bound.text.replace("{}", f"{response.memory[row, bound.unknown]:.6g}")
-        return found
+        return self._bounds.broken(response.memory, response.slacks)
+
+    def bound_as_limit(self, index: int) -> str:
+        return self._bounds.as_limit(index)
 
     def state_names(self) -> list[str]:
         return self._names

@@ -25,8 +25,7 @@ def require_square(
         return
     from scipy.sparse.csgraph import maximum_bipartite_matching
 
-    places = tuple(np.array(sparsity.get_triplet(), dtype=np.int32).reshape(2, -1))
-    matrix = scipy.sparse.csr_array((np.ones(sparsity.nnz()), places), shape=sparsity.shape)
+    matrix = _matrix(sparsity)
     equation_of, unknown_of = (maximum_bipartite_matching(matrix, way) for way in ("row", "column"))
     parts = [f"The model is not square: it has {rows} equation(s) for {columns} unknown(s)."]
     if missing := int((equation_of < 0).sum()):
@@ -66,3 +65,16 @@ def _summary(names: Sequence[str], chosen: Array) -> str:
         ),
         _MOST_NAMED,
     )
+
+
+def moved_by(sparsity: ca.Sparsity, forced: Array) -> Array:
+    """The unknowns of a square system that can change when the `forced` equations do."""
+    from scipy.sparse.csgraph import maximum_bipartite_matching
+
+    unknown_of = maximum_bipartite_matching(matrix := _matrix(sparsity), "column")
+    return _reached(matrix, np.isin(np.arange(len(forced)), unknown_of[forced]), unknown_of)
+
+
+def _matrix(sparsity: ca.Sparsity) -> scipy.sparse.csr_array:
+    places = tuple(np.array(sparsity.get_triplet(), dtype=np.int32).reshape(2, -1))
+    return scipy.sparse.csr_array((np.ones(sparsity.nnz()), places), shape=sparsity.shape)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,13 +10,11 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
-from procdoe.models.implicit.kernel import SoftBound
-from procdoe.models.pyomo.collocation import MOST_UNDERSHOOT
+from procdoe.models.implicit.bounds import SoftBound
+from procdoe.models.pyomo.collocation import MOST_UNDERSHOOT, Ends
 from procdoe.models.pyomo.expressions import Translator
 
 IPOPT_RELAXATION = 1e-8  # These models are written for IPOPT, which moves each bound by this.
-_TRACE = 1e-6  # A lower bound such as 1e-12 stands for 0.
-_FRACTION = (1.0, 1.01)  # And an upper bound such as 1.001 for 1.
 
 
 @dataclass
@@ -32,49 +30,36 @@ class Unknowns:
     soft_bounds: list[SoftBound] = field(default_factory=list)
     _sizes: dict[int, float] = field(default_factory=dict)
 
-    def add(self, item: Any, translator: Translator, margins: Mapping[int, ca.SX]) -> None:
+    def add(self, item: Any, symbol: ca.SX, bounds: Ends, margins: Ends) -> None:
         """`margins` are the undershoots of collocation."""
-        symbol, index, name = translator(item, item), len(self.symbols), item.name
-        ends = [_end(item, side, translator) for side in (-1, 1)]
-        numbers = [
-            end if isinstance(end, float) else side * math.inf
-            for side, end in zip((-1, 1), ends, strict=True)
-        ]
+        index, name, box = len(self.symbols), item.name, [-math.inf, math.inf]
+        ends = {side: bounds[id(item), side] for side in (-1, 1) if (id(item), side) in bounds}
         guess: Any = _guess(item)
-        for side, end in zip((-1, 1), ends, strict=True):
+        for side, end in ends.items():
             if isinstance(end, ca.SX):
                 guess = ca.fmax(guess, end) if side < 0 else ca.fmin(guess, end)
-        box = [_relaxed(number, side) for side, number in zip((-1, 1), numbers, strict=True)]
-        self._append(symbol, name, guess, (box[0], box[1]))
-        for side, end in zip((-1, 1), ends, strict=True):
-            if isinstance(end, float) and math.isinf(end):
                 continue
-            word, slack = "lower" if side < 0 else "upper", side * (end - symbol)
-            slack += IPOPT_RELAXATION * ca.fmax(ca.fabs(end), 1)
-            shown = (
-                f"{end:g}"
-                if isinstance(end, float)
-                else str(item.lower if side < 0 else item.upper)
-            )
-            if isinstance(end, ca.SX):
-                distance, title = ca.SX.sym("distance"), f"the {word} bound of {name}"
-                self._append(
-                    distance,
-                    f"the distance from {title}",
-                    ca.substitute(slack, symbol, ca.SX(guess)),
-                    (0, math.inf),
-                )
-                self.residuals[title] = distance - slack
-            elif id(item) in margins and is_natural(end, side):
-                slack += margins[id(item)]
+            box[side > 0] = _relaxed(end, side)
+            if not ca.SX(margins.get((id(item), side), 0)).is_zero():
                 box[side > 0] += side * MOST_UNDERSHOOT * self._family_size(item)
-                self.box[index] = (box[0], box[1])
-            self.slacks.append(slack)
+        self._append(symbol, name, guess, (box[0], box[1]))
+        for side, end in ends.items():
+            word, stated = ("lower", item.lower) if side < 0 else ("upper", item.upper)
+            slack = side * (end - symbol) + IPOPT_RELAXATION * ca.fmax(ca.fabs(end), 1)
+            if is_moving := isinstance(end, ca.SX):
+                distance, title = ca.SX.sym("distance"), f"the {word} bound of {name}"
+                first = ca.substitute(slack, symbol, ca.SX(guess))
+                self._append(distance, f"the distance from {title}", first, (0, math.inf))
+                self.residuals[title] = distance - slack
+            self.slacks.append(slack + margins.get((id(item), side), 0))
             self.soft_bounds.append(
                 SoftBound(
                     index,
-                    f"{name} = {{}} is beyond its {word} bound of {shown}",
+                    side,
+                    math.nan if is_moving else end,
+                    f"its {word} bound of {stated if is_moving else format(end, 'g')}",
                     word + re.sub(r"\[[^\]]*\]", "", name),
+                    (id(item), side) in margins,
                 )
             )
 
@@ -91,11 +76,10 @@ class Unknowns:
         self.box.append(box)
 
 
-def is_natural(bound: float | None, side: int) -> bool:
-    """Whether it is one that balances keep by themselves, so that only the discretisation passes it."""
-    if bound is None:
-        return False
-    return abs(bound) <= _TRACE or (side > 0 and _FRACTION[0] <= bound <= _FRACTION[1])
+def ends_of(items: Sequence[Any], translator: Translator) -> Ends:
+    """The finite bounds, as numbers or as expressions."""
+    ends = {(id(item), side): _end(item, side, translator) for item in items for side in (-1, 1)}
+    return {key: end for key, end in ends.items() if isinstance(end, ca.SX) or math.isfinite(end)}
 
 
 def moving_bounds(item: Any, translator: Translator) -> list[ca.SX]:

@@ -48,7 +48,8 @@ def members_of(block: Any, reference: Any) -> dict[Any, Any]:
         raise InputError(f"{getattr(reference, 'name', 'A slice')} has no members.")
     for member in members.values():
         if isinstance(member, int | float):
-            raise immutable(getattr(component, "name", None) or f"The number {member:g}")
+            name = reference if isinstance(reference, str) else getattr(component, "name", None)
+            raise immutable(name or f"What gave the number {member:g}")
         if not hasattr(member, "is_expression_type") or not hasattr(member, "model"):
             raise InputError(
                 f"Expected a Pyomo Var, Param or Expression, or its name, but got {reference!r}."

@@ -1,17 +1,22 @@
 """One of parmest's Experiments as a kernel without inputs, and its readings."""
 
+import dataclasses
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from procdoe.core.checks import Array
 from procdoe.core.errors import InputError
 from procdoe.core.variables import Output, values_of
-from procdoe.models.implicit.kernel import ImplicitKernel
+from procdoe.models.implicit.kernel import Equations, ImplicitKernel
+from procdoe.models.implicit.structure import moved_by, require_square
 from procdoe.models.pyomo import labels, translation
 from procdoe.models.pyomo.components import find, members_of, require_settable
+from procdoe.models.pyomo.expressions import depends_on_each
 from procdoe.models.pyomo.spec import PyomoSpec
 
 
@@ -28,6 +33,7 @@ class Translated:
     kernel: ImplicitKernel  # Of all the model's parameters.
     measured: list[Measured]  # One for each of its outputs.
     constant: list[str]  # What it lists as measured, though no parameter can change it.
+    unwanted: list[str]  # What it has measured, though the user has chosen other outputs.
     unused: list[str]  # What it labels as a parameter, though the model does not.
 
 
@@ -58,36 +64,42 @@ def translated(experiment: Any, model: PyomoSpec) -> Translated:
     held = [(item, item.value) for item in inputs if getattr(item, "value", None) is not None]
     for suffix in ("experiment_inputs", "unknown_parameters"):
         held += labels.held_values(block, suffix)
-    given = {id(item) for item, _ in held} - set(map(id, shared))
-    entries = list(_measured(block))
-    varying = [
-        (item, entry)
-        for item, entry in entries
-        if any(item is other for other in shared)
-        or item.is_expression_type()
-        or not (item.is_fixed() or id(item) in given)
-    ]
-    if not varying:
-        raise InputError(
-            "it has no measured value. The suffix experiment_outputs must hold one for some output."
-        )
+    entries, signals = list(_measured(block)), set(model.origins.signals.values())
+    unwanted = [e for _, e in entries if model.origins.has_own_outputs and e.signal not in signals]
+    entries = [(item, entry) for item, entry in entries if entry not in unwanted]
     usual = values_of(model.declared)
     own = [translation.current_value(*pair) for pair in zip(parameters, usual, strict=True)]
     references = np.array([own, usual])
-    found = translation.translate(
-        block, [], parameters, [item for item, _ in varying], references, held
-    )
-    measured = [entry for _, entry in varying]
+    equations = translation.translate(
+        block, [], parameters, [item for item, _ in entries], references, held
+    ).equations
+    if not (varying := _depends_on_parameters(equations)).any():
+        raise InputError(
+            "it has no measured value. The suffix experiment_outputs must hold one for some output."
+        )
+    outputs = equations.outputs[np.flatnonzero(varying).tolist()]
     return Translated(
-        ImplicitKernel(found.equations, references),
-        measured,
-        [entry.component for _, entry in entries if entry not in measured],
+        ImplicitKernel(dataclasses.replace(equations, outputs=outputs), references),
+        [entry for _, entry in itertools.compress(entries, varying)],
+        [entry.component for _, entry in itertools.compress(entries, ~varying)],
+        [entry.signal for entry in unwanted],
         [
             item.name
             for item, _ in labels.suffix_entries(block, "unknown_parameters")
             if item.name not in model.origins.parameters
         ],
     )
+
+
+def _depends_on_parameters(equations: Equations) -> Array:
+    """For each output. An initial state does not, however it is set."""
+    z, theta = equations.z, equations.theta
+    sparsity = ca.jacobian_sparsity(equations.residuals, z)
+    require_square(sparsity, equations.names, equations.equation_names)
+    moved = moved_by(sparsity, depends_on_each(equations.residuals, theta)[0])
+    return depends_on_each(
+        equations.outputs, ca.vertcat(z[np.flatnonzero(moved).tolist(), 0], theta)
+    )[0]
 
 
 def _measured(block: Any) -> Iterator[tuple[Any, Measured]]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from typing import Any, TypeVar
 
 import pyomo.environ as pyo
@@ -20,8 +20,17 @@ V = TypeVar("V", Input, Parameter, Output)
 Labelled = list[tuple[V, Shares]]
 
 
-def labelled(block: Any, entries: Any, kind: type[V], describe: Callable[[Any], V]) -> Labelled[V]:
-    """An entry is a component or its name, a variable named after one, or a pair of both."""
+def labelled(
+    block: Any,
+    entries: Any,
+    kind: type[V],
+    describe: Callable[[Any], V],
+    sampled: Set[int] = frozenset(),
+) -> Labelled[V]:
+    """An entry is a component or its name, a variable named after one, or a pair of both.
+
+    If some members of one are `sampled`, by their ids, it stands for those alone.
+    """
     if isinstance(entries, Mapping):
         entries = list(entries.items())
     if not isinstance(entries, list | tuple):
@@ -35,6 +44,7 @@ def labelled(block: Any, entries: Any, kind: type[V], describe: Callable[[Any], 
         else:
             variable, reference = (entry, entry.name) if isinstance(entry, kind) else (None, entry)
         members = members_of(block, reference)
+        members = {index: item for index, item in members.items() if id(item) in sampled} or members
         for member in () if kind is Output else members.values():
             require_settable(member)
         if isinstance(variable, Control) and (None not in members or variable.pieces != 1):

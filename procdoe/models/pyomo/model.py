@@ -1,7 +1,7 @@
 """The public class for Pyomo models. Pyomo itself is imported only when one is made."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import Any, Self
 
 import casadi as ca
@@ -56,8 +56,9 @@ class PyomoModel(Model):
     ) -> Self:
         """From a Pyomo.DoE or parmest Experiment. Each list that is given replaces its labels.
 
-        Labelled inputs and parameters that are left out keep their values. Without any inputs, the
-        model can be fitted to Experiments, but not designed for.
+        Labelled inputs and parameters that are left out keep their values, and an indexed output
+        stands for its labelled members. Without any inputs, the model can be fitted to Experiments,
+        but not designed for.
         """
         from procdoe.models.pyomo import experiments, labels
 
@@ -72,11 +73,17 @@ class PyomoModel(Model):
             labels.suffix_outputs(block) if outputs is None else outputs,
         )
         held = labels.held_values(block, "unknown_parameters")
+        sampled = {id(item) for item, _ in labels.suffix_entries(block, "experiment_outputs")}
         # The model's own equations may tie the labelled inputs to the chosen ones.
         for given_inputs in ([], labels.held_values(block, "experiment_inputs")):
             try:
                 found._translate(  # noqa: SLF001 (Its own class.)
-                    block, *groups, None, held + given_inputs, has_own_noise=outputs is not None
+                    block,
+                    *groups,
+                    None,
+                    held + given_inputs,
+                    sampled,
+                    has_own_outputs=outputs is not None,
                 )
             except NotSquare as error:
                 cause = str(error)
@@ -93,8 +100,9 @@ class PyomoModel(Model):
         outputs: Sequence[Any],
         covariance: ArrayLike | None,
         held: Sequence[tuple[Any, float]] = (),
+        sampled: Set[int] = frozenset(),
         *,
-        has_own_noise: bool = True,
+        has_own_outputs: bool = True,
     ) -> None:
         from procdoe.models.pyomo import labels, translation
 
@@ -102,7 +110,7 @@ class PyomoModel(Model):
         groups: list[list[tuple[Any, Any]]] = [
             labels.labelled(block, inputs, Input, labels.as_input),
             labels.labelled(block, parameters, Parameter, labels.as_parameter),
-            labels.labelled(block, outputs, Output, labels.as_output),
+            labels.labelled(block, outputs, Output, labels.as_output, sampled),
         ]
         variables = [[variable for variable, _ in group] for group in groups]
         shares = [[own for _, own in group] for group in groups]
@@ -128,7 +136,7 @@ class PyomoModel(Model):
             [own[0][0].name for own in shares[1]],
             [item.name for item in measured],
             dict(zip(names(self.outputs), map(labels.signal_of, measured), strict=True)),
-            has_own_noise,
+            has_own_outputs,
         )
 
     def _spec(self) -> PyomoSpec:

@@ -16,7 +16,9 @@ class Origins:
     parameters: Sequence[str]
     outputs: Sequence[str]
     signals: Mapping[str, str]  # Outputs of one signal are samples of one variable over time.
-    has_own_noise: bool  # Its sigmas are the user's choice, and not just one Experiment's.
+    has_own_outputs: (
+        bool  # They and their sigmas are the user's choice, and not just one Experiment's.
+    )
 
 
 @dataclass(frozen=True, eq=False)

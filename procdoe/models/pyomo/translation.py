@@ -16,7 +16,7 @@ from procdoe.core.checks import Array
 from procdoe.core.errors import InputError, listing
 from procdoe.models.implicit.kernel import Equations
 from procdoe.models.pyomo import piecewise
-from procdoe.models.pyomo.bounds import IPOPT_RELAXATION, Unknowns, is_natural, moving_bounds
+from procdoe.models.pyomo.bounds import IPOPT_RELAXATION, Unknowns, ends_of, moving_bounds
 from procdoe.models.pyomo.collocation import undershoots
 from procdoe.models.pyomo.expressions import Translator, column, depends_on_each
 from procdoe.models.symbolic.graph import magnitudes
@@ -85,14 +85,15 @@ def translate(
     for item in itertools.compress(free, ~used):
         del symbols[id(item)]
     free = list(itertools.compress(free, used))
-    unknowns, present = Unknowns(), set(map(id, free))
+    unknowns, bounds = Unknowns(), ends_of(free, translator)
     margins = undershoots(
         block,
-        lambda item: id(item) in present and (is_natural(item.lb, -1) or is_natural(item.ub, 1)),
         lambda item: symbols.get(id(item), item.value if item.fixed else None),
+        residuals,
+        bounds,
     )
     for item in free:
-        unknowns.add(item, translator, margins)
+        unknowns.add(item, symbols[id(item)], bounds, margins)
     z = column(unknowns.symbols)
     residuals, ties = _without_settled(residuals, z, x, theta, references)
     residuals += unknowns.residuals.items()

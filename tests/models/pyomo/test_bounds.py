@@ -40,6 +40,7 @@ def test_a_bound_gives_the_design_of_the_same_constraint(scheme):
     assert result.design.points == pytest.approx(other.design.points, rel=1e-5)
     assert bounded.simulate(result.design.points).max() == pytest.approx(350, abs=1e-4)
     assert result.failures == 0
+    assert any("is at its upper bound of 350" in note for note in result.notes)
 
 
 @pytest.mark.parametrize("method", ["refine", "surrogate"])
@@ -53,9 +54,18 @@ def test_a_tank_may_not_run_dry(method):
 def test_the_undershoot_of_a_fast_decay_is_forgiven(scheme):
     rates = np.geomspace(1, 2000, 60)
     falling = course(lambda y, u, k: -k * u * y, 1, (0, None), 2000, scheme).simulate(rates)
-    rising = course(lambda y, u, k: k * u * (1 - y), 0, (0, 1), 2000, scheme).simulate(rates)
     assert -0.1 < falling.min() < -1e-3
-    np.testing.assert_allclose(rising, 1 - falling, atol=1e-9)
+    for top in (1, 100):
+        rising = course(lambda y, u, k, top=top: k * u * (top - y), 0, (0, top), 2000, scheme)
+        np.testing.assert_allclose(rising.simulate(rates) / top, 1 - falling, atol=1e-9)
+    notes = doe.optimize(rising, candidates=[rates[falling.min(axis=1).argmin()]]).notes
+    assert any("error of the collocation" in note for note in notes)
+
+
+def test_a_fast_state_that_truly_passes_0_is_not_forgiven():
+    """It settles at (1.5 − u) / 30 within the first element."""
+    model = course(lambda y, u, k: 1.5 - k * u - 30 * y, 1, (0, None), 20)
+    assert doe.optimize(model).design.points.item() == pytest.approx(1.5, abs=0.02)
 
 
 def test_simulating_beyond_a_bound_names_it_and_a_fit_may_go_there():

@@ -7,6 +7,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.doe.examples import reactor_experiment
+from pyomo.dae import ContinuousSet, DerivativeVar
 from scipy.linalg import expm
 
 import procdoe as doe
@@ -193,3 +194,33 @@ def test_pyomo_does_reactor():
             ):
                 m.experiment_outputs[variable[t]] = value
     assert fitted(runs).values == pytest.approx(truth, rel=1e-5)
+
+
+class Decay:
+    def __init__(self, start):
+        self.start = start
+
+    def get_labeled_model(self):
+        m = pyo.ConcreteModel()
+        m.t = ContinuousSet(initialize=[0, 1, 2])
+        m.k, m.a, m.b = pyo.Var(initialize=1), pyo.Var(m.t), pyo.Var(m.t)
+        m.da = DerivativeVar(m.a)
+        m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.da[t] == -m.k * m.a[t])
+        m.total = pyo.Constraint(m.t, rule=lambda m, t: m.a[t] + m.b[t] == self.start)
+        m.first = pyo.Constraint(expr=m.a[0] == self.start)
+        pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=8)
+        m.unknown_parameters, m.experiment_outputs = pyo.Suffix(), pyo.Suffix()
+        m.unknown_parameters[m.k] = None
+        for t in range(3):
+            m.experiment_outputs[m.a[t]] = self.start * np.exp(-0.7 * t)
+            m.experiment_outputs[m.b[t]] = self.start * (1 - np.exp(-2 * t))
+        return m
+
+
+def test_chosen_outputs_stand_for_their_samples_and_leave_the_others_out(tmp_path):
+    model = doe.PyomoModel.from_experiment(Decay(1), outputs=[doe.Output("a", 0.01)])
+    found = doe.fit(model, [Decay(1), Decay(2)])
+    assert [item.name for item in model.outputs] == ["a[0]", "a[1]", "a[2]"]
+    assert (found.values["k"], found.degrees_of_freedom) == (pytest.approx(0.7, rel=1e-5), 3)
+    assert "left out: b." in " ".join(found.notes)
+    assert doe.save(found, tmp_path, model)

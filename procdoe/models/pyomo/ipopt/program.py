@@ -45,7 +45,7 @@ class Program:
         constraints = list(
             {id(c): c for c in block.component_data_objects(pyo.Constraint, active=True)}.values()
         )
-        bodies = column([translator(item.body, item) for item in constraints])
+        bodies = ca.cse(column([translator(item.body, item) for item in constraints]))
         self.objective = _only_objective(block)
         self.sense = 1 if self.objective is None else int(self.objective.sense)
         self.goal = (
