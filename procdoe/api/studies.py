@@ -18,6 +18,7 @@ from procdoe.estimation.experiments import is_experiment, observations_of
 from procdoe.estimation.fit import Fit
 from procdoe.estimation.fitting import Estimator, FitOptions
 from procdoe.estimation.observations import Observations, observations_from
+from procdoe.evaluation.journal import JournalFile
 from procdoe.files.records import read_record
 from procdoe.files.results.campaign import EmptyFolder, read_measurements
 from procdoe.files.tables import read_columns
@@ -50,6 +51,7 @@ def optimize(
     journal: FilePath | None = None,
     progress: Callable[[Step], None] | None = None,
     starts: int = 1,
+    trust_journal: bool = False,
 ) -> Result:
     """Find the best design.
 
@@ -62,8 +64,11 @@ def optimize(
         folder that holds none yet is the first round of a campaign.
     workers: a number of processes, an Executor, a Dask client or a scheduler's address.
     journal: an SQLite file that keeps expensive evaluations, so that a second call resumes.
+    trust_journal: also use its entries from before an edit or an upgrade, if calling the model again
+        confirms them.
     progress: called with a Step whenever there is news.
     """
+    journal = journal_file(journal, trust_journal)
     if candidates is not None:
         problem = dataclasses.replace(as_problem(problem), candidates=candidates)
     study = study_of(problem)
@@ -86,8 +91,10 @@ def verify(
     *,
     workers: Workers | None = None,
     journal: FilePath | None = None,
+    trust_journal: bool = False,
 ) -> Result:
     """The same design with a bound from a search of the true model. Its notes state the cost."""
+    journal = journal_file(journal, trust_journal)
     if not isinstance(result, Result):
         raise InputError(f"verify needs the Result of optimize, not {type(result).__name__}.")
     with single_threaded():
@@ -104,6 +111,7 @@ def fit(
     workers: Workers | None = None,
     journal: FilePath | None = None,
     intervals: str = "linear",
+    trust_journal: bool = False,
 ) -> Fit:
     """Estimate the parameters by weighted least squares, starting from their current values.
 
@@ -117,6 +125,7 @@ def fit(
 
     Given a Problem, its `prior` counts as well.
     """
+    journal = journal_file(journal, trust_journal)
     (spec, prior), options = fitted_part(model), FitOptions(starts, seed, confidence, intervals)
     observations = _observations(spec, data)
     with single_threaded(), Estimator(observations, prior, workers, journal) as estimator:
@@ -133,12 +142,14 @@ def evaluate(
     workers: Workers | None = None,
     journal: FilePath | None = None,
     progress: Callable[[Step], None] | None = None,
+    trust_journal: bool = False,
 ) -> Score:
     """Score a plan against the best design, which `method` finds.
 
     plan: a Design, a saved result.json, points, or a table with a column for each input. Each row
         is one run, unless there is a column `runs` or `weight`.
     """
+    journal = journal_file(journal, trust_journal)
     study = study_of(problem)
     request = Request(
         method, seed, budget=budget, workers=workers, journal=journal, progress=progress
@@ -156,10 +167,24 @@ def check(
     seed: int = 0,
     workers: Workers | None = None,
     journal: FilePath | None = None,
+    trust_journal: bool = False,
 ) -> Diagnosis:
     """Solve the model at `points` experiments, test its derivatives, and rank its parameters."""
+    journal = journal_file(journal, trust_journal)
     with single_threaded():
         return diagnose(study_of(problem), points, seed, workers, journal)
+
+
+def journal_file(path: FilePath | None, is_trusted: bool) -> FilePath | None:
+    if path is None and is_trusted:
+        raise InputError(
+            "There is no journal to trust. Name it with journal=, or its folder with --out."
+        )
+    return (
+        path
+        if path is None or isinstance(path, JournalFile)
+        else JournalFile(path, bool(is_trusted))
+    )
 
 
 def _design(study: Study, plan: Design | Table | Points, notes: list[str]) -> Design:

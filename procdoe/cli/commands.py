@@ -12,6 +12,7 @@ from procdoe.api.adjusting import adjusted
 from procdoe.api.outputs import save
 from procdoe.cli import flags, views
 from procdoe.cli.terminal import chatter_to_stderr, progress, show_table
+from procdoe.core.aliases import FilePath
 from procdoe.estimation.fit import Fit
 from procdoe.files.atomic import require_writable
 from procdoe.files.records import diagnosis_record, record_of, score_record, to_json
@@ -45,9 +46,10 @@ def design(
     out: flags.Out = None,
     json: flags.Json = False,
     starts: flags.Starts = 1,
+    trust_journal: flags.TrustJournal = False,
 ) -> None:
     """Find the experiments that tell most about the parameters."""
-    pool, journal, notes = flags.workers_from(workers), _journal(out), list[str]()
+    pool, journal, notes = flags.workers_from(workers), _journal(out, trust_journal), list[str]()
     # Before the first round, the campaign's folder is not there yet.
     data = [
         path
@@ -108,9 +110,10 @@ def fit(
     out: flags.Out = None,
     json: flags.Json = False,
     intervals: flags.Intervals = "linear",
+    trust_journal: flags.TrustJournal = False,
 ) -> None:
     """Estimate the parameters from results."""
-    pool, journal, notes = flags.workers_from(workers), _journal(out), list[str]()
+    pool, journal, notes = flags.workers_from(workers), _journal(out, trust_journal), list[str]()
     with chatter_to_stderr():
         problem = adjusted(load_problem(study), notes, prior=prior)
         found = studies.fit(
@@ -233,11 +236,10 @@ def _noted(answer: Answer, notes: list[str]) -> Answer:
     return dataclasses.replace(answer, notes=(*answer.notes, *notes))
 
 
-def _journal(out: Path | None) -> Path | None:
-    if out is None:
-        return None
-    require_writable(out)
-    return out / "journal.sqlite"
+def _journal(out: Path | None, is_trusted: bool) -> FilePath | None:
+    if out is not None:
+        require_writable(out)
+    return studies.journal_file(None if out is None else out / "journal.sqlite", is_trusted)
 
 
 def _announce(paths: list[Path]) -> None:

@@ -40,6 +40,13 @@ Verify = Annotated[
     bool, Option("--verify", help="If the method gives no bound, search the true model for one.")
 ]
 
+TrustJournal = Annotated[
+    bool,
+    Option(
+        "--trust-journal", help="Use evaluations from before an edit or an upgrade, after a check."
+    ),
+]
+
 Runs = Annotated[int | None, Option(metavar="N", help="Plan N whole runs.")]
 TotalCost = Annotated[
     float | None, Option(metavar="X", help="Plan whole runs that cost at most X.")

@@ -245,6 +245,7 @@ class Estimator:
                     for text in doubts[:1]
                 ),
                 *observations.data.notes,
+                *self.runner.journal_notes(),
             ),
             seed=options.seed,
             options={

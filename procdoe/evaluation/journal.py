@@ -1,22 +1,23 @@
 """Finished evaluations on disk, so that an interrupted study resumes where it stopped."""
 
 import contextlib
-import hashlib
 import json
+import math
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
+from procdoe.core.aliases import FilePath
 from procdoe.core.checks import Array
 from procdoe.core.errors import InputError
-from procdoe.core.variables import names
 from procdoe.models.kernel import Response
-from procdoe.models.spec import ModelSpec
 
-JOURNAL_FORMAT = 1
+Place = tuple[tuple[float, ...], tuple[float, ...]]  # A point and the parameters' values.
+JOURNAL_FORMAT = 2
 _APPLICATION_ID = int.from_bytes(b"pdoe")
 _ARRAYS = ("outputs", "jacobians", "slacks", "memory")
 _SCHEMA = f"""
@@ -25,56 +26,93 @@ _SCHEMA = f"""
         model TEXT, parameters TEXT, point TEXT, failure TEXT, response TEXT NOT NULL,
         PRIMARY KEY (model, parameters, point)
     );
+    CREATE TABLE IF NOT EXISTS studies (model TEXT PRIMARY KEY, study TEXT, last_row INTEGER);
     PRAGMA application_id = {_APPLICATION_ID};
     PRAGMA user_version = {JOURNAL_FORMAT};
     COMMIT;
 """
 
 
+@dataclass(frozen=True, eq=False)
+class JournalFile:
+    """A journal as one call of the public API uses it."""
+
+    path: FilePath
+    is_trusted: bool = False  # The user vouches for entries under other fingerprints.
+    # By fingerprint: the key of the entries that this call has checked already.
+    checked: dict[str, str] = field(default_factory=dict)
+
+    def __fspath__(self) -> str:
+        return os.fspath(self.path)
+
+
 class Journal:
-    """An entry is served only for the same model, parameter values and point, to the last bit."""
+    """Entries go by a model's key, and then by their point and parameter values, to the last bit."""
 
-    def __init__(self, path: str | os.PathLike[str], model: ModelSpec) -> None:
-        self._path = Path(path)
-        variables = [names(group) for group in (model.inputs, model.parameters, model.outputs)]
-        identity = json.dumps([variables, model.kernel.fingerprint()])
-        self.model_key = hashlib.sha256(identity.encode()).hexdigest()
-        self._open = False
+    def __init__(self, path: FilePath) -> None:
+        self._path, self._open = Path(path), False
 
-    def holds_only_other_models(self) -> bool:
+    def models(self) -> list[str]:
+        """Their keys, from the one that was written last."""
         with self._access() as database:
-            keys = {row[0] for row in database.execute("SELECT DISTINCT model FROM evaluations")}
-        return bool(keys) and self.model_key not in keys
+            query = "SELECT model FROM evaluations GROUP BY model ORDER BY max(rowid) DESC"
+            return [row[0] for row in database.execute(query)]
 
-    def read(self, point: Array, theta: Array) -> Response | None:
+    def entries(self, model: str, last: float = math.inf) -> dict[Place, Response]:
+        """In the order of their writing, up to the row `last`."""
+        with self._access() as database:
+            rows = database.execute(
+                "SELECT point, parameters, failure, response FROM evaluations "
+                "WHERE model = ? AND rowid <= ? ORDER BY rowid",
+                (model, last),
+            )
+            return {
+                (tuple(json.loads(point)), tuple(json.loads(theta))): _response(*rest)
+                for point, theta, *rest in rows
+            }
+
+    def read(self, model: str, place: Place) -> Response | None:
         with self._access() as database:
             row = database.execute(
                 "SELECT failure, response FROM evaluations WHERE (model, parameters, point) = (?, ?, ?)",
-                self._key(point, theta),
+                (model, *map(json.dumps, place[::-1])),
             ).fetchone()
-            if row is None:
-                return None
-            stored = json.loads(row[1])
-            outputs, jacobians, slacks, memory = (
-                np.array([stored[n]], dtype=float) for n in _ARRAYS
-            )
-            failures = {} if row[0] is None else {0: row[0]}
-            doubts = {0: stored["doubt"]} if stored["doubt"] else {}
-            return Response(outputs, jacobians, slacks, memory, failures, doubts, stored["calls"])
+            return None if row is None else _response(*row)
 
-    def write(self, point: Array, theta: Array, response: Response) -> None:
-        stored = {name: getattr(response, name)[0].tolist() for name in _ARRAYS}
-        stored |= {"doubt": response.doubts.get(0), "calls": response.calls}
+    def write(self, model: str, entries: Mapping[Place, Response]) -> None:
+        """Only a failure is ever replaced."""
+        with self._access() as database, database:
+            database.execute("BEGIN IMMEDIATE")
+            for place, response in entries.items():
+                stored = {name: getattr(response, name)[0].tolist() for name in _ARRAYS}
+                stored |= {"doubt": response.doubts.get(0), "calls": response.calls}
+                database.execute(
+                    "INSERT INTO evaluations VALUES (?, ?, ?, ?, ?) ON CONFLICT (model, parameters, point) "
+                    "DO UPDATE SET failure = excluded.failure, response = excluded.response "
+                    "WHERE failure IS NOT NULL",
+                    (
+                        model,
+                        *map(json.dumps, place[::-1]),
+                        response.failures.get(0),
+                        json.dumps(stored),
+                    ),
+                )
+
+    def inheritance(self, model: str, study: str, *, afresh: bool) -> int:
+        """The last row that was there when this study began, if it is the model's latest."""
+        with self._access() as database:
+            query = "SELECT last_row FROM studies WHERE (model, study) = (?, ?)"
+            if afresh or (row := database.execute(query, (model, study)).fetchone()) is None:
+                row = database.execute("SELECT coalesce(max(rowid), 0) FROM evaluations").fetchone()
+                database.execute(
+                    "INSERT OR REPLACE INTO studies VALUES (?, ?, ?)", (model, study, *row)
+                )
+            return row[0]
+
+    def forget_failures(self, model: str) -> None:
         with self._access() as database:
             database.execute(
-                "INSERT OR REPLACE INTO evaluations VALUES (?, ?, ?, ?, ?)",
-                (*self._key(point, theta), response.failures.get(0), json.dumps(stored)),
-            )
-
-    def forget_failures(self) -> None:
-        with self._access() as database:
-            database.execute(
-                "DELETE FROM evaluations WHERE model = ? AND failure IS NOT NULL", (self.model_key,)
+                "DELETE FROM evaluations WHERE model = ? AND failure IS NOT NULL", (model,)
             )
 
     def close(self) -> None:
@@ -82,16 +120,13 @@ class Journal:
             self._database.close()
             self._open = False
 
-    def _key(self, point: Array, theta: Array) -> tuple[str, str, str]:
-        return self.model_key, json.dumps(theta.tolist()), json.dumps(point.tolist())
-
     @contextlib.contextmanager
     def _access(self) -> Iterator[sqlite3.Connection]:
         try:
             if not self._open:
                 self._connect()
             yield self._database
-        except (sqlite3.Error, OSError, json.JSONDecodeError) as error:
+        except (sqlite3.Error, OSError, json.JSONDecodeError, KeyError) as error:
             raise InputError(
                 f"Cannot use the journal {self._path}: {error}. Check the disk, or move the file "
                 "away to start afresh."
@@ -110,3 +145,17 @@ class Journal:
             raise InputError(
                 f"The journal {self._path} has the newer format {found}. Upgrade procdoe."
             )
+        if found < JOURNAL_FORMAT:  # Format 1 lacks only the table of studies.
+            database.executescript(_SCHEMA)
+
+
+def place_of(point: Array, theta: Array) -> Place:
+    return tuple(point.ravel().tolist()), tuple(theta.tolist())
+
+
+def _response(failure: str | None, text: str) -> Response:
+    stored = json.loads(text)
+    outputs, jacobians, slacks, memory = (np.array([stored[name]], dtype=float) for name in _ARRAYS)
+    failures = {} if failure is None else {0: failure}
+    doubts = {0: stored["doubt"]} if stored["doubt"] else {}
+    return Response(outputs, jacobians, slacks, memory, failures, doubts, stored["calls"])

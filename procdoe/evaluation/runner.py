@@ -13,8 +13,9 @@ from procdoe.core.checks import Array
 from procdoe.core.errors import ModelError
 from procdoe.core.stopwatch import Stopwatch
 from procdoe.core.variables import describe_point
-from procdoe.evaluation.journal import Journal
-from procdoe.evaluation.workers import Dispatcher, Job
+from procdoe.evaluation.archive import Archive
+from procdoe.evaluation.workers.dispatcher import Dispatcher
+from procdoe.evaluation.workers.jobs import Job
 from procdoe.models.kernel import Response
 from procdoe.models.spec import ModelSpec
 
@@ -40,21 +41,23 @@ class Runner:
         journal: FilePath | None = None,
         on_progress: Callable[[], None] = lambda: None,
         budget: float = math.inf,
+        study: Callable[[int], str] = lambda _: "",
     ) -> None:
+        """`study` tells this study from others on the same journal, given the number of workers."""
         self.stopwatch = Stopwatch()
         self._frugal = model.kernel.is_black_box
         self._budget = budget
         self.evaluations = self.calls = self.failures = 0
         self._model, self._kernel = model, model.kernel
         self._on_progress = on_progress
-        # Before any call, since a call may change what the model's fingerprint covers.
-        self._journal = None if journal is None else Journal(journal, model)
         self._workers = None
         if workers is not None and not (type(workers) is int and workers == 1):
             self._workers = Dispatcher(workers, model)
+        self._journal = None
+        if journal is not None:  # Before any call, since that may change the model's files.
+            self._journal = Archive(journal, model, study(self.worker_count), self._compute)
         self._known: dict[bytes, Response] = {}
         self._reused = self._doubtful = 0
-        self._stale_journal = False
         self._first_failure = self._first_doubt = ""
 
     def __enter__(self) -> Self:
@@ -64,6 +67,7 @@ class Runner:
         for resource in (self._workers, self._journal):
             if resource is not None:
                 resource.close()
+        self._kernel.release()
 
     @property
     def worker_count(self) -> int:
@@ -120,6 +124,18 @@ class Runner:
         ]
         return np.reshape(done, (len(done), len(self._model.inputs)))
 
+    def inherit(self, thetas: Array, wanted: Callable[[Array], Array]) -> Array:
+        """The `wanted` points that other studies left in the journal. They may pass the budget."""
+        if self._journal is None or not len(points := self._journal.inherited(thetas)):
+            return np.zeros((0, len(self._model.inputs)))
+        points, budget, self._budget = points[wanted(points)], self._budget, math.inf
+        try:
+            if len(points):
+                self.run(np.tile(points, (len(thetas), 1)), np.repeat(thetas, len(points), axis=0))
+        finally:
+            self._budget = max(budget, self.evaluations)
+        return points
+
     def count_failures(self, points: Array, causes: Mapping[Any, str]) -> None:
         self.failures += len(causes)
         if causes and not self._first_failure:
@@ -151,13 +167,16 @@ class Runner:
                 f"left out. The first was at {self._first_failure}"
             )
         notes += self.doubts()
-        if self._reused:
-            notes.append(f"{self._reused:,} evaluations came from the journal.")
-        if self._stale_journal:
-            notes.append(
-                "The journal's earlier entries are for a different model and were not used."
-            )
-        return notes
+        return notes + self.journal_notes()
+
+    def journal_notes(self) -> list[str]:
+        if self._journal is None:
+            return []
+        reuse = f"{self._reused:,} evaluations came from the journal."
+        check = f" The model was evaluated {self._journal.checks} more time(s) to check them."
+        return [reuse + check * bool(self._journal.checks)] * bool(
+            self._reused
+        ) + self._journal.notes
 
     def _batch(self, points: Array, thetas: Array, nearby: Array | None) -> Response:
         if self._workers is None or len(points) < _SMALLEST_SHIPPED_BATCH:
@@ -175,11 +194,9 @@ class Runner:
         }
         self._require(len(new))
         if self._journal is not None:
-            if not self._known:
-                self._stale_journal = self._journal.holds_only_other_models()
             for key, (point, theta) in list(new.items()):
                 if (stored := self._journal.read(point[0], theta)) is not None:
-                    self._reused += 1
+                    self._reused += not self._journal.is_new(point[0], theta)
                     self._known[key] = stored
                     self._count(new.pop(key)[0], stored)
         new_keys, jobs = list(new), list(new.values())

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,15 @@ class HeldKernel(Kernel):
         self, points: Array, theta: Array, memory: Array, quantities: Sequence[int | str]
     ) -> LimitGradients | None:
         return self._whole.limit_gradients(points, self._all(theta), memory, quantities)
+
+    def source_files(self) -> Sequence[Path]:
+        return self._whole.source_files()
+
+    def would_fail_again(self, cause: str) -> bool:
+        return self._whole.would_fail_again(cause)
+
+    def release(self) -> None:
+        self._whole.release()
 
     def state_names(self) -> list[str]:
         return self._whole.state_names()

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -169,6 +170,18 @@ class Kernel(ABC):
     def bound_as_limit(self, index: int) -> str:
         """A note that the design rests on this one of the bounds of states."""
         raise IndexError(index)
+
+    def source_files(self) -> Sequence[Path]:
+        """The user's files whose imports another process may need."""
+        return ()
+
+    def would_fail_again(self, cause: str) -> bool:
+        """Whether a failure that a journal holds still counts."""
+        return True
+
+    def release(self) -> None:
+        """End any process that it keeps between calls."""
+        return
 
     def state_names(self) -> list[str]:
         """Internal quantities that constraints may name."""

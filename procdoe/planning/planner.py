@@ -1,6 +1,7 @@
 """From a problem to optimal weights: choosing the method, and setting up priors and scenarios."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -16,6 +17,7 @@ from procdoe.methods.loop.task import Iterate, Task
 from procdoe.planning.choice import METHODS, SCENARIO_ROUNDS, choose_method, usual_budget
 from procdoe.planning.request import Request
 from procdoe.planning.result import Step
+from procdoe.planning.signature import signature
 from procdoe.planning.whole_runs import in_whole_runs
 from procdoe.planning.worst_case import USELESS, RangeSearch
 from procdoe.problem.scenarios import MOST_SCENARIOS, Ranges, Scenarios, ranges_of, scenario_table
@@ -60,6 +62,7 @@ class Planner:
             request.journal,
             self._report_progress,
             request.budget or math.inf,
+            functools.partial(signature, study, request),
         )
         self._earlier = earlier
         self._optima: dict[bytes, Iterate] = {}  # Of single scenarios, by their values.

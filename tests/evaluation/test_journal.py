@@ -10,7 +10,6 @@ import pytest
 
 import procdoe as doe
 from procdoe.evaluation.journal import Journal
-from procdoe.models.model import spec_of
 from tests.studies import FIXTURES, enzyme, rate
 
 LOGGED_STUDY = """
@@ -41,8 +40,8 @@ problem = doe.Problem(doe.BlackBoxModel(
 """
 
 
-def reused(model, journal):
-    notes = doe.optimize(model, "ybt", candidates=[1, 3, 10], journal=journal).notes
+def reused(model, journal, **more):
+    notes = doe.optimize(model, "ybt", candidates=[1, 3, 10], journal=journal, **more).notes
     return any("came from the journal" in note for note in notes)
 
 
@@ -58,8 +57,9 @@ def test_after_a_kill_no_finished_evaluation_is_repeated(study, tmp_path, monkey
         process.kill()
     resumed = json.loads(python(*command, "--out", tmp_path / "out"))
     lines = calls.read_text().splitlines()
-    assert lines[11] == lines[12], "only the evaluation that was cut short is done again"
-    assert len(lines) - 1 == len(set(lines)) == resumed["evaluations"]
+    assert set(lines[12:14]) < set(lines[:11]), "two stored points are checked"
+    assert lines[11] == lines[14], "and only the evaluation that was cut short is done again"
+    assert len(lines) - 3 == len(set(lines)) == resumed["evaluations"]
     assert resumed["design"] == json.loads(python(*command))["design"]
 
 
@@ -136,11 +136,12 @@ def test_a_failure_everywhere_is_tried_again(tmp_path):
     assert not reused(model, tmp_path / "j.sqlite")
 
 
-def test_format_1_opens(tmp_path):
-    shutil.copy(FIXTURES / "journal-1.sqlite", tmp_path / "j.sqlite")
-    journal = Journal(tmp_path / "j.sqlite", spec_of(enzyme()))
-    journal.model_key = "fixture"
-    solved, failed = (journal.read(np.array([s]), np.array([2, 1.5])) for s in (1.5, 9.0))
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_opens(version, tmp_path):
+    shutil.copy(FIXTURES / f"journal-{version}.sqlite", tmp_path / "j.sqlite")
+    journal = Journal(tmp_path / "j.sqlite")
+    solved, failed = (journal.read("fixture", ((s,), (2.0, 1.5))) for s in (1.5, 9.0))
+    assert journal.inheritance("fixture", "study", afresh=False) == 2
     journal.close()
     assert (solved.outputs.tolist(), solved.jacobians.tolist(), solved.calls) == (
         [[1]],
@@ -155,7 +156,7 @@ def test_format_1_opens(tmp_path):
     [
         (None, "move the file"),
         ("CREATE TABLE mine (x)", "another program"),
-        ("PRAGMA user_version = 2", "newer format"),
+        ("PRAGMA user_version = 3", "newer format"),
     ],
 )
 def test_a_file_that_is_no_journal_of_ours_is_left_alone(script, message, tmp_path):
@@ -171,3 +172,119 @@ def test_a_file_that_is_no_journal_of_ours_is_left_alone(script, message, tmp_pa
     with pytest.raises(doe.InputError, match=message):
         reused(enzyme(rate, doe.BlackBoxModel), path)
     assert path.read_bytes() == before
+
+
+def counting(calls, gain=1.0, **settings):
+    def function(x, p):
+        calls.append((x["s"], *p.values()))
+        return {"rate": gain * rate(x, p)["rate"]}
+
+    return enzyme(function, doe.BlackBoxModel, **settings)
+
+
+@pytest.mark.parametrize(("gain", "served"), [(1.0, True), (1 + 1e-6, False)])
+def test_the_first_releases_entries_are_served_once_vouched_for(gain, served, tmp_path, caplog):
+    shutil.copy(FIXTURES / "journal-1.sqlite", path := tmp_path / "j.sqlite")
+
+    def notes(**more):
+        model = counting([], gain)
+        return " ".join(doe.optimize(model, "ybt", candidates=[1.5, 9], journal=path, **more).notes)
+
+    doe.check(counting([], gain), points=2, journal=path)
+    assert "--trust-journal" in caplog.text
+    assert ("1 evaluations came from" in notes(trust_journal=True)) == served
+    assert "2 evaluations came from" in notes()
+
+
+def test_comments_and_settings_are_no_part_of_the_key_and_vouching_is_needed_once(study, tmp_path):
+    source = """
+        import procdoe as doe
+        from tests.studies import enzyme, rate
+        {}
+        def f(x, p):
+            return rate(x, p)
+        plain = enzyme()
+        problem = doe.Problem(doe.BlackBoxModel(f, plain.inputs, plain.parameters, plain.outputs{}))
+    """
+    steps = [
+        ("", "", False),
+        ("# Why", ", timeout=60", False),
+        *(("a = 1", "", t) for t in (True, False)),
+    ]
+    assert [
+        reused(
+            doe.load_problem(study(source.format(*edits))),
+            tmp_path / "j.sqlite",
+            trust_journal=trust,
+        )
+        for *edits, trust in steps
+    ] == [False, True, True, True]
+
+
+def test_a_change_that_only_the_derivatives_show(tmp_path):
+    def model(power):
+        return enzyme(lambda x, p: rate(x, p | {"km": p["km"] ** power}), doe.BlackBoxModel, km=1.0)
+
+    assert [reused(model(power), tmp_path / "j.sqlite") for power in (1, 1, 2)] == [
+        False,
+        True,
+        False,
+    ]
+
+
+def test_a_noisy_model_resumes_within_its_noise(tmp_path):
+    rng = np.random.default_rng(0)
+    model = enzyme(
+        lambda x, p: {"rate": rate(x, p)["rate"] * (1 + rng.normal(0, 1e-6))},
+        doe.BlackBoxModel,
+        noise=1e-6,
+    )
+    assert [reused(model, tmp_path / "j.sqlite") for _ in range(9)] == [False] + [True] * 8
+
+
+def test_a_longer_timeout_tries_a_slow_point_again(tmp_path):
+    def slow(x, p):
+        time.sleep(0.3 * (x["s"] == 10))
+        return rate(x, p)
+
+    failures = [
+        doe.optimize(
+            enzyme(slow, doe.BlackBoxModel, timeout=limit),
+            "ybt",
+            candidates=[1, 3, 10],
+            journal=tmp_path / "j",
+        ).failures
+        for limit in (0.25, 30)
+    ]
+    assert failures == [1, 0]
+
+
+def test_surrogate_starts_from_all_that_is_stored(tmp_path):
+    def designed(path, interrupt_at=None, **settings):
+        def progress(step):
+            if step.evaluations == interrupt_at:
+                raise KeyboardInterrupt
+
+        calls = []
+        result = doe.optimize(
+            counting(calls), journal=tmp_path / path, progress=progress, **settings
+        )
+        return result, len(calls) // 5
+
+    first = designed("a", budget=9)[0]
+    shutil.copy(tmp_path / "a", tmp_path / "b")
+    second, paid = designed("a", budget=13, seed=1)
+    assert (second.evaluations, paid) == (13, 4 + 2)
+    assert second.log10_det >= first.log10_det
+    assert designed("b", 11, budget=13, seed=1)[0].status == "interrupted"
+    resumed, paid = designed("b", budget=13, seed=1)
+    assert (resumed.design.points.tolist(), paid) == (second.design.points.tolist(), 2 + 2)
+    fewer, paid = designed("a", budget=5, seed=2)
+    assert (fewer.log10_det, paid) == (pytest.approx(second.log10_det, abs=1e-3), 2)
+
+
+def test_surrogate_takes_the_best_of_a_large_grid(tmp_path):
+    points, model = np.linspace(0.01, 10, 600), counting([])
+    grid = doe.optimize(model, "ybt", candidates=points, journal=tmp_path / "j")
+    result = doe.optimize(model, budget=602, journal=tmp_path / "j")
+    assert result.log10_det > grid.log10_det - 1e-3

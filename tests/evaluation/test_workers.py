@@ -1,12 +1,16 @@
+import contextlib
 import json
+import multiprocessing
 import os
-from concurrent.futures import ThreadPoolExecutor
+import textwrap
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import procdoe as doe
-from tests.models.test_pyomo import pyomo_enzyme, wrap
+from tests.models.pyomo.test_model import pyomo_enzyme, wrap
 from tests.studies import enzyme, rate, series
 
 POINTS = np.linspace(0.5, 2, 300)
@@ -111,3 +115,107 @@ def test_a_study_file_and_its_helper_reach_the_workers(remote, request, study, p
     assert [row["inputs"]["s"] for row in json.loads(printed)["design"]] == pytest.approx(
         [1.154, 10], rel=0.05
     )
+
+
+def logged(folder, deadly=(3, 10)):
+    """Notes the start and the end of each evaluation."""
+
+    def function(x, p):
+        if p == {"vmax": 2, "km": 1.5}:
+            with (folder / "log").open("a") as log:
+                log.write(f"{x['s']} {time.time()}\n")
+            time.sleep(0.2)
+        return os._exit(1) if x["s"] in deadly else rate(x, p)
+
+    return enzyme(function, doe.BlackBoxModel)
+
+
+@pytest.mark.parametrize("kind", ["local", "standard", "loky"])
+def test_after_a_crash_no_point_is_lost_and_the_rest_stay_parallel(kind, tmp_path):
+    import loky
+
+    pools = {
+        "local": lambda: contextlib.nullcontext(2),
+        "standard": lambda: ProcessPoolExecutor(2, multiprocessing.get_context("spawn")),
+        "loky": lambda: loky.ProcessPoolExecutor(2),
+    }
+    with pools[kind]() as workers:
+        result = doe.optimize(
+            logged(tmp_path, [10]), "ybt", candidates=np.linspace(0.8, 10, 24), workers=workers
+        )
+    points, starts = np.loadtxt(tmp_path / "log").T
+    assert (result.failures, result.evaluations) == (1, 24)
+    # A pool of the user's takes the other running point along.
+    assert (points != 10).sum() <= 23 + (kind != "local")
+    assert np.diff(np.sort(starts[points != 10])[-6:]).min() < 0.2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_cluster_of_one_worker_survives_crashes_and_repeats_nothing_finished(threads, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=threads, **options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        result = doe.optimize(logged(tmp_path), "ybt", candidates=np.arange(1, 11), workers=client)
+    points = np.loadtxt(tmp_path / "log")[:, 0]
+    assert (result.failures, np.isin(points, [3, 10]).sum()) == (2, 4)
+    assert len(points) - 4 <= 8 + 2 * (threads - 1)
+
+
+@pytest.mark.slow
+def test_a_cluster_without_workers_says_so(caplog):
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+        pytest.raises(doe.ModelError, match="no workers"),
+    ):
+        doe.optimize(MODELS["lambda"](), workers=client)
+    assert "Waiting for one" in caplog.text
+
+
+TRAVELLING = {
+    "tables_abroad.py": "import threading\nLOCK = threading.Lock()\nGAIN = 1\n",
+    "late_abroad/__init__.py": "from . import inner\n",
+    "late_abroad/inner.py": "def same(x):\n    return {} * x\n",
+    "study.py": """
+        import functools, tables_abroad, procdoe as doe
+        tables_abroad.GAIN = 3
+
+        @functools.cache
+        def power(n):
+            return 1 if n == 0 else 2 * power(n - 1)
+
+        def f(x, p):
+            import late_abroad
+            with tables_abroad.LOCK:
+                return {{"y": late_abroad.inner.same(tables_abroad.GAIN * power(2) * p["k"] * x["x"])}}
+
+        def problem():
+            groups = [doe.Input("x", 0, 1)], [doe.Parameter("k", 1)], [doe.Output("y", 1)]
+            return doe.Problem(doe.BlackBoxModel(f, *groups, timeout={timeout}), candidates=[1])
+    """,
+}
+
+
+@pytest.mark.parametrize(
+    ("timeout", "workers"),
+    [(60, 1), (None, 2), (60, 2), pytest.param(None, "cluster", marks=pytest.mark.slow)],
+)
+def test_cached_helpers_changed_globals_and_late_imports_travel(
+    timeout, workers, request, tmp_path, python
+):
+    address = (
+        request.getfixturevalue("client").scheduler.address if workers == "cluster" else workers
+    )
+    (tmp_path / "late_abroad").mkdir()
+    for gain in (1, 5)[: 1 + (workers == "cluster")]:  # Its workers outlive an edit.
+        for name, text in TRAVELLING.items():
+            (tmp_path / name).write_text(textwrap.dedent(text).format(gain, timeout=timeout))
+        printed = python(
+            "-m", "procdoe", "design", tmp_path / "study.py", "--workers", address, "--json"
+        )
+        assert json.loads(printed)["log10_det"] == pytest.approx(2 * np.log10(12 * gain))

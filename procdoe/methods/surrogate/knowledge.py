@@ -51,7 +51,7 @@ class Knowledge:
         )
 
     def is_new(self, task: Task, points: Array, apart: float = _SAME_POINT) -> Array:
-        if not len(self.tried):
+        if not len(self.tried) or not len(points):
             return np.ones(len(points), dtype=bool)
         ruled = (self.ruler.warp(task.space.to_unit(part)) for part in (points, self.tried))
         return cdist(*ruled, "chebyshev").min(axis=1) > apart

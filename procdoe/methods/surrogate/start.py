@@ -17,6 +17,7 @@ from procdoe.solvers.search.scatter import uneven_points
 FEW_INPUTS = 4  # So many get a look down the decades early on. More get it only before settling.
 _MOST_SPREADS = 10
 _SEARCHING_SHARE = 0.6  # Of the budget, for finding points that show every parameter.
+_MOST_LEARNT = 400
 _BEEN_THERE = 0.04  # On the ruler.
 _DEEPEST = 1e-11  # Of a range.
 # A ladder leads down to a bound in such steps, until the sensitivities change by less than this
@@ -44,11 +45,19 @@ def first_points(task: Task, wanted: int | None, candidates: Array | None) -> Kn
         empty, np.zeros((0, 0)), nothing, ruler, tuple(np.flatnonzero(unseen).tolist())
     )
     most = _SEARCHING_SHARE * evaluator.affordable()
+    blank, stored = (
+        known,
+        evaluator.runner.inherit(evaluator.thetas, lambda p: _allowed(task, p, candidates)),
+    )
+    if len(stored):
+        known = known.extended(task, stored)
     for attempt in range(_MOST_SPREADS):
         while attempt and len(known.solved) and 0 < len(known.unseen) <= FEW_INPUTS:
             known = down_the_decades(task, known)
-        size = int(min(count, evaluator.affordable()))
-        if candidates is None:
+        size = int(min(count - (0 if attempt else len(stored)), evaluator.affordable()))
+        if size < 1:
+            fresh = nothing
+        elif candidates is None:
             fresh = _spread(task, known.ruler, size, attempt)
         else:
             fresh = candidates[task.rng.permutation(len(candidates))[: size + len(known.tried)]]
@@ -69,7 +78,30 @@ def first_points(task: Task, wanted: int | None, candidates: Array | None) -> Kn
     # The I criterion has paid for its points already.
     paid = evaluator.runner.finished_points(evaluator.thetas)
     paid = paid[known.is_new(task, paid) & space.contains(paid)]
-    return known.extended(task, paid) if candidates is None and len(paid) else known
+    if candidates is None and len(paid):
+        known = known.extended(task, paid)
+    if len(stored) <= _MOST_LEARNT:
+        return known
+    blank = dataclasses.replace(blank, ruler=known.ruler, unseen=known.unseen)
+    return blank.extended(task, _worth_learning(task, known))
+
+
+def _allowed(task: Task, points: Array, candidates: Array | None) -> Array:
+    if candidates is None:
+        return task.space.contains(points)
+    known = set(map(tuple, candidates.tolist()))
+    return np.array([tuple(point) in known for point in points.tolist()])
+
+
+def _worth_learning(task: Task, known: Knowledge) -> Array:
+    """Of more points than a Gaussian process can take: their best design, and a spread of the others."""
+    pool = known.usable
+    support = pool.points[task.weigh(pool, 1e-6, None, "auto").rows]
+    others = task.rng.permutation(known.tried)
+    ruled = known.ruler.warp(task.space.to_unit(others))
+    return unique_rows(
+        np.vstack([support, others[first_occurrences(ruled.round(2))][:_MOST_LEARNT]])
+    )
 
 
 def on_the_bounds(task: Task, known: Knowledge, support: Array) -> Array:

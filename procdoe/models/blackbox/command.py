@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike
 from procdoe.core import checks
 from procdoe.core.errors import InputError
 from procdoe.core.variables import Input, Output, Parameter
-from procdoe.models.blackbox import processes
+from procdoe.models.blackbox import processes, windows
 from procdoe.models.blackbox.differences import CallError
-from procdoe.models.blackbox.fingerprint import digest, existing_files, file_digests
+from procdoe.models.blackbox.fingerprint import digest, existing_files, of_code, of_files
 from procdoe.models.blackbox.kernel import BlackBox, BlackBoxKernel
 from procdoe.models.model import Model
 
@@ -69,7 +69,10 @@ def _resolved(command: Sequence[str | os.PathLike[str]]) -> list[str]:
     if found is None:
         raise InputError(f"The program {program!r} was not found, or cannot be run. Give its path.")
     paths = [os.path.abspath(part) if os.path.isfile(part) else part for part in arguments]
-    return [os.path.abspath(found), *paths]
+    whole = [os.path.abspath(found), *paths]
+    if os.name == "nt":
+        windows.command_line(whole)  # It refuses what it cannot pass on.
+    return whole
 
 
 @dataclass(frozen=True)
@@ -100,24 +103,26 @@ class _Program(BlackBox):
         named = [
             Path(part) for part in self.command if os.path.isabs(part) and os.path.isfile(part)
         ]
-        return digest(self.command, self.timeout, file_digests(named + self.files))
+        words = [Path(part).name if Path(part) in named else part for part in self.command]
+        scripts = of_code([path for path in named if path.suffix == ".py"], in_this_python=False)
+        return digest(words, scripts, of_files(named + self.files, self.directory))
 
     def _run(self, folder: Path) -> None:
         with (folder / "log.txt").open("wb") as log:
             try:
-                process = processes.start(
+                child = processes.Child(
                     self.command, cwd=folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log
                 )
             except OSError as error:
                 raise CallError(f"the program could not be started: {error}") from error
             try:
-                code = process.wait(self.timeout)
+                code = child.process.wait(self.timeout)
             except subprocess.TimeoutExpired:
                 raise CallError(
                     f"the program passed its time limit of {self.timeout:g} s"
                 ) from None
             finally:
-                processes.end_tree(process)
+                child.end()
         if code:
             raise CallError(f"the program ended with exit code {code}")
 

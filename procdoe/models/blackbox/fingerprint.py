@@ -1,42 +1,39 @@
-"""A digest of what a black box computes, so that a journal never serves a changed model.
+"""A digest of the files behind a black box, and of the versions of the packages that they import.
 
-It covers a function's code, its defaults, its closure and the globals that it names, and follows
-them through the user's own code. Installed packages count by name and version. When in doubt it
-differs, which costs evaluations but never gives a wrong answer.
+It cannot see everything, so a journal also checks its entries by calling the model.
 """
 
-import dis
+import ast
+import contextlib
 import functools
 import hashlib
+import importlib.metadata
 import os
-import site
 import sys
-import sysconfig
 import types
-import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from procdoe.core.errors import InputError
+from procdoe.models.blackbox.sources import files_in, parsed, sources_of
 
-_PLAIN = (type(None), bool, int, float, complex, str, bytes, os.PathLike, range, type(...))
-# Caches and labels that Python puts on classes and modules.
-_BOOKKEEPING = {"__dict__", "__weakref__", "__doc__", "__module__", "__firstlineno__", "_abc_impl"}
-_BOOKKEEPING |= {"__slotnames__", "__dataclass_fields__", "__dataclass_params__", "__annotations__"}
+_distributions = functools.cache(importlib.metadata.packages_distributions)
+_STUDIES = {"optimize", "verify", "fit", "evaluate", "check"}
+# What a study writes. A folder that holds them would never be the same again.
+_OUR_FILES = (
+    "journal.sqlite",
+    "result.json",
+    "fit.json",
+    "report.html",
+    "fit-report.html",
+    "runs.",
+    "runs-",
+)
 
 
-def digest(*things: Any) -> str:
-    hasher = hashlib.sha256()
-    try:
-        for piece in _Walk().pieces(things):
-            hasher.update(piece if isinstance(piece, bytes) else piece.encode(errors="replace"))
-            hasher.update(b"\0")
-    except RecursionError:  # Too tangled to follow, so it can never count as the same.
-        return uuid.uuid4().hex
-    return hasher.hexdigest()
+def digest(*things: object) -> str:
+    return hashlib.sha256(repr(things).encode(errors="replace")).hexdigest()
 
 
 def existing_files(files: Iterable[str | os.PathLike[str]]) -> list[Path]:
@@ -49,115 +46,39 @@ def existing_files(files: Iterable[str | os.PathLike[str]]) -> list[Path]:
     return paths
 
 
-def file_digests(paths: Iterable[Path]) -> list[str]:
-    """Of each file, and of every file within each folder."""
-    digests = []
+def of_files(paths: Iterable[Path], without: Path | None = None) -> list[tuple[str, str]]:
+    """Of each file, and of every file within each folder, by names that survive a move."""
+    found = []
     for path in paths:
-        for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
-            if file.is_file():
-                with file.open("rb") as stream:
-                    digests.append(hashlib.file_digest(stream, "sha256").hexdigest())
-    return digests
+        for file in files_in(path) if path.is_dir() else [path]:
+            is_ours = file.name.startswith(_OUR_FILES) and (file.parent / _OUR_FILES[0]).exists()
+            is_ours |= without is not None and file.is_relative_to(without)
+            if file.is_file() and (file == path or not is_ours):
+                found.append((file.relative_to(path).as_posix(), _content(file)))
+    return found
 
 
-@functools.cache
-def _installed_folders() -> tuple[str, ...]:
-    folders = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
-    folders += [*site.getsitepackages(), site.getusersitepackages(), str(Path(__file__).parents[2])]
-    return tuple(os.path.join(os.path.realpath(folder), "") for folder in folders)
+def of_code(roots: Sequence[Path], *, in_this_python: bool = True) -> str:
+    sources = sources_of(roots, in_this_python=in_this_python)
+    contents = sorted(map(_content, {*roots, *sources.files.values()}))
+    packages = sources.packages - sys.stdlib_module_names - {"procdoe"}
+    return digest(contents, [_version(name) for name in sorted(packages) if in_this_python])
 
 
-def is_users_own(module_name: str | None) -> bool:
-    module = sys.modules.get(module_name or "")
-    if module is None or module_name == "__main__":
-        return True
-    file = getattr(module, "__file__", None)
-    return isinstance(file, str) and not os.path.realpath(file).startswith(_installed_folders())
-
-
-def _release(module_name: str) -> str:
-    package = sys.modules.get(module_name.partition(".")[0])
-    return f"{module_name} {vars(package).get('__version__', '') if package else ''}"
-
-
-class _Walk:
-    def __init__(self) -> None:
-        # Each object with its number. Holding it keeps its id from being reused.
-        self._seen: dict[int, tuple[int, Any]] = {}
-
-    def pieces(self, thing: Any) -> Iterator[str | bytes]:
-        yield type(thing).__name__
-        if isinstance(thing, _PLAIN):
-            yield repr(thing)
-        elif isinstance(thing, np.ndarray | np.generic) and thing.dtype != object:
-            yield from (f"{thing.dtype} {thing.shape}", thing.tobytes())
-        elif id(thing) in self._seen and not isinstance(thing, tuple | frozenset):
-            yield str(self._seen[id(thing)][0])
-        else:
-            if not isinstance(thing, tuple | frozenset):
-                self._seen[id(thing)] = len(self._seen), thing
-            for part in self._parts(thing):
-                yield from self.pieces(part)
-            yield "end"
-
-    def _parts(self, thing: Any) -> Iterable[Any]:
-        if isinstance(thing, Mapping):
-            return [(key, value) for key, value in thing.items()]
-        if isinstance(thing, list | tuple):
-            return thing
-        if isinstance(thing, set | frozenset):
-            return sorted(map(digest, thing))
-        if isinstance(thing, types.CodeType):
-            return thing.co_code, thing.co_consts, thing.co_names, thing.co_varnames
-        if isinstance(thing, types.ModuleType):
-            return self._module_parts(thing)
-        if isinstance(thing, types.FunctionType):
-            return self._function_parts(thing)
-        if isinstance(thing, types.MethodType):
-            return thing.__func__, thing.__self__
-        if isinstance(thing, type):
-            if not is_users_own(thing.__module__):
-                return _release(thing.__module__), thing.__qualname__
-            return thing.__bases__, {k: v for k, v in vars(thing).items() if k not in _BOOKKEEPING}
-        if isinstance(thing, property):
-            return (thing.fget,)
-        if isinstance(thing, functools.cached_property):
-            return (thing.func,)
-        if hasattr(thing, "__wrapped__"):  # Such as lru_cache and staticmethod.
-            return (thing.__wrapped__,)
-        return self._object_parts(thing)
-
-    def _module_parts(self, module: types.ModuleType) -> Iterable[Any]:
-        if not is_users_own(module.__name__):
-            return (_release(module.__name__),)
-        return ({name: value for name, value in vars(module).items() if not name.startswith("__")},)
-
-    def _function_parts(self, function: types.FunctionType) -> Iterable[Any]:
-        cells = [_content(cell) for cell in function.__closure__ or ()]
-        if not is_users_own(function.__globals__.get("__name__")):
-            return _release(function.__module__ or ""), function.__qualname__, cells
-        used = [name for code in _nested(function.__code__) for name in code.co_names]
-        found = {name: function.__globals__[name] for name in used if name in function.__globals__}
-        # A module imported inside the function is no global, so its source file stands for it.
-        home = Path(function.__code__.co_filename).parent
-        imported = [
-            path
-            for name in _imports_in(function.__code__)
-            for path in (home / f"{name}.py", *sorted((home / name).glob("**/*.py")))
-        ]
-        defaults = (function.__defaults__, function.__kwdefaults__, vars(function))
-        return function.__code__, defaults, cells, found, file_digests(imported)
-
-    def _object_parts(self, thing: Any) -> Iterable[Any]:
-        try:
-            recipe = thing.__reduce_ex__(4)
-        except Exception:
-            # Locks, open files and the like hold no model. Anything else is a blind spot.
-            harmless = type(thing).__module__ in ("_thread", "_io", "builtins", "threading")
-            return (type(thing),) if harmless else (uuid.uuid4().hex,)
-        if isinstance(recipe, str):
-            return type(thing), recipe
-        return [list(part) if isinstance(part, Iterator) else part for part in recipe]
+def of_cells(function: Any) -> str:
+    """For code without a file, as in a notebook: its own, and that of the functions that it names."""
+    codes, pending, seen = list[object](), [function], set[types.CodeType]()
+    while pending:
+        code = getattr(function := pending.pop(), "__code__", None)
+        if code is None or code in seen or os.path.isfile(code.co_filename):
+            continue
+        seen.add(code)
+        for part in _nested(code):
+            plain = [c for c in part.co_consts if not isinstance(c, types.CodeType | frozenset)]
+            codes.append((part.co_code, part.co_names, plain))
+            named = map(function.__globals__.get, part.co_names)
+            pending += [item for item in named if isinstance(item, types.FunctionType)]
+    return digest(codes)
 
 
 def _nested(code: types.CodeType) -> Iterator[types.CodeType]:
@@ -167,13 +88,45 @@ def _nested(code: types.CodeType) -> Iterator[types.CodeType]:
             yield from _nested(constant)
 
 
-def _imports_in(code: types.CodeType) -> list[str]:
-    steps = [step for part in _nested(code) for step in dis.get_instructions(part)]
-    return [step.argval.partition(".")[0] for step in steps if step.opname == "IMPORT_NAME"]
+def _content(file: Path) -> str:
+    if file.suffix == ".py":
+        return _meaning(file.read_bytes())
+    with file.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
-def _content(cell: types.CellType) -> Any:
-    try:
-        return cell.cell_contents
-    except ValueError:  # The enclosing function has not set it yet.
-        return None
+@functools.lru_cache(1024)
+def _meaning(text: bytes) -> str:
+    """Without comments and layout."""
+    if (tree := parsed(text)) is not None:
+        with contextlib.suppress(RecursionError):
+            return digest(ast.dump(_without_settings(tree) if b"procdoe" in text else tree))
+    return digest(text)
+
+
+def _without_settings(tree: ast.Module) -> ast.Module:
+    """A script may change its seed, budget or timeout, since they change no evaluation."""
+    ours = dict[str, str]()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            for prefix in (
+                alias.asname or alias.name for alias in node.names if alias.name == "procdoe"
+            ):
+                ours |= {f"{prefix}.{name}": name for name in (*_STUDIES, "BlackBoxModel")}
+        elif isinstance(node, ast.ImportFrom) and node.module == "procdoe":
+            ours |= {alias.asname or alias.name: alias.name for alias in node.names}
+    for node in ast.walk(tree) if ours else ():
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name | ast.Attribute):
+            if (name := ours.get(ast.unparse(node.func))) in _STUDIES:
+                node.args, node.keywords = node.args[:1], []
+            elif name == "BlackBoxModel":
+                node.keywords = [keyword for keyword in node.keywords if keyword.arg != "timeout"]
+    return tree
+
+
+@functools.cache
+def _version(package: str) -> str:
+    with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+        return importlib.metadata.version(package)
+    owners = _distributions().get(package, [])
+    return " ".join(sorted(map(importlib.metadata.version, owners)))

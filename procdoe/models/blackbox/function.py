@@ -2,6 +2,7 @@
 
 import functools
 import os
+import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,9 @@ from procdoe.core.errors import InputError
 from procdoe.core.tracing import Named
 from procdoe.core.variables import Input, Output, Parameter
 from procdoe.models.blackbox.differences import CallError
-from procdoe.models.blackbox.fingerprint import digest, existing_files, file_digests
+from procdoe.models.blackbox.fingerprint import digest, existing_files, of_cells, of_code, of_files
 from procdoe.models.blackbox.kernel import BlackBox, BlackBoxKernel
+from procdoe.models.blackbox.sources import files_behind, is_own
 from procdoe.models.model import Model
 
 
@@ -43,8 +45,14 @@ class BlackBoxModel(Model):
         self._declare(inputs, parameters, outputs, covariance)
         if not callable(function) or not (jacobian is None or callable(jacobian)):
             raise InputError("`function` and `jacobian` must be functions of (x, p).")
-        box = _FunctionBox(function, jacobian, timeout, existing_files(files))
+        box = _FunctionBox(function, jacobian, timeout, existing_files(files), _constructing_file())
         self._kernel = BlackBoxKernel(box, self, noise)
+
+
+def _constructing_file() -> list[Path]:
+    """It may hand the function its settings."""
+    file = sys._getframe(2).f_code.co_filename  # noqa: SLF001 (Documented, despite its name.)
+    return [Path(file).resolve()] if is_own(file) else []
 
 
 class _FunctionBox(BlackBox):
@@ -54,19 +62,28 @@ class _FunctionBox(BlackBox):
         jacobian: Callable[..., Any] | None,
         timeout: float | None,
         files: list[Path],
+        roots: list[Path],
     ) -> None:
-        self._identity, self._files = (function, jacobian, timeout), files
+        self._functions, self._files = [f for f in (function, jacobian) if f is not None], files
+        self.roots = [*roots, *(file for f in self._functions for file in files_behind(f))]
         self._call: Callable[..., Any] = functools.partial(_guarded, function, jacobian)
+        self.timeout = None if timeout is None else checks.positive(timeout, "`timeout`")
         if timeout is not None:
             from procdoe.models.blackbox.isolation import Isolated
 
-            self._call = Isolated(self._call, checks.positive(timeout, "`timeout`"))
+            self._call = Isolated(self._call, self.timeout, self.roots)
 
     def call(self, x: dict[str, float], p: dict[str, float], jacobian: bool) -> tuple[Any, Any]:
         return self._call(x, p, jacobian)
 
     def fingerprint(self) -> str:
-        return digest(self._identity, file_digests(self._files))
+        names = [getattr(f, "__qualname__", type(f).__qualname__) for f in self._functions]
+        code = of_code([root for root in self.roots if root.is_file()])
+        return digest(names, code, list(map(of_cells, self._functions)), of_files(self._files))
+
+    def release(self) -> None:
+        if close := getattr(self._call, "close", None):
+            close()
 
 
 def _guarded(

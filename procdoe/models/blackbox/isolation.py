@@ -1,4 +1,7 @@
-"""Calling a Python function in a child process, which may crash or be ended without harm."""
+"""Calling a Python function in a child process, which may crash or be ended without harm.
+
+It is a plain subprocess and no loky pool, since it must also start within Dask's daemonic workers.
+"""
 
 import os
 import pickle
@@ -7,12 +10,13 @@ import subprocess
 import sys
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
 
-from procdoe.models.blackbox import processes
+from procdoe.models.blackbox import processes, shipping
 from procdoe.models.blackbox.differences import CallError
 
 _START_SECONDS = 120
@@ -22,13 +26,22 @@ _SERVE = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve;
 class Isolated:
     """The child stays alive between calls, and is replaced after a crash or a time-out."""
 
-    def __init__(self, function: Callable[..., Any], timeout: float) -> None:
-        self._function, self._timeout = function, timeout
+    def __init__(
+        self, function: Callable[..., Any], timeout: float | None, roots: Sequence[Path]
+    ) -> None:
+        """`roots` are the files that define the function."""
+        self._function, self._timeout, self._roots = function, timeout, roots
         self._process: subprocess.Popen[bytes] | None = None
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Isolated, (self._function, self._timeout)
+        return Isolated, (self._function, self._timeout, self._roots)
+
+    def close(self) -> None:
+        with self._lock:
+            if self._process is not None:
+                self._process = None
+                self._stop()
 
     def __call__(self, *arguments: Any) -> Any:
         with self._lock:
@@ -40,16 +53,16 @@ class Isolated:
         return answer
 
     def _start(self) -> None:
-        payload = cloudpickle.dumps(self._function)
+        payload = shipping.pack(self._function, self._roots)
         command = [sys.executable, "-c", _SERVE, *sys.path]
-        self._process = processes.start(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-        self._stop = weakref.finalize(self, _close, self._process)
+        child = processes.Child(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        self._process, self._stop = child.process, weakref.finalize(self, _close, child)
         self._answers: queue.Queue[Any] = queue.Queue()
         reading = (self._process.stdout, self._answers)
         threading.Thread(target=_forward, args=reading, daemon=True).start()
         self._ask(payload, _START_SECONDS)
 
-    def _ask(self, message: Any, timeout: float) -> Any:
+    def _ask(self, message: Any, timeout: float | None) -> Any:
         process, answer = self._process, None
         assert process is not None and process.stdin is not None
         try:
@@ -69,11 +82,11 @@ class Isolated:
         return answer
 
 
-def _close(process: "subprocess.Popen[bytes]") -> None:
-    processes.end_tree(process)
+def _close(child: processes.Child) -> None:
+    child.end()
     try:
-        assert process.stdin is not None
-        process.stdin.close()
+        assert child.process.stdin is not None
+        child.process.stdin.close()
     except OSError:
         pass  # Nobody is left to read what the buffer holds.
 
@@ -94,7 +107,7 @@ def serve() -> None:
     requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What the function prints must not mix with the answers.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    function = pickle.loads(pickle.load(requests))
+    function = shipping.unpack(pickle.load(requests))
     pending: queue.Queue[Any] = queue.Queue()
 
     def listen() -> None:

@@ -2,8 +2,11 @@
 
 import copy
 import itertools
+import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -18,12 +21,19 @@ from procdoe.models.model import Model
 
 
 class BlackBox(ABC):
+    roots: Sequence[Path] = ()  # The user's files that define it.
+    timeout: float | None
+
     @abstractmethod
     def call(self, x: dict[str, float], p: dict[str, float], jacobian: bool) -> tuple[Any, Any]:
         """The outputs by name, and the Jacobian if it is wanted and known. Raises CallError."""
 
     @abstractmethod
     def fingerprint(self) -> str: ...
+
+    def release(self) -> None:
+        """End any process that it keeps between calls."""
+        return
 
 
 class BlackBoxKernel(Kernel):
@@ -59,6 +69,16 @@ class BlackBoxKernel(Kernel):
     def fingerprint(self) -> str:
         steps = [(p.scale, p.lower, p.upper) for p in self._differences.parameters]
         return repr((self._box.fingerprint(), self._differences.noise, steps))
+
+    def source_files(self) -> Sequence[Path]:
+        return self._box.roots
+
+    def would_fail_again(self, cause: str) -> bool:
+        passed = re.search(r"time limit of (\S+) s", cause)
+        return passed is None or (self._box.timeout or math.inf) <= float(passed[1]) * (1 + 1e-5)
+
+    def release(self) -> None:
+        self._box.release()
 
     def _response(self, points: Array, theta: Array, *, differentiate: bool) -> Response:
         shape = (len(points), len(self._outputs))

@@ -1,0 +1,1 @@
+"""Evaluating a model in other processes or on other machines."""
