@@ -166,6 +166,19 @@ def test_a_cluster_of_one_worker_survives_crashes_and_repeats_nothing_finished(t
 
 
 @pytest.mark.slow
+def test_a_local_cluster_that_gives_a_crashed_worker_up_gets_another(tmp_path):
+    distributed, dask = pytest.importorskip("distributed"), pytest.importorskip("dask")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60}
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "100ms"}),
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        result = doe.optimize(logged(tmp_path), "ybt", candidates=np.arange(1, 11), workers=client)
+    assert (result.failures, result.evaluations) == (2, 10)
+
+
+@pytest.mark.slow
 def test_a_cluster_without_workers_says_so(caplog):
     distributed = pytest.importorskip("distributed")
     with (

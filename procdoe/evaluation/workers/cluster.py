@@ -1,8 +1,7 @@
 """A Dask cluster.
 
-Dask sends a job that has killed its worker to the next one. On a small cluster that is the
-replacement, and a nanny that loses its worker while starting it does not try again. So a job runs in
-a child process from its second start on.
+Dask sends a job that has killed its worker to the next ones, and their other jobs die with them. So a
+job runs in a child process from its second start on.
 """
 
 import contextlib
@@ -51,6 +50,7 @@ class ClusterWorkers:
                 news.wait(_POLL)
                 news.clear()
                 if not (done := [future for future in running if future.done()]):
+                    self._replace_lost_workers()
                     self._require_workers()
                 for future in done:
                     try:
@@ -76,6 +76,14 @@ class ClusterWorkers:
 
     def close(self) -> None:
         self._owned.close()
+
+    def _replace_lost_workers(self) -> None:
+        """Dask looks for a worker 15 s after its crash, and gives it up if it is down again then."""
+        from distributed import LocalCluster
+
+        cluster = self._client.cluster
+        if isinstance(cluster, LocalCluster) and len(cluster.workers) < len(cluster.worker_spec):
+            cluster.scale(len(cluster.worker_spec))
 
     def _require_workers(self) -> None:
         if self._client.nthreads():

@@ -26,7 +26,7 @@ class BlackBoxModel(Model):
     `jacobian(x, p)` may return ∂outputs/∂parameters as an array or as nested dicts. Without it,
     central differences are taken with steps that suit `noise`, the outputs' relative error.
     With a `timeout` in seconds, calls run in a child process, so that a hang or a hard crash
-    costs only that point. A journal starts afresh when one of `files` changes.
+    costs only that point. A journal's entries stop counting when one of `files` changes.
     """
 
     def __init__(
