@@ -288,3 +288,63 @@ def test_surrogate_takes_the_best_of_a_large_grid(tmp_path):
     grid = doe.optimize(model, "ybt", candidates=points, journal=tmp_path / "j")
     result = doe.optimize(model, budget=602, journal=tmp_path / "j")
     assert result.log10_det > grid.log10_det - 1e-3
+
+
+def test_a_journal_may_hold_more_than_the_budget(tmp_path):
+    first = doe.optimize(counting([]), budget=14, journal=tmp_path / "j")
+    for budget, runs in ((11, None), (8, 4)):
+        again = doe.optimize(counting([]), budget=budget, runs=runs, journal=tmp_path / "j")
+        assert again.log10_det > first.log10_det - 0.01
+
+
+# Each changes the model only at s = 3, where the check by calling does not look.
+LOCAL_EDITS = {
+    "a factory's argument": "import local_helper\nmodel = local_helper.make([{gain}])",
+    "a number from elsewhere": """
+import os, local_helper
+model = local_helper.make((float(os.environ['GAIN']),))""",
+    "an import by name": """
+import importlib, local_helper
+def gain():
+    return importlib.import_module("local_gain").GAIN
+model = local_helper.make(None, gain)""",
+    "a notebook's constant": """
+import os, procdoe, tests.studies as studies
+cell = dict(G=float(os.environ["GAIN"]))
+exec("def f(x, p): return dict(rate=G ** (x['s'] == 3) * p['vmax'] * x['s'] / (p['km'] + x['s']))", cell)
+model = studies.enzyme(cell["f"], procdoe.BlackBoxModel)""",
+}
+
+
+@pytest.mark.parametrize("edit", LOCAL_EDITS)
+def test_an_edit_that_spares_the_checked_points_is_noticed(edit, study, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.syspath_prepend(tmp_path)
+    helper = """
+        from tests.studies import doe, enzyme, rate
+        def make(gains, gain=None):
+            def f(x, p):
+                factor = gains[0] if gain is None else gain()
+                return {"rate": (factor if x["s"] == 3 else 1) * rate(x, p)["rate"]}
+            return enzyme(f, doe.BlackBoxModel)
+    """
+    study(helper, "local_helper.py")
+    values = []
+    for gain, journal in ((1e-3, "j"), (1e-3, "j"), (9, "j"), (9, "fresh")):
+        monkeypatch.setenv("GAIN", str(gain))
+        study(f"GAIN = {gain}", "local_gain.py")
+        source = (
+            LOCAL_EDITS[edit].format(gain=gain)
+            + "\nimport procdoe\nproblem = procdoe.Problem(model)"
+        )
+        result = doe.optimize(
+            doe.load_problem(study(source)),
+            "ybt",
+            candidates=[1, 2, 3, 10],
+            journal=tmp_path / journal,
+        )
+        values.append((result.log10_det, any("came from" in note for note in result.notes)))
+        for name in ("local_gain", "local_helper"):
+            sys.modules.pop(name, None)
+    assert values[1] == (values[0][0], True)
+    assert values[2] == values[3] != values[0]

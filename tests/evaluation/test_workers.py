@@ -7,6 +7,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
+import psutil
 import pytest
 
 import procdoe as doe
@@ -117,7 +118,18 @@ def test_a_study_file_and_its_helper_reach_the_workers(remote, request, study, p
     )
 
 
-def logged(folder, deadly=(3, 10)):
+def meet(folder):
+    """Wait until another living process waits too, unless two have met already."""
+    (folder / f"waiting-{os.getpid()}").touch()
+    for _ in range(300):
+        pids = [int(path.name.partition("-")[2]) for path in folder.glob("waiting-*")]
+        if (folder / "met").exists() or sum(map(psutil.pid_exists, pids)) > 1:
+            return (folder / "met").touch()
+        time.sleep(0.1)
+    (folder / f"waiting-{os.getpid()}").unlink()
+
+
+def logged(folder, deadly=(3, 10), meeting=False):
     """Notes the start and the end of each evaluation."""
 
     def function(x, p):
@@ -125,6 +137,10 @@ def logged(folder, deadly=(3, 10)):
             with (folder / "log").open("a") as log:
                 log.write(f"{x['s']} {time.time()}\n")
             time.sleep(0.2)
+            if x["s"] in deadly:
+                (folder / "crashed").touch()
+            elif meeting and (folder / "crashed").exists():
+                meet(folder)
         return os._exit(1) if x["s"] in deadly else rate(x, p)
 
     return enzyme(function, doe.BlackBoxModel)
@@ -141,13 +157,16 @@ def test_after_a_crash_no_point_is_lost_and_the_rest_stay_parallel(kind, tmp_pat
     }
     with pools[kind]() as workers:
         result = doe.optimize(
-            logged(tmp_path, [10]), "ybt", candidates=np.linspace(0.8, 10, 24), workers=workers
+            logged(tmp_path, [10], meeting=True),
+            "ybt",
+            candidates=np.linspace(0.8, 10, 24),
+            workers=workers,
         )
-    points, starts = np.loadtxt(tmp_path / "log").T
+    points = np.loadtxt(tmp_path / "log")[:, 0]
     assert (result.failures, result.evaluations) == (1, 24)
     # A pool of the user's takes the other running point along.
     assert (points != 10).sum() <= 23 + (kind != "local")
-    assert np.diff(np.sort(starts[points != 10])[-6:]).min() < 0.2
+    assert (tmp_path / "met").exists()
 
 
 @pytest.mark.slow
@@ -188,6 +207,38 @@ def test_a_cluster_without_workers_says_so(caplog):
     ):
         doe.optimize(MODELS["lambda"](), workers=client)
     assert "Waiting for one" in caplog.text
+
+
+@pytest.mark.parametrize("way", ["timeout=60", "workers"])
+def test_settings_travel_with_a_module_that_is_imported_afresh(way, tmp_path, python):
+    (tmp_path / "late.py").write_text(
+        "GAIN = 1\nMARK = object()\ndef rule(mark=MARK):\n    return mark is MARK\nlaw = abs"
+    )
+    (tmp_path / "connected.py").write_text(
+        "import sqlite3\nDB = sqlite3.connect(':memory:')\nTABLE = {'gain': 1}"
+    )
+    source = f"""
+        import connected, late, procdoe as doe
+        late.GAIN, late.law, connected.TABLE["gain"] = 2, lambda x: 5 * x, 3
+
+        def f(x, p):
+            import late
+            return {{"y": late.law(late.GAIN * late.rule() * connected.TABLE["gain"]) * p["k"] * x["x"]}}
+
+        groups = [doe.Input("x", 0, 1)], [doe.Parameter("k", 1)], [doe.Output("y", 1)]
+        problem = doe.Problem(doe.BlackBoxModel(f, *groups, {way * ("=" in way)}), candidates=[1])
+    """
+    (tmp_path / "study.py").write_text(textwrap.dedent(source))
+    printed = python(
+        "-m",
+        "procdoe",
+        "design",
+        tmp_path / "study.py",
+        "--workers",
+        1 + (way == "workers"),
+        "--json",
+    )
+    assert json.loads(printed)["log10_det"] == pytest.approx(2 * np.log10(30))
 
 
 TRAVELLING = {

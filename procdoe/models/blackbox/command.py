@@ -19,6 +19,7 @@ from procdoe.models.blackbox import processes, windows
 from procdoe.models.blackbox.differences import CallError
 from procdoe.models.blackbox.fingerprint import digest, existing_files, of_code, of_files
 from procdoe.models.blackbox.kernel import BlackBox, BlackBoxKernel
+from procdoe.models.blackbox.sources import module_files
 from procdoe.models.model import Model
 
 EXCHANGE_FORMAT = 1
@@ -104,7 +105,10 @@ class _Program(BlackBox):
             Path(part) for part in self.command if os.path.isabs(part) and os.path.isfile(part)
         ]
         words = [Path(part).name if Path(part) in named else part for part in self.command]
-        scripts = of_code([path for path in named if path.suffix == ".py"], in_this_python=False)
+        roots = [path for path in named if path.suffix == ".py"]
+        if self.command[1:2] == ["-m"] and self.command[2:]:
+            roots += module_files(self.command[2])
+        scripts = of_code(roots, in_this_python=False)
         return digest(words, scripts, of_files(named + self.files, self.directory))
 
     def _run(self, folder: Path) -> None:

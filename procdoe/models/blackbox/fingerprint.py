@@ -5,15 +5,19 @@ It cannot see everything, so a journal also checks its entries by calling the mo
 
 import ast
 import contextlib
+import dis
 import functools
 import hashlib
 import importlib.metadata
+import numbers
 import os
 import sys
 import types
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from procdoe.core.errors import InputError
 from procdoe.models.blackbox.sources import files_in, parsed, sources_of
@@ -66,7 +70,7 @@ def of_code(roots: Sequence[Path], *, in_this_python: bool = True) -> str:
 
 
 def of_cells(function: Any) -> str:
-    """For code without a file, as in a notebook: its own, and that of the functions that it names."""
+    """For code without a file, as in a notebook: its own, and the functions and numbers that it names."""
     codes, pending, seen = list[object](), [function], set[types.CodeType]()
     while pending:
         code = getattr(function := pending.pop(), "__code__", None)
@@ -76,9 +80,50 @@ def of_cells(function: Any) -> str:
         for part in _nested(code):
             plain = [c for c in part.co_consts if not isinstance(c, types.CodeType | frozenset)]
             codes.append((part.co_code, part.co_names, plain))
-            named = map(function.__globals__.get, part.co_names)
+            assigned = {
+                op.argval for op in dis.get_instructions(part) if op.opname == "STORE_GLOBAL"
+            }
+            named = [
+                function.__globals__.get(name) for name in part.co_names if name not in assigned
+            ]
+            codes.append(
+                [_numbers(item) for item in named if isinstance(item, numbers.Real | tuple)]
+            )
             pending += [item for item in named if isinstance(item, types.FunctionType)]
     return digest(codes)
+
+
+def bound_numbers(function: Any) -> object:
+    """In its closure, its defaults, a partial's arguments or its object's attributes."""
+    if isinstance(function, functools.partial):
+        return bound_numbers(function.func), _numbers((function.args, function.keywords))
+    cells = []
+    for cell in getattr(function, "__closure__", None) or ():
+        with contextlib.suppress(ValueError):  # It is still empty.
+            cells.append(cell.cell_contents)
+    defaults = [getattr(function, name, None) for name in ("__defaults__", "__kwdefaults__")]
+    return _numbers(
+        (*cells, *defaults, getattr(getattr(function, "__self__", function), "__dict__", None))
+    )
+
+
+def _numbers(thing: Any, depth: int = 4) -> object:
+    """Texts, lists and the keys of a cache are left out, since they often differ from run to run."""
+    if isinstance(thing, numbers.Real):
+        return repr(thing)
+    if isinstance(thing, np.ndarray) and thing.dtype.kind in "fiub":
+        return hashlib.sha256(thing.tobytes()).hexdigest()
+    if isinstance(thing, dict) and depth:
+        return [
+            (key, _numbers(value, depth - 1))
+            for key, value in thing.items()
+            if isinstance(key, str)
+        ]
+    return (
+        [_numbers(item, depth - 1) for item in thing]
+        if isinstance(thing, tuple) and depth
+        else None
+    )
 
 
 def _nested(code: types.CodeType) -> Iterator[types.CodeType]:

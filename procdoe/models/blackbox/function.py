@@ -1,8 +1,8 @@
 """A Python function as a black box."""
 
 import functools
+import inspect
 import os
-import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,14 @@ from procdoe.core.errors import InputError
 from procdoe.core.tracing import Named
 from procdoe.core.variables import Input, Output, Parameter
 from procdoe.models.blackbox.differences import CallError
-from procdoe.models.blackbox.fingerprint import digest, existing_files, of_cells, of_code, of_files
+from procdoe.models.blackbox.fingerprint import (
+    bound_numbers,
+    digest,
+    existing_files,
+    of_cells,
+    of_code,
+    of_files,
+)
 from procdoe.models.blackbox.kernel import BlackBox, BlackBoxKernel
 from procdoe.models.blackbox.sources import files_behind, is_own
 from procdoe.models.model import Model
@@ -45,14 +52,19 @@ class BlackBoxModel(Model):
         self._declare(inputs, parameters, outputs, covariance)
         if not callable(function) or not (jacobian is None or callable(jacobian)):
             raise InputError("`function` and `jacobian` must be functions of (x, p).")
-        box = _FunctionBox(function, jacobian, timeout, existing_files(files), _constructing_file())
+        box = _FunctionBox(
+            function, jacobian, timeout, existing_files(files), _constructing_files()
+        )
         self._kernel = BlackBoxKernel(box, self, noise)
 
 
-def _constructing_file() -> list[Path]:
-    """It may hand the function its settings."""
-    file = sys._getframe(2).f_code.co_filename  # noqa: SLF001 (Documented, despite its name.)
-    return [Path(file).resolve()] if is_own(file) else []
+def _constructing_files() -> list[Path]:
+    """The calls that led here may have handed the function its settings."""
+    files, frame = [], inspect.currentframe()
+    while frame is not None:
+        files += [Path(file).resolve()] if is_own(file := frame.f_code.co_filename) else []
+        frame = None if frame.f_code.co_name == "<module>" else frame.f_back
+    return list(dict.fromkeys(files))
 
 
 class _FunctionBox(BlackBox):
@@ -66,6 +78,8 @@ class _FunctionBox(BlackBox):
     ) -> None:
         self._functions, self._files = [f for f in (function, jacobian) if f is not None], files
         self.roots = [*roots, *(file for f in self._functions for file in files_behind(f))]
+        # Now, since the function may keep count of its calls there.
+        self._bound = digest(*map(bound_numbers, self._functions))
         self._call: Callable[..., Any] = functools.partial(_guarded, function, jacobian)
         self.timeout = None if timeout is None else checks.positive(timeout, "`timeout`")
         if timeout is not None:
@@ -79,7 +93,9 @@ class _FunctionBox(BlackBox):
     def fingerprint(self) -> str:
         names = [getattr(f, "__qualname__", type(f).__qualname__) for f in self._functions]
         code = of_code([root for root in self.roots if root.is_file()])
-        return digest(names, code, list(map(of_cells, self._functions)), of_files(self._files))
+        return digest(
+            names, code, self._bound, list(map(of_cells, self._functions)), of_files(self._files)
+        )
 
     def release(self) -> None:
         if close := getattr(self._call, "close", None):

@@ -15,7 +15,7 @@ import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 
@@ -28,13 +28,21 @@ _LOCKS = (type(threading.Lock()), type(threading.RLock()))
 _lock = threading.RLock()
 
 
+class _Source(NamedTuple):
+    """A module that the other side may have to import, as a function can do when it runs."""
+
+    file: str
+    text: bytes
+    settings: Mapping[
+        str, bytes
+    ]  # Its globals as they are now, since a study may have changed them.
+
+
 @dataclass(frozen=True)
 class _Parcel:
     sender: tuple[str, int]
     paths: Sequence[str]
-    sources: Mapping[
-        str, tuple[str, bytes]
-    ]  # For imports within functions: each module's file and text.
+    sources: Mapping[str, _Source]
     pickled: bytes
 
 
@@ -59,9 +67,11 @@ def pack(thing: Any, roots: Sequence[Path]) -> bytes:
                     f"The model cannot be sent to another process: {error}. Open files, connections "
                     "and the like inside the model's function, or run without workers and timeout."
                 ) from error
+        files = sources_of([root for root in roots if root.is_file()]).files
+        unnamed = [module for module in own if module.__name__ not in files]
         sources = _finder.sources | {
-            name: (str(file), file.read_bytes())
-            for name, file in sources_of([root for root in roots if root.is_file()]).files.items()
+            name: _Source(str(file), file.read_bytes(), _settings(sys.modules.get(name), unnamed))
+            for name, file in files.items()
             if file.suffix == ".py"
         }
     paths = [os.path.abspath(path) for path in sys.path]
@@ -122,6 +132,18 @@ def _pickled(thing: Any, modules: Iterable[types.ModuleType]) -> bytes:
         return stream.getvalue()
 
 
+def _settings(
+    module: types.ModuleType | None, by_value: Sequence[types.ModuleType]
+) -> dict[str, bytes]:
+    """Those of its globals that can be sent."""
+    found = {}
+    for name, value in {} if module is None else list(vars(module).items()):
+        with contextlib.suppress(Exception):
+            if not name.startswith("__") and not isinstance(value, types.ModuleType):
+                found[name] = _pickled(value, by_value)
+    return found
+
+
 def _can_go_by_value(module: types.ModuleType) -> bool:
     try:
         _pickled(module, [module])
@@ -147,9 +169,9 @@ class _Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     """Imports the sender's text of a module, whatever this machine has or had under that name."""
 
     def __init__(self) -> None:
-        self.sources: dict[str, tuple[str, bytes]] = {}
+        self.sources: dict[str, _Source] = {}
 
-    def take(self, sources: Mapping[str, tuple[str, bytes]]) -> None:
+    def take(self, sources: Mapping[str, _Source]) -> None:
         if self not in sys.meta_path:
             sys.meta_path.insert(0, self)
         # A worker on a cluster outlives edits. A module may hold values from any that it imported.
@@ -158,10 +180,10 @@ class _Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
                 sys.modules.pop(name, None)
         self.sources |= sources
 
-    def _unshipped(self, sources: Mapping[str, tuple[str, bytes]]) -> set[str]:
+    def _unshipped(self, sources: Mapping[str, _Source]) -> set[str]:
         """Loaded here from a file that is missing or differs. Others keep what an initializer set."""
         found = set()
-        for name, (_, text) in sources.items():
+        for name, (_, text, _) in sources.items():
             if file := getattr(sys.modules.get(name), "__file__", None):
                 path = Path(file)
                 if (
@@ -180,15 +202,19 @@ class _Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
             if is_parent and importlib.machinery.PathFinder.find_spec(name, path) is None:
                 return importlib.machinery.ModuleSpec(name, None, is_package=True)
             return None
-        file = Path(self.sources[name][0])
+        file = Path(self.sources[name].file)
         folders = [str(file.parent)] if file.stem == "__init__" else None
         return importlib.util.spec_from_file_location(
             name, file, loader=self, submodule_search_locations=folders
         )
 
     def exec_module(self, module: types.ModuleType) -> None:
-        file, text = self.sources[module.__name__]
+        file, text, settings = self.sources[module.__name__]
         exec(compile(text, file, "exec"), vars(module))
+        fresh = _settings(module, ())
+        for name, pickled in settings.items():
+            if fresh.get(name) != pickled:  # An equal one stays, since functions may hold it.
+                vars(module)[name] = pickle.loads(pickled)
 
 
 def _started() -> float:

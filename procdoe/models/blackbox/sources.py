@@ -75,6 +75,11 @@ def sources_of(roots: Iterable[Path], *, in_this_python: bool = True) -> Sources
     return found
 
 
+def module_files(name: str) -> list[Path]:
+    """What `python -m name` would run, if it is the user's own."""
+    return list(_members(name.partition(".")[0], Path.cwd() / "none.py", True).values())
+
+
 def parsed(text: bytes) -> ast.Module | None:
     try:
         with warnings.catch_warnings(action="ignore"):  # Those are for whoever runs it.
@@ -97,6 +102,10 @@ def _imported_names(text: bytes) -> frozenset[str]:
             found |= {alias.name.partition(".")[0] for alias in node.names}
         elif isinstance(node, ast.ImportFrom):
             found.add("" if node.level else str(node.module).partition(".")[0])
+        elif isinstance(node, ast.Call) and node.args and isinstance(node.args[0], ast.Constant):
+            called = getattr(node.func, "attr", None) or getattr(node.func, "id", None)
+            if called in ("import_module", "__import__"):
+                found.add(str(node.args[0].value).partition(".")[0])
     return frozenset(found)
 
 
