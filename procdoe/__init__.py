@@ -3,8 +3,8 @@
 The names in `__all__` are the whole public API. All modules below this one are private.
 """
 
-from procdoe.api.outputs import figures, load_fit, load_result, save
-from procdoe.api.studies import check, evaluate, fit, optimize, verify
+from procdoe.api.outputs import figures, load_comparison, load_fit, load_result, save
+from procdoe.api.studies import check, compare, evaluate, fit, optimize, verify
 from procdoe.core.constraints import Constraint
 from procdoe.core.design import Design
 from procdoe.core.errors import (
@@ -19,6 +19,7 @@ from procdoe.core.versions import VERSION
 from procdoe.criteria.c import CCriterion
 from procdoe.criteria.ds import DsCriterion
 from procdoe.criteria.i import ICriterion
+from procdoe.estimation.comparison import Comparison
 from procdoe.estimation.fit import Fit, LackOfFit
 from procdoe.models.blackbox.command import CommandModel
 from procdoe.models.blackbox.function import BlackBoxModel
@@ -30,7 +31,7 @@ from procdoe.models.model import Model
 from procdoe.models.pyomo.ipopt.registration import register_ipopt
 from procdoe.models.pyomo.model import PyomoModel
 from procdoe.planning.diagnosis import Diagnosis
-from procdoe.planning.result import Result, ScenarioScore, Step
+from procdoe.planning.result import Result, RivalScore, ScenarioScore, Step
 from procdoe.planning.scoring import Score
 from procdoe.problem.loading import load_problem
 from procdoe.problem.problem import Problem
@@ -42,6 +43,7 @@ __all__ = [
     "BlackBoxModel",
     "CCriterion",
     "CommandModel",
+    "Comparison",
     "Constraint",
     "Control",
     "Design",
@@ -66,6 +68,7 @@ __all__ = [
     "ProcdoeError",
     "PyomoModel",
     "Result",
+    "RivalScore",
     "SamplingTimes",
     "ScenarioScore",
     "Scenarios",
@@ -74,9 +77,11 @@ __all__ = [
     "Step",
     "Unknown",
     "check",
+    "compare",
     "evaluate",
     "figures",
     "fit",
+    "load_comparison",
     "load_fit",
     "load_problem",
     "load_result",

@@ -1,17 +1,19 @@
 """Saving, loading and drawing results."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from procdoe.core.aliases import FilePath
 from procdoe.core.errors import InputError
+from procdoe.estimation.comparison import Comparison
 from procdoe.estimation.curves import Curves, fitted_curves
 from procdoe.estimation.fit import Fit
 from procdoe.files.atomic import write_together
-from procdoe.files.records import read_record, record_of, to_json
+from procdoe.files.records import Saved, read_record, record_of, to_json
 from procdoe.files.run_sheet import run_sheet_changes
 from procdoe.models.spec import Timeline
-from procdoe.planning.result import Result
+from procdoe.planning.result import Result, evidence_of
+from procdoe.planning.rivals.slices import Slices, rival_slices
 from procdoe.planning.verifying import study_behind, with_even_map
 from procdoe.problem.problem import Problem, fitted_part, study_of
 
@@ -19,8 +21,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def save(result: Result | Fit, folder: FilePath, problem: Problem | None = None) -> list[Path]:
-    """Write `result.json` or `fit.json`, the run sheets if runs were planned, and `report.html`.
+_Kind = TypeVar("_Kind", Result, Fit, Comparison)
+_FILES = {
+    Result: ("result", "a design"),
+    Fit: ("fit", "a fit"),
+    Comparison: ("comparison", "a comparison"),
+}
+
+
+def save(
+    result: Result | Fit | Comparison, folder: FilePath, problem: Problem | None = None
+) -> list[Path]:
+    """Write `result.json`, `fit.json` or `comparison.json`, any run sheets, and a report.
 
     With `problem`, the report has a finer map, a dynamic model's trajectories, and a fit's curves.
     A run sheet that was edited in any way is never replaced; the new one gets another name, and goes on
@@ -29,16 +41,19 @@ def save(result: Result | Fit, folder: FilePath, problem: Problem | None = None)
     from procdoe.report.page import render_page
 
     folder, drawn = Path(folder), _for_drawing(result, problem)
-    name = "fit.json" if isinstance(result, Fit) else "result.json"
+    stem = _FILES[type(result)][0]
     # A fit that is saved beside a design must not replace the design's report.
     beside_design = isinstance(result, Fit) and (folder / "result.json").exists()
+    report = (
+        f"{stem}-report.html" if beside_design or isinstance(result, Comparison) else "report.html"
+    )
     page = render_page(
         *drawn
     ).encode()  # First, since it takes seconds in which a sheet may be edited.
     contents = {
-        folder / name: to_json(record_of(result)).encode(),
+        folder / f"{stem}.json": to_json(record_of(result)).encode(),
         **(run_sheet_changes(result, folder) if isinstance(result, Result) else {}),
-        folder / ("fit-report.html" if beside_design else "report.html"): page,
+        folder / report: page,
     }
     write_together(contents)
     return [path for path, content in contents.items() if content is not None]
@@ -46,42 +61,54 @@ def save(result: Result | Fit, folder: FilePath, problem: Problem | None = None)
 
 def load_result(path: FilePath) -> Result:
     """From a `result.json`, or from the folder that holds one."""
-    loaded = _load(Path(path), "result.json")
-    if not isinstance(loaded, Result):
-        raise InputError(f"{path} holds a fit. Use procdoe.load_fit.")
-    return loaded
+    return _load(Path(path), Result)
 
 
 def load_fit(path: FilePath) -> Fit:
     """From a `fit.json`, or from the folder that holds one."""
-    loaded = _load(Path(path), "fit.json")
-    if not isinstance(loaded, Fit):
-        raise InputError(
-            f"{path} holds a design. Use procdoe.load_result, whose result has a `fit`."
-        )
-    return loaded
+    return _load(Path(path), Fit)
 
 
-def figures(result: Result | Fit, problem: Problem | None = None) -> "dict[str, Figure]":
+def load_comparison(path: FilePath) -> Comparison:
+    """From a `comparison.json`, or from the folder that holds one."""
+    return _load(Path(path), Comparison)
+
+
+def figures(
+    result: Result | Fit | Comparison, problem: Problem | None = None
+) -> "dict[str, Figure]":
     """The report's figures by name. Those of a dynamic model, and a fit's curves, need its `problem`."""
     from procdoe.report.gallery import gallery
 
     return {item.name: item.figure for item in gallery(*_for_drawing(result, problem))}
 
 
-def _load(path: Path, usual_name: str) -> Result | Fit:
-    return read_record(path / usual_name if path.is_dir() else path)
+def _load(path: Path, kind: type[_Kind]) -> _Kind:
+    loaded = read_record(path / f"{_FILES[kind][0]}.json" if path.is_dir() else path)
+    if not isinstance(loaded, kind):
+        stem, what = _FILES[type(loaded)]
+        raise InputError(f"{path} holds {what}. Use procdoe.load_{stem}.")
+    return loaded
 
 
 def _for_drawing(
-    result: Result | Fit, problem: Problem | None
-) -> tuple[Result | Fit, Timeline | None, Curves | None]:
-    if not isinstance(result, Result | Fit):
-        raise InputError(f"Expected a Result or a Fit, but got {type(result).__name__}.")
-    if problem is None:
-        return result, None, None
+    result: Saved, problem: Problem | None
+) -> tuple[Saved, Timeline | None, Curves | None, Slices | None]:
+    if not isinstance(result, Saved):
+        raise InputError(
+            f"Expected a Result, a Fit or a Comparison, but got {type(result).__name__}."
+        )
+    if problem is None or isinstance(result, Comparison):
+        return result, None, None, None
     if isinstance(result, Fit):
-        return result, None, fitted_curves(fitted_part(problem)[0], result)
+        return result, None, fitted_curves(fitted_part(problem)[0], result), None
     study = study_behind(result, study_of(problem))
+    if evidence_of(result).rivalry is not None:
+        return (
+            with_even_map(study, result),
+            study.model.timeline(),
+            None,
+            rival_slices(study, result),
+        )
     curves = None if result.fit is None else fitted_curves(study_of(problem).model, result.fit)
-    return with_even_map(study, result), study.model.timeline(), curves
+    return with_even_map(study, result), study.model.timeline(), curves, None

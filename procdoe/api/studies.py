@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, cast
 
@@ -14,6 +14,8 @@ from procdoe.core.blas import single_threaded
 from procdoe.core.design import Design
 from procdoe.core.errors import InputError
 from procdoe.core.variables import Output, as_points, names
+from procdoe.estimation.comparing import Jury
+from procdoe.estimation.comparison import Comparison
 from procdoe.estimation.experiments import is_experiment, observations_of
 from procdoe.estimation.fit import Fit
 from procdoe.estimation.fitting import Estimator, FitOptions
@@ -29,9 +31,11 @@ from procdoe.planning.designing import design
 from procdoe.planning.diagnosis import Diagnosis, diagnose
 from procdoe.planning.request import Request
 from procdoe.planning.result import Result, Step
+from procdoe.planning.rivals.entry import design_against_rivals, score_against_rivals
 from procdoe.planning.scoring import Score, design_from, score
 from procdoe.planning.verifying import verified
-from procdoe.problem.problem import Problem, as_problem, fitted_part, study_of
+from procdoe.problem.problem import Problem, as_problem, fitted_part, require_parameters, study_of
+from procdoe.problem.rivals import by_name, checked
 from procdoe.problem.study import Study
 
 
@@ -75,13 +79,17 @@ def optimize(
     request = Request(
         method, seed, tolerance, budget, runs, total_cost, options or {}, workers, journal, progress
     )
-    observations, notes = None, []
+    observations, notes = [], []
     try:
-        observations = None if data is None else _observations(study.model, data)
+        models = [item.model for item in study.entrants] or [study.model]
+        observations = [] if data is None else [_observations(model, data) for model in models]
     except EmptyFolder as error:
         notes.append(f"{error} This design is for the model's own values.")
     with single_threaded():
-        result = design(study, request, observations, starts)
+        if study.entrants:
+            result = design_against_rivals(study, request, observations, starts)
+        else:
+            result = design(study, request, next(iter(observations), None), starts)
     return dataclasses.replace(result, notes=(*notes, *result.notes))
 
 
@@ -127,9 +135,46 @@ def fit(
     """
     journal = journal_file(journal, trust_journal)
     (spec, prior), options = fitted_part(model), FitOptions(starts, seed, confidence, intervals)
-    observations = _observations(spec, data)
+    observations = _observations(require_parameters(spec), data)
     with single_threaded(), Estimator(observations, prior, workers, journal) as estimator:
         return estimator.fit(options)
+
+
+def compare(
+    models: Mapping[str, Model | Problem] | Sequence[Model] | Problem,
+    data: Data,
+    *,
+    starts: int = 1,
+    seed: int = 0,
+    workers: Workers | None = None,
+    journal: FilePath | None = None,
+    trust_journal: bool = False,
+) -> Comparison:
+    """Fit rival models to the same data, test each, and give their probabilities.
+
+    models: by name, or a Problem with `rivals`.
+    data, starts: as for `fit`. A fast model gets eight starts in any case.
+    """
+    journal, options = journal_file(journal, trust_journal), FitOptions(starts, seed)
+    named: dict[str, Model | Problem]
+    if isinstance(models, Problem):
+        named = {
+            name: models if model is models.model else model
+            for name, model in by_name(models.model, models.rivals).items()
+        }
+    elif isinstance(models, list | tuple):
+        named = {f"model {number}": model for number, model in enumerate(models, start=1)}
+    else:
+        named = dict(models) if isinstance(models, Mapping) else {}
+    if len(checked(named)) < 2:
+        raise InputError(
+            "A comparison needs two models or more: a dict of them by name, or a Problem(model, "
+            "rivals=[other])."
+        )
+    parts = {name: fitted_part(model) for name, model in named.items()}
+    cases = {name: (_observations(spec, data), prior) for name, (spec, prior) in parts.items()}
+    with single_threaded(), Jury(cases, options, workers, journal) as jury:
+        return jury.comparison
 
 
 def evaluate(
@@ -156,7 +201,8 @@ def evaluate(
     )
     request.require_method_for(study)
     with single_threaded():
-        found = score(study, _design(study, plan, notes := list[str]()), request)
+        scoring = score_against_rivals if study.entrants else score
+        found = scoring(study, _design(study, plan, notes := list[str]()), request)
     return dataclasses.replace(found, notes=(*notes, *found.notes))
 
 
@@ -172,6 +218,7 @@ def check(
     """Solve the model at `points` experiments, test its derivatives, and rank its parameters."""
     journal = journal_file(journal, trust_journal)
     with single_threaded():
+        require_parameters(study_of(problem).model)
         return diagnose(study_of(problem), points, seed, workers, journal)
 
 
@@ -189,8 +236,10 @@ def journal_file(path: FilePath | None, is_trusted: bool) -> FilePath | None:
 
 def _design(study: Study, plan: Design | Table | Points, notes: list[str]) -> Design:
     if isinstance(plan, str | os.PathLike) and Path(plan).suffix == ".json":
-        if isinstance(saved := read_record(Path(plan)), Fit):
-            raise InputError(f"{plan} holds a fit. Give a result.json, or a table of experiments.")
+        if not isinstance(saved := read_record(Path(plan)), Result):
+            raise InputError(
+                f"{plan} holds no design. Give a result.json, or a table of experiments."
+            )
         return saved.design
     if isinstance(plan, Design):
         return plan

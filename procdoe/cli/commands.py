@@ -48,7 +48,7 @@ def design(
     starts: flags.Starts = 1,
     trust_journal: flags.TrustJournal = False,
 ) -> None:
-    """Find the experiments that tell most about the parameters."""
+    """Find the experiments that tell most about the parameters, or tell rival models apart."""
     pool, journal, notes = flags.workers_from(workers), _journal(out, trust_journal), list[str]()
     # Before the first round, the campaign's folder is not there yet.
     data = [
@@ -134,6 +134,30 @@ def fit(
     if out is not None:
         _announce(save(found, out, problem))
     raise typer.Exit(0 if found.converged else 1)
+
+
+def compare(
+    study: flags.Study,
+    data_file: flags.DataFile,
+    starts: flags.Starts = 1,
+    seed: flags.Seed = 0,
+    workers: flags.Workers = None,
+    out: flags.Out = None,
+    json: flags.Json = False,
+    trust_journal: flags.TrustJournal = False,
+) -> None:
+    """Rank a study's model and its rivals by how well they explain the results."""
+    pool, journal = flags.workers_from(workers), _journal(out, trust_journal)
+    with chatter_to_stderr():
+        found = studies.compare(
+            load_problem(study), data_file, starts=starts, seed=seed, workers=pool, journal=journal
+        )
+    if json:
+        print(to_json(record_of(found)), end="")
+    else:
+        views.show_rivals(found)
+    if out is not None:
+        _announce(save(found, out))
 
 
 def evaluate(

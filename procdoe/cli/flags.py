@@ -25,7 +25,8 @@ Methods = Annotated[
     Option("--method", metavar="NAME", help="Only this method: vdm, ybt or ada-gpr. Repeatable."),
 ]
 Criterion = Annotated[
-    str | None, Option(metavar="NAME", help="D, A, E, I, Ds:NAME,NAME or c:FORMULA.")
+    str | None,
+    Option(metavar="NAME", help="D, A, E, I, Ds:NAME,NAME, c:FORMULA, T or discriminate."),
 ]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
 Budget = Annotated[int | None, Option(metavar="N", help="The most Jacobians to evaluate.")]

@@ -21,6 +21,7 @@ app = typer.Typer(
 for command in (
     commands.design,
     commands.fit,
+    commands.compare,
     commands.evaluate,
     commands.check,
     commands.cases,

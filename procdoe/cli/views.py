@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from procdoe.cli.terminal import show_table, show_text
 from procdoe.core.design import design_table
 from procdoe.core.variables import free_of
+from procdoe.estimation import comparison
 from procdoe.estimation.fit import Fit, correlation_table, estimate_table, fit_summary
 from procdoe.paper.reproduction import Comparison
 from procdoe.planning.diagnosis import Diagnosis, findings, ranking_table
@@ -15,6 +16,7 @@ from procdoe.planning.result import (
     criterion_label,
     evidence_of,
     precision_table,
+    rivals_table,
     scenario_scores_table,
     summary,
 )
@@ -24,19 +26,26 @@ from procdoe.planning.scoring import Score, verdict
 def show_result(result: Result) -> None:
     failure = evidence_of(result).fit_failure
     show_text([failure])
-    if result.fit is not None:
+    if result.comparison is not None:
+        _show_ranking(result.comparison)
+        print()
+    elif result.fit is not None:
         show_text(fit_summary(result.fit))
         show_table(*estimate_table(result.fit))
         print()
     show_text(sentence for sentence in summary(result) if sentence != failure)
     show_table(*design_table(result.design))
-    show_table(*precision_table(result))
+    if result.rivals:
+        show_table(*rivals_table(result))
+    elif result.comparison is None:
+        show_table(*precision_table(result))
     if result.scenarios:
         show_table(*scenario_scores_table(result))
     print()
     show_text(
         [
-            f"{criterion_label(result)} = {result.criterion_value:.6f}",
+            f"{criterion_label(result)} = "
+            f"{result.criterion_value:{'.6g' if evidence_of(result).rivalry else '.6f'}}",
             f"{result.method}: {_effort(result)}",
         ]
     )
@@ -49,6 +58,16 @@ def show_fit(fit: Fit) -> None:
     if free_of(fit.parameters).sum() > 1:
         show_table(*correlation_table(fit))
     _show_notes(fit.notes)
+
+
+def show_rivals(found: comparison.Comparison) -> None:
+    _show_ranking(found)
+    _show_notes(found.notes)
+
+
+def _show_ranking(found: comparison.Comparison) -> None:
+    show_text(comparison.comparison_summary(found))
+    show_table(*comparison.comparison_table(found))
 
 
 def show_score(score: Score) -> None:

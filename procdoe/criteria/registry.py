@@ -7,16 +7,21 @@ from procdoe.criteria.a import ACriterion
 from procdoe.criteria.c import CCriterion
 from procdoe.criteria.criterion import Criterion
 from procdoe.criteria.d import DCriterion
+from procdoe.criteria.discriminate import DiscriminateCriterion
 from procdoe.criteria.ds import DsCriterion
 from procdoe.criteria.e import ECriterion
 from procdoe.criteria.i import ICriterion
+from procdoe.criteria.t import TCriterion
 
 _PLAIN: dict[str, Callable[[], Criterion]] = {
     "d": DCriterion,
     "a": ACriterion,
     "e": ECriterion,
     "i": ICriterion,
+    "t": TCriterion,
+    "discriminate": DiscriminateCriterion,
 }
+AGAINST_RIVALS = ("T", "discriminate")
 # What `criterion_value` holds, by the part of a criterion's name before the colon.
 _MEANINGS = {
     "D": "log10 det M",
@@ -25,6 +30,8 @@ _MEANINGS = {
     "Ds": "log10 det of the subset's information",
     "c": "variance of the quantity",
     "I": "mean prediction variance",
+    "T": "misfit of the closest rival",
+    "discriminate": "sum of the runs' Buzzi-Ferraris values",
 }
 
 
@@ -40,7 +47,9 @@ def as_criterion(criterion: str | Criterion) -> Criterion:
         if not argument:
             raise InputError("The c criterion needs a formula of the parameters, as in 'c:k1/k2'.")
         return CCriterion(argument)
-    raise unknown_name("criterion", criterion, ["D", "A", "E", "I", "Ds:NAME,NAME", "c:FORMULA"])
+    raise unknown_name(
+        "criterion", criterion, ["D", "A", "E", "I", "Ds:NAME,NAME", "c:FORMULA", *AGAINST_RIVALS]
+    )
 
 
 def meaning(name: str) -> str:

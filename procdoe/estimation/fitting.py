@@ -73,6 +73,7 @@ class Estimator:
         self._sigmas = NO_SIGMAS
         # After an IdentifiabilityError: whether other values of the parameters would have been determined.
         self.has_strayed = False
+        self.lowest: State | None = None  # The best found, even if no Fit came of it.
 
     def __enter__(self) -> Self:
         return self
@@ -87,13 +88,7 @@ class Estimator:
     def fit(self, options: FitOptions) -> Fit:
         """An error repeats all that there is to say of the data, since its cause is often among that."""
         with self._with_notes():
-            misfit = self._misfit
-            if self.observations.data.percent.any():
-                misfit.observations = with_percent_settled(
-                    self.observations, misfit.predicted(misfit.start)
-                )
-            # Weights that depend on the answer start from the measurements, and are then updated.
-            weighting = weighting_at(self.observations, self.observations.measured, {})
+            misfit, weighting = self._misfit, self._first_weighting()
             self._require_enough(weighting)
             found = best_fit(
                 misfit,
@@ -109,6 +104,16 @@ class Estimator:
                 except BetterFit as better:
                     state = misfit.solve(better.state.theta, weighting)
             raise AssertionError("The last attempt insists on its fit.")
+
+    def without_fitting(self) -> State:
+        """At the model's own values."""
+        weighting = self._first_weighting()
+        self._misfit.require_solved(self._misfit.start)
+        return self._misfit.at(self._misfit.start, weighting)
+
+    @property
+    def misfit(self) -> Misfit:
+        return self._misfit
 
     def new_sigmas(self) -> dict[str, float]:
         """For further runs of the outputs that state none."""
@@ -132,6 +137,15 @@ class Estimator:
             self._sigmas = NO_SIGMAS
             error.args = ("\nNote: ".join([str(error), *self.observations.data.notes]),)
             raise
+
+    def _first_weighting(self) -> Weighting:
+        """Weights that depend on the answer start from the measurements, and are then updated."""
+        misfit = self._misfit
+        if self.observations.data.percent.any():
+            misfit.observations = with_percent_settled(
+                self.observations, misfit.predicted(misfit.start)
+            )
+        return weighting_at(self.observations, self.observations.measured, {})
 
     @property
     def _freedom(self) -> int:
@@ -199,6 +213,7 @@ class Estimator:
         if state.spectrum.visible.all() or len(observations.groups) > 1:
             state, weighting, settled = self._reweighted(state, weighting)
         findings = self._audited(state, found)
+        self.lowest = state
         if not state.spectrum.visible.all():
             raise self._undetermined(state, weighting, found)
         converged, known = settled and misfit.is_stationary(state), names(misfit.parameters)

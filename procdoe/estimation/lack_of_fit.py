@@ -19,6 +19,25 @@ def lack_of_fit(
         return (
             LackOfFit("chi-squared", total, float(chdtrc(freedom, total))) if freedom > 0 else None
         )
+    pure_error, repeats = _pure_error(weighting, residuals)
+    if not 0 < repeats < freedom or pure_error <= 1e-20 * total or not total:
+        return None
+    ratio = max(total - pure_error, 0) / (freedom - repeats) / (pure_error / repeats)
+    return LackOfFit("F", ratio, float(fdtrc(freedom - repeats, repeats, ratio)))
+
+
+def misfit_of_means(weighting: Weighting, predicted: Array, freedom: int) -> float | None:
+    """The p-value of χ² without the scatter of replicates, which only blunts the test of a model."""
+    residuals = weighting.whiten((weighting.observations.measured - predicted)[:, :, None])[:, 0]
+    pure_error, repeats = _pure_error(weighting, residuals)
+    if not 0 < repeats < freedom:
+        return None
+    return float(chdtrc(freedom - repeats, max(residuals @ residuals - pure_error, 0)))
+
+
+def _pure_error(weighting: Weighting, residuals: Array) -> tuple[float, int]:
+    """The replicates' sum of squares about their means, and its degrees of freedom."""
+    observations = weighting.observations
     conditions = (
         observations.point_of[:, None] * len(observations.model.outputs) + observations.cells
     )
@@ -26,8 +45,4 @@ def lack_of_fit(
         conditions[observations.present], return_inverse=True, return_counts=True
     )
     scatter = residuals - (np.bincount(group, residuals) / sizes)[group]
-    pure_error, repeats = float(scatter @ scatter), len(residuals) - len(sizes)
-    if not 0 < repeats < freedom or pure_error <= 1e-20 * total or not total:
-        return None
-    ratio = max(total - pure_error, 0) / (freedom - repeats) / (pure_error / repeats)
-    return LackOfFit("F", ratio, float(fdtrc(freedom - repeats, repeats, ratio)))
+    return float(scatter @ scatter), len(residuals) - len(sizes)

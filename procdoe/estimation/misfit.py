@@ -44,7 +44,8 @@ class State:
         """Infinite where the model fails."""
         with np.errstate(all="ignore"):
             usable = (
-                np.abs(self.residuals).max() < _ABSURD and np.abs(self.jacobian).max() < _ABSURD
+                np.abs(self.residuals).max() < _ABSURD
+                and np.abs(self.jacobian).max(initial=0) < _ABSURD
             )
         return float(self.residuals @ self.residuals) if usable else np.inf
 
@@ -255,7 +256,10 @@ class Misfit:
             slice(k, k + _POINTS_PER_BATCH) for k in range(0, len(points), _POINTS_PER_BATCH)
         )
         joined = Response.joined([self.runner.run(points[rows], values[rows]) for rows in batches])
-        joined.fail(np.abs(joined.jacobians).max(axis=(1, 2)) > _ABSURD, "its derivatives overflow")
+        joined.fail(
+            np.abs(joined.jacobians).max(axis=(1, 2), initial=0) > _ABSURD,
+            "its derivatives overflow",
+        )
         return joined
 
     def _cells(self, table: Array) -> Array:

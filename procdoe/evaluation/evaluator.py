@@ -90,8 +90,7 @@ class Evaluator:
 
     def affordable(self) -> float:
         """How many more points the budget allows."""
-        left = self.runner.remaining
-        return left if math.isinf(left) else left // len(self.thetas)
+        return self.runner.affordable(len(self.thetas))
 
     def costs(self, points: Array) -> Array:
         return np.ones(len(points)) if self.cost is None else self.cost(points)

@@ -17,7 +17,7 @@ def inert_parameters(kernel: Kernel, points: Array, theta: Array, sensitivities:
     """A mask over the parameters. `sensitivities` are the scaled ones (n, any, p) at `points`."""
     sizes = np.maximum(sensitivities.max(axis=(0, 1)), -sensitivities.min(axis=(0, 1)))
     inert = np.zeros(len(theta), dtype=bool)
-    if kernel.is_black_box:
+    if kernel.is_black_box or not len(theta):
         return inert
     thetas = theta * (1 + _NUDGE * np.random.default_rng(0).random((_NUDGES, len(theta))))
     for column in np.flatnonzero((sizes > 0) & (sizes < _SUSPICIOUS * sizes.max())):

@@ -41,6 +41,7 @@ class JournalFile:
     is_trusted: bool = False  # The user vouches for entries under other fingerprints.
     # By fingerprint: the key of the entries that this call has checked already.
     checked: dict[str, str] = field(default_factory=dict)
+    rivals: dict[int, "JournalFile"] = field(default_factory=dict)
 
     def __fspath__(self) -> str:
         return os.fspath(self.path)
@@ -147,6 +148,17 @@ class Journal:
             )
         if found < JOURNAL_FORMAT:  # Format 1 lacks only the table of studies.
             database.executescript(_SCHEMA)
+
+
+def journal_of_rival(journal: FilePath | None, number: int) -> FilePath | None:
+    """Each rival has a file of its own, since models from one study file may share a fingerprint."""
+    if journal is None or not number:
+        return journal
+    path = Path(journal)
+    file = journal if isinstance(journal, JournalFile) else JournalFile(journal)
+    return file.rivals.setdefault(
+        number, JournalFile(path.with_stem(f"{path.stem}-rival-{number}"), file.is_trusted)
+    )
 
 
 def place_of(point: Array, theta: Array) -> Place:

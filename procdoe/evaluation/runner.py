@@ -42,8 +42,11 @@ class Runner:
         on_progress: Callable[[], None] = lambda: None,
         budget: float = math.inf,
         study: Callable[[int], str] = lambda _: "",
+        payer: "Runner | None" = None,
     ) -> None:
-        """`study` tells this study from others on the same journal, given the number of workers."""
+        """`study` tells this study from others on the same journal, given the number of workers. A
+        `payer` counts these evaluations as its own."""
+        self._payer = payer
         self.stopwatch = Stopwatch()
         self._frugal = model.kernel.is_black_box
         self._budget = budget
@@ -75,12 +78,29 @@ class Runner:
 
     @property
     def frugal(self) -> bool:
-        return self._frugal
+        return self._frugal or (self._payer is not None and self._payer.frugal)
 
     @property
     def remaining(self) -> float:
         """How many more evaluations the budget allows."""
-        return self._budget - self.evaluations
+        return max(self._budget - self.evaluations, 0)
+
+    def affordable(self, scenarios: int) -> float:
+        """How many more points the budget allows."""
+        return self.remaining if math.isinf(self.remaining) else self.remaining // scenarios
+
+    def require(self, count: int) -> None:
+        if count > self.remaining:
+            raise BudgetSpent
+        if self._payer is not None:
+            self._payer.require(count)
+
+    def charge(self, evaluations: int, calls: int) -> None:
+        self.evaluations += evaluations
+        self.calls += calls
+        if self._payer is not None:
+            self._payer.charge(evaluations, calls)
+        self._on_progress()
 
     def economise(self, most: float = math.inf) -> None:
         """Be frugal from now on, and allow at `most` so many more evaluations."""
@@ -109,7 +129,7 @@ class Runner:
         with self.stopwatch.section("jacobians"):
             if self.frugal:
                 return self._point_by_point(points, thetas)
-            self._require(len(points))
+            self.require(len(points))
             response = self._batch(points, thetas, nearby)
             self._count(points, response)
             return response
@@ -192,7 +212,7 @@ class Runner:
         new = {
             keys[row]: (points[[row]], thetas[row]) for row in order if keys[row] not in self._known
         }
-        self._require(len(new))
+        self.require(len(new))
         if self._journal is not None:
             for key, (point, theta) in list(new.items()):
                 if (stored := self._journal.read(point[0], theta)) is not None:
@@ -219,14 +239,8 @@ class Runner:
                 response = self._kernel.respond(*job)
             yield index, response
 
-    def _require(self, count: int) -> None:
-        if count > self.remaining:
-            raise BudgetSpent
-
     def _count(self, points: Array, response: Response) -> None:
-        self.evaluations += len(points)
-        self.calls += response.calls
         self.count_failures(points, response.failures)
         self._doubtful += len(response.doubts)
         self._first_doubt = self._first_doubt or next(iter(response.doubts.values()), "")
-        self._on_progress()
+        self.charge(len(points), response.calls)

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +15,16 @@ from procdoe.core.errors import InputError
 from procdoe.core.levels import NamedLevels
 from procdoe.core.variables import Input, Output, Parameter, names
 from procdoe.criteria.certificate import Certificate
+from procdoe.estimation.comparison import Comparison, Standing, standings_of
 from procdoe.estimation.fit import Details, Fit, LackOfFit, Profile, Round
 from procdoe.files.cells import LARGEST_FILE
 from procdoe.planning.diagnosis import Diagnosis
-from procdoe.planning.result import Evidence, Result, ScenarioScore, Step
+from procdoe.planning.result import Evidence, Result, Rivalry, RivalScore, ScenarioScore, Step
 from procdoe.planning.scoring import Score
 
-RESULT_FORMAT = 2  # Of results and fits, and of a score, which holds a result.
+RESULT_FORMAT = 2  # Of results and fits, and of scores and comparisons, which hold those.
 _DIAGNOSIS_FORMAT = 1
+Saved = Result | Fit | Comparison
 
 
 def to_json(record: Mapping[str, Any]) -> str:
@@ -34,7 +36,9 @@ def to_json(record: Mapping[str, Any]) -> str:
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def record_of(saved: Result | Fit) -> dict[str, Any]:
+def record_of(saved: Saved) -> dict[str, Any]:
+    if isinstance(saved, Comparison):
+        return _comparison_record(saved)
     fields = {field.name: getattr(saved, field.name) for field in dataclasses.fields(saved)}
     if isinstance(saved, Fit):
         derived = {
@@ -49,10 +53,26 @@ def record_of(saved: Result | Fit) -> dict[str, Any]:
         **fields,
         "design": design_rows(saved.design),
         "fit": None if saved.fit is None else record_of(saved.fit),
+        "comparison": saved.comparison and record_of(saved.comparison),
         "converged": saved.converged,
         "standard_errors": saved.standard_errors,
         "inputs": saved.design.inputs,
         "evidence": evidence,
+    }
+
+
+def _comparison_record(comparison: Comparison) -> dict[str, Any]:
+    shown = ("winner", "rejected", "chi_square", "p_values", "aicc", "probabilities", "failures")
+    standings = standings_of(comparison)
+    return {
+        "format": RESULT_FORMAT,
+        "kind": "comparison",
+        **{name: getattr(comparison, name) for name in (*shown, "notes", "seed", "versions")},
+        "fits": {name: item.fit and record_of(item.fit) for name, item in standings.items()},
+        "standings": {
+            name: {k: v for k, v in vars(item).items() if k != "fit"}
+            for name, item in standings.items()
+        },
     }
 
 
@@ -82,7 +102,7 @@ def design_rows(design: Design) -> list[dict[str, Any]]:
     return rows
 
 
-def read_record(path: Path) -> Result | Fit:
+def read_record(path: Path) -> Saved:
     try:
         if path.stat().st_size > 10 * LARGEST_FILE:
             raise InputError(
@@ -91,7 +111,8 @@ def read_record(path: Path) -> Result | Fit:
         record = json.loads(path.read_bytes())
         if record["format"] > RESULT_FORMAT:
             raise InputError(f"{path} has the newer format {record['format']}. Upgrade procdoe.")
-        return _fit(record) if record["kind"] == "fit" else _result(record)
+        readers: dict[str, Callable[[Any], Saved]] = {"fit": _fit, "comparison": _comparison}
+        return readers.get(record["kind"], _result)(record)
     except InputError:
         raise
     except OSError as error:
@@ -124,7 +145,9 @@ def _array(values: Any) -> Array:
 def _shared(kind: type, record: Mapping[str, Any]) -> dict[str, Any]:
     """The fields of `kind`, with those converted that results and fits have in common."""
     fields = {
-        f.name: record[f.name] for f in dataclasses.fields(kind) if not f.name.startswith("_")
+        f.name: record[f.name]
+        for f in dataclasses.fields(kind)
+        if not f.name.startswith("_") and f.name not in ("rivals", "comparison")
     }
     covariance = _array(record["covariance"])
     np.fill_diagonal(covariance, np.nan_to_num(covariance.diagonal(), nan=np.inf))
@@ -174,6 +197,27 @@ def _details(stored: Mapping[str, Any]) -> Details:
     )
 
 
+def _comparison(record: Mapping[str, Any]) -> Comparison:
+    standings = {}
+    for name, stored in record["standings"].items():
+        fields: dict[str, Any] = {
+            key: math.nan if value is None else value for key, value in stored.items()
+        }
+        if stored["aicc"] is None and stored["chi_square"] is not None:
+            fields["aicc"] = math.inf
+        fields["outputs"] = tuple(Output(**item) for item in stored["outputs"])
+        fields["residuals"] = _array(stored["residuals"])
+        standings[name] = Standing(
+            **fields, fit=record["fits"][name] and _fit(record["fits"][name])
+        )
+    return Comparison(
+        notes=tuple(record["notes"]),
+        seed=record["seed"],
+        versions=record["versions"],
+        _standings=standings,
+    )
+
+
 def _result(record: Mapping[str, Any]) -> Result:
     fields = _shared(Result, record)
     inputs, rows = [Input(**item) for item in record["inputs"]], record["design"]
@@ -187,9 +231,14 @@ def _result(record: Mapping[str, Any]) -> Result:
     fields["history"] = tuple(Step(**step) for step in record["history"])
     fields["scenarios"] = tuple(ScenarioScore(**score) for score in record["scenarios"])
     fields["fit"] = record["fit"] and _fit(record["fit"])
-    stored = record["evidence"]
+    fields["rivals"] = {name: RivalScore(**item) for name, item in record.get("rivals", {}).items()}
+    fields["comparison"] = record.get("comparison") and _comparison(record["comparison"])
+    stored = dict(record["evidence"])
+    if rivalry := stored.get("rivalry"):
+        tables = (_array(rivalry[name]) for name in ("predictions", "deviations", "stances"))
+        stored["rivalry"] = Rivalry(rivalry["values"], *tables)
     certificate = Certificate(
         **stored["certificate"] | {"factor": _array(stored["certificate"]["factor"])}
     )
-    arrays = {name: _array(stored[name]) for name in ("points", "variance")}
+    arrays: dict[str, Any] = {name: _array(stored[name]) for name in ("points", "variance")}
     return Result(**fields, _evidence=Evidence(**stored | arrays | {"certificate": certificate}))

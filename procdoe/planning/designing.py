@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import time
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,10 +11,10 @@ from procdoe.core.checks import Array
 from procdoe.core.design import Design, reading_order
 from procdoe.core.space import unique_rows
 from procdoe.core.variables import names, with_fixed
-from procdoe.core.versions import current_versions
 from procdoe.estimation.fitting import Estimator, FitOptions
 from procdoe.estimation.observations import Observations
 from procdoe.evaluation.audit import Findings, audit
+from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.pool import Pool
 from procdoe.methods.loop.driver import Outcome
 from procdoe.methods.loop.task import Iterate
@@ -46,25 +47,32 @@ def design(
         planner = Planner(known.study, request, request.effort, estimator.information_root)
         with planner.runner, known.explaining():
             result = assemble(planner, planner.solve())
-    seconds = dict(result.seconds)
-    spent = time.perf_counter() - started - seconds["total"]
-    seconds["total"] += spent
-    seconds["jacobians"] += spent
     return dataclasses.replace(
-        result,
+        with_fitting(result, started, [estimator]),
         fit=known.fit,
         notes=tuple(dict.fromkeys((*known.notes, *result.notes))),
-        seconds=seconds,
-        evaluations=result.evaluations + estimator.runner.evaluations,
-        model_calls=result.model_calls + estimator.runner.calls,
         _evidence=dataclasses.replace(
             evidence_of(result), last_run=observations.data.last_run, fit_failure=known.failure
         ),
     )
 
 
+def with_fitting(result: Result, started: float, estimators: Sequence[Estimator]) -> Result:
+    """With the time since `started`, and the evaluations of these fits."""
+    seconds = dict(result.seconds)
+    spent = time.perf_counter() - started - seconds["total"]
+    seconds["total"] += spent
+    seconds["jacobians"] += spent
+    return dataclasses.replace(
+        result,
+        seconds=seconds,
+        evaluations=result.evaluations + sum(item.runner.evaluations for item in estimators),
+        model_calls=result.model_calls + sum(item.runner.calls for item in estimators),
+    )
+
+
 def assemble(planner: Planner, outcome: Outcome) -> Result:
-    study, request, runner = planner.study, planner.request, planner.runner
+    study, runner = planner.study, planner.runner
     (iterate, runs), rounding = planner.listed(outcome), None
     if runs is not None:
         # The plan is itself a weighted design, and may be the best one found.
@@ -83,8 +91,6 @@ def assemble(planner: Planner, outcome: Outcome) -> Result:
     )
     return Result(
         design=chosen,
-        method=planner.method_name,
-        criterion=study.criterion.name,
         criterion_value=planner.reported(iterate.value),
         log10_det=precision.log10_det,
         efficiency_bound=iterate.bound if basis else None,
@@ -101,21 +107,12 @@ def assemble(planner: Planner, outcome: Outcome) -> Result:
         outputs=study.model.outputs,
         covariance=with_fixed(precision.covariance, study.model.declared),
         rounding_efficiency=rounding,
-        total_cost=_total_cost(study, chosen),
+        total_cost=total_cost_of(study, chosen),
         robust=None if study.scenarios is None else study.robust or "average",
         scenarios=_scenario_scores(planner, support, weights),
         fit=None,
-        evaluations=runner.evaluations,
-        model_calls=runner.calls,
-        failures=runner.failures,
-        iterations=len(planner.history),
-        seconds=runner.stopwatch.seconds(),
-        history=tuple(planner.history),
-        name=study.name,
-        seed=request.seed,
-        options=_options(planner),
-        versions=current_versions(),
-        _evidence=_evidence(planner, iterate, support),
+        _evidence=evidence_from(planner.evaluator, iterate, support),
+        **planner.accounts(),
     )
 
 
@@ -134,7 +131,7 @@ def _listed(planner: Planner, points: Array, weights: Array, runs: Array | None)
     return Design(planner.study.model.inputs, points, shares / shares.sum(), runs)
 
 
-def _total_cost(study: Study, chosen: Design) -> float | None:
+def total_cost_of(study: Study, chosen: Design) -> float | None:
     if study.cost is None or chosen.runs is None:
         return None
     return float(chosen.runs @ study.cost(chosen.points))
@@ -173,24 +170,10 @@ def _scenario_scores(planner: Planner, support: Pool, weights: Array) -> tuple[S
     )
 
 
-def _options(planner: Planner) -> dict[str, object]:
-    request = planner.request
-    settings = {
-        k: list(v) if isinstance(v, tuple) else v for k, v in vars(planner.settings).items()
-    }
-    asked = {name: getattr(request, name) for name in ("method", "budget", "runs", "total_cost")}
-    return {
-        **asked,
-        "tolerance": planner.tolerance,
-        "workers": planner.runner.worker_count,
-        **settings,
-    }
-
-
-def _evidence(planner: Planner, iterate: Iterate, support: Pool) -> Evidence:
+def evidence_from(evaluator: Evaluator, iterate: Iterate, support: Pool) -> Evidence:
     """The support comes first. Other points are kept only where a figure can show them."""
     shown, explored = support, iterate.explored
-    if (planner.task.space.upper > planner.task.space.lower).sum() <= 2:
+    if (evaluator.space.upper > evaluator.space.lower).sum() <= 2:
         count = min(len(explored), _MOST_EVIDENCE)
         shown += explored[
             np.sort(np.random.default_rng(0).choice(len(explored), count, replace=False))
@@ -199,7 +182,7 @@ def _evidence(planner: Planner, iterate: Iterate, support: Pool) -> Evidence:
     return Evidence(
         iterate.certificate,
         iterate.value,
-        planner.evaluator.cost is not None,
+        evaluator.cost is not None,
         shown.points,
         variance,
     )

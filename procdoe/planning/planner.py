@@ -14,9 +14,9 @@ from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.runner import Runner
 from procdoe.methods.loop.driver import Outcome, drive
 from procdoe.methods.loop.task import Iterate, Task
-from procdoe.planning.choice import METHODS, SCENARIO_ROUNDS, choose_method, usual_budget
+from procdoe.planning.choice import METHODS, SCENARIO_ROUNDS, usual_budget
+from procdoe.planning.course import Course
 from procdoe.planning.request import Request
-from procdoe.planning.result import Step
 from procdoe.planning.signature import signature
 from procdoe.planning.whole_runs import in_whole_runs
 from procdoe.planning.worst_case import USELESS, RangeSearch
@@ -40,8 +40,8 @@ _LOOSE_OPTIMA = (
 )
 
 
-class Planner:
-    """Owns one run's evaluations and history. Use its `runner` in a `with` block."""
+class Planner(Course):
+    """For the criteria that are about one model's parameters."""
 
     def __init__(
         self,
@@ -53,9 +53,7 @@ class Planner:
     ) -> None:
         """What is known already is spread over `effort`, the runs or the money to be spent."""
         self._effort, self._hints = effort or 1, hints
-        self.study, self.request = study, request
-        self.history: list[Step] = []
-        self.notes: list[str] = []
+        super().__init__(study, request)
         self.runner = Runner(
             study.model,
             request.workers,
@@ -78,7 +76,8 @@ class Planner:
                 "A robust design needs scenarios. Give them (Problem(scenarios=...), --spread or "
                 "--scenarios), or give earlier data that determine the parameters."
             )
-        self._choose_method()
+        self._choose_method(self.study, self.evaluator)
+        self._economise()
         outcome = self._solved(np.array([1.0] if scenarios is None else scenarios.probabilities))
         if (
             scenarios is None
@@ -194,26 +193,12 @@ class Planner:
             )
         return self._listed[1]
 
-    @property
-    def _dials(self) -> bool:
-        """Whether settings get rounded. Points that the user listed, or a grid of theirs, stay."""
-        on_grid = self.study.grid is not None and self.method_name in ("vdm", "ybt")
-        return self.request.effort is not None and self.study.candidates is None and not on_grid
-
     def reported(self, value: float) -> float:
-        """A design's log information as the figure that users know."""
         if self.task.optima is not None:
             return math.exp(value)
         return self.study.criterion.reported(value, self.task.objective.targets.shape[2])
 
-    def _choose_method(self) -> None:
-        self.method_name = self.request.method
-        if self.method_name == "auto":
-            self.method_name, reason = choose_method(self.study, self.evaluator)
-            self.notes.append(f"Method {self.method_name} was chosen because {reason}.")
-        self.method = METHODS[self.method_name]
-        self.settings = self.method.options.parse(self.request.options, self.method_name)
-        self.tolerance = self.request.tolerance or self.method.tolerance(self.evaluator.shape[2])
+    def _economise(self) -> None:
         if self.method_name == "surrogate" and self.request.budget is None:
             rounds = (
                 1 if self.study.scenarios is None else SCENARIO_ROUNDS * len(self.evaluator.thetas)
@@ -279,15 +264,3 @@ class Planner:
                 outcome.iterate, explored=outcome.iterate.support
             )
         return self._optima[theta.tobytes()]
-
-    def _record(self, iterate: Iterate) -> None:
-        value = self.reported(iterate.value)
-        self.history.append(
-            Step(len(self.history) + 1, self.runner.evaluations, value, iterate.bound)
-        )
-        self._report_progress()
-
-    def _report_progress(self) -> None:
-        if self.request.progress is not None:
-            last = self.history[-1] if self.history else Step(0, 0, None, None)
-            self.request.progress(dataclasses.replace(last, evaluations=self.runner.evaluations))

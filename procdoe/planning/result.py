@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from procdoe.core.markup import html_paragraphs, html_table
 from procdoe.core.variables import Output, Parameter, heading
 from procdoe.criteria.certificate import Certificate
 from procdoe.criteria.registry import meaning
+from procdoe.estimation.comparison import Comparison
 from procdoe.estimation.fit import Fit
 from procdoe.methods.loop.task import Basis, Status
 from procdoe.problem.study import RobustForm
@@ -34,6 +35,25 @@ class ScenarioScore:
     efficiency: float  # Against the best design found for this scenario alone.
 
 
+@dataclass(frozen=True)
+class RivalScore:
+    """How close a rival comes to the true model in a T design."""
+
+    values: Mapping[str, float]
+    misfit: float  # Its own T.
+    runs_needed: int | None  # To reject it with 95 % power. None if no number will do.
+
+
+@dataclass(frozen=True, eq=False)
+class Rivalry:
+    """What a design against rivals rests on. The problem's own model comes first."""
+
+    values: Mapping[str, Mapping[str, float]]  # By model, those that were left out aside.
+    predictions: Array  # (models, experiments, outputs)
+    deviations: Array  # (experiments, outputs)
+    stances: Array  # Those of T's certificate.
+
+
 @dataclass(frozen=True, eq=False)
 class Evidence:
     """What a later `verify` and the figures need."""
@@ -45,6 +65,7 @@ class Evidence:
     variance: Array
     last_run: int = 0  # The highest run number in the earlier data.
     fit_failure: str = ""  # Why the design rests on values that no fit supports.
+    rivalry: Rivalry | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -69,6 +90,8 @@ class Result:
     robust: RobustForm | None
     scenarios: tuple[ScenarioScore, ...]
     fit: Fit | None
+    rivals: Mapping[str, RivalScore] = field(default_factory=dict)
+    comparison: Comparison | None = None
 
     evaluations: int
     model_calls: int
@@ -97,7 +120,8 @@ class Result:
         return f"<Result: {' '.join(summary(self))}>"
 
     def _repr_html_(self) -> str:
-        tables = html_table(*design_table(self.design)) + html_table(*precision_table(self))
+        tables = html_table(*design_table(self.design))
+        tables += html_table(*(rivals_table(self) if self.rivals else precision_table(self)))
         return html_paragraphs(summary(self)) + tables + html_paragraphs(self.notes)
 
 
@@ -135,7 +159,11 @@ def summary(result: Result) -> list[str]:
         cost = "" if result.total_cost is None else f", at a cost of {result.total_cost:.6g}"
         sentences.append(f"Do {counted(design.runs.sum(), 'run')} of {experiments}{cost}.")
     kind = result.criterion.partition(":")[0]
-    if result.efficiency_bound is None or result.bound_basis is None:
+    if kind == "discriminate":
+        sentences.append(
+            "Each run is the best found for telling the models apart, given those before it."
+        )
+    elif result.efficiency_bound is None or result.bound_basis is None:
         sentences.append("There is no bound on how close to optimal this design is.")
     else:
         robust = _ROBUST_FORMS.get(result.robust, "")
@@ -152,6 +180,12 @@ def summary(result: Result) -> list[str]:
         worst = min(score.efficiency for score in result.scenarios)
         scenarios = counted(len(result.scenarios), "scenario")
         sentences.append(f"In the worst of {scenarios} it is {percent(worst)} efficient.")
+    needed = [score.runs_needed or 0 for score in result.rivals.values()]
+    if needed and all(needed):
+        which = "the rival" if len(result.rivals) == 1 else "each rival"
+        sentences.append(
+            f"Rejecting {which} with 95 % power takes {counted(max(needed), 'run')} in these proportions."
+        )
     if result.status in _UNFINISHED:
         sentences.append(_UNFINISHED[result.status])
     return sentences
@@ -199,6 +233,18 @@ def precision_table(result: Result) -> tuple[list[str], list[list[str]]]:
             ]
         )
     return ["parameter", "value", f"standard error {after}", "relative"], rows
+
+
+def rivals_table(result: Result) -> tuple[list[str], list[list[str]]]:
+    return ["rival", "T", "runs to reject it", "comes closest with"], [
+        [
+            name,
+            f"{score.misfit:.6g}",
+            "never" if score.runs_needed is None else f"{score.runs_needed:,}",
+            ", ".join(f"{key} = {value:.5g}" for key, value in score.values.items()),
+        ]
+        for name, score in result.rivals.items()
+    ]
 
 
 def scenario_scores_table(result: Result) -> tuple[list[str], list[list[str]]]:

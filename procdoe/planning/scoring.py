@@ -91,7 +91,7 @@ def design_from(study: Study, table: Columns) -> Design:
     return Design(inputs, points, amounts, None if name == "weight" else amounts)
 
 
-def _runs_of(study: Study, plan: Design) -> tuple[Array, Array]:
+def runs_of(study: Study, plan: Design) -> tuple[Array, Array]:
     """The experiments that the plan uses, and their runs or weights."""
     if names(plan.inputs) != names(study.model.inputs):
         raise InputError("The design belongs to another model: the names of the inputs differ.")
@@ -104,7 +104,7 @@ def _runs_of(study: Study, plan: Design) -> tuple[Array, Array]:
 
 
 def score(study: Study, plan: Design, request: Request) -> Score:
-    points, runs = _runs_of(study, plan)
+    points, runs = runs_of(study, plan)
     efforts = runs * (1 if study.cost is None else study.cost(points))
     # The optimum gets the same effort, but need not be made of whole runs.
     planner = Planner(study, request, efforts.sum(), hints=points[study.space.contains(points)])
@@ -123,7 +123,7 @@ def score(study: Study, plan: Design, request: Request) -> Score:
     value = objective.value(sample.sensitivities, efforts / efforts.sum())
     precision = predicted_precision(planner, Pool(points, sample.sensitivities), runs)
     singular = _what_stays_unknown(planner, precision)
-    notes = [*findings.notes, *singular, *_broken_rules(study, sample)]
+    notes = [*findings.notes, *singular, *broken_rules(study, sample)]
     if optimum.efficiency_bound is None:
         notes.append(
             "The best design found has no bound, so the plan may be further from the optimum."
@@ -158,7 +158,7 @@ def _what_stays_unknown(planner: Planner, precision: Precision) -> list[str]:
     return []
 
 
-def _broken_rules(study: Study, sample: Sample) -> list[str]:
+def broken_rules(study: Study, sample: Sample) -> list[str]:
     allowed = study.space.contains(sample.points, _TYPED_PRECISION)
     broken = ~(allowed & (sample.slacks > -_TYPED_PRECISION).all(axis=1))
     if not broken.any():

@@ -1,7 +1,9 @@
 """Going back to the model with a finished result: for a true bound, or for a figure."""
 
+import contextlib
 import dataclasses
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,12 +11,15 @@ from procdoe.core.aliases import FilePath, Workers
 from procdoe.core.errors import InputError
 from procdoe.core.variables import free_of, names, values_of
 from procdoe.criteria.certificate import efficiency_bound
-from procdoe.evaluation.audit import audit
+from procdoe.evaluation.audit import Findings, audit
+from procdoe.evaluation.contrasts import Distance
 from procdoe.evaluation.evaluator import Evaluator
+from procdoe.evaluation.panel import Panel
 from procdoe.evaluation.runner import Runner
 from procdoe.methods.loop.task import Basis
 from procdoe.planning.designing import VERIFY_NOTE
 from procdoe.planning.result import Result, evidence_of
+from procdoe.planning.rivals.arena import contrasted
 from procdoe.problem.study import Study
 from procdoe.solvers.search.sweep import SEARCH_RESOLUTION
 from procdoe.solvers.search.verification import search_for_bound
@@ -34,7 +39,21 @@ def study_behind(result: Result, study: Study) -> Study:
         raise InputError("The result belongs to another model: other parameters are fixed.")
     model = model.with_values({item.name: item.value for item in result.parameters})
     sigmas = {item.name: item.sigma for item in result.outputs if item.sigma}
-    return dataclasses.replace(study, model=model.with_sigmas(sigmas))
+    model, entrants = model.with_sigmas(sigmas), study.entrants
+    if (rivalry := evidence_of(result).rivalry) is not None:
+        free = {item.name: names(item.model.parameters) for item in entrants}
+        if any(free.get(name) != list(values) for name, values in rivalry.values.items()):
+            raise InputError(
+                "The result belongs to another problem: its criterion or its rivals differ."
+            )
+        others = (
+            dataclasses.replace(
+                item, model=item.model.with_values(rivalry.values.get(item.name, {}))
+            )
+            for item in entrants[1:]
+        )
+        entrants = (dataclasses.replace(entrants[0], model=model), *others)
+    return dataclasses.replace(study, model=model, entrants=entrants)
 
 
 def with_even_map(study: Study, result: Result) -> Result:
@@ -43,14 +62,18 @@ def with_even_map(study: Study, result: Result) -> Result:
     varying = int((space.upper > space.lower).sum())
     counts = {1: [801], 2: [121, 61]}.get(varying, [])
     each = result.seconds["jacobians"] / result.evaluations * max(len(result.scenarios), 1)
-    slow = study.model.kernel.is_black_box or each * math.prod(counts) > _MAP_SECONDS
-    if not counts or slow or study.candidates is not None:
+    models = [study.model, *(item.model for item in study.entrants)]
+    slow = (
+        any(model.kernel.is_black_box for model in models)
+        or each * math.prod(counts) > _MAP_SECONDS
+    )
+    if not counts or slow or study.candidates is not None or result.criterion == "discriminate":
         return result
     names_varied = [item.name for item in space.inputs if item.upper > item.lower]
     axes = space.grid_axes(dict(zip(names_varied, counts, strict=True)))
     points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, space.dimension)
-    with Runner(study.model) as runner:
-        pool = _evaluator(study, result, runner).pool(points[space.contains(points)])
+    with _revisited(study, result, None, None) as (_, evaluator):
+        pool = evaluator.pool(points[space.contains(points)])
     if len(pool) < _LEAST_MAPPED * len(points):  # Such as under an equality.
         return result
     support = len(result.design.points)
@@ -64,10 +87,22 @@ def with_even_map(study: Study, result: Result) -> Result:
     return dataclasses.replace(result, _evidence=mapped)
 
 
-def _evaluator(study: Study, result: Result, runner: Runner) -> Evaluator:
-    thetas = [list(score.values.values()) for score in result.scenarios]
-    table = np.array(thetas) if thetas else values_of(study.model.parameters)[None]
-    return Evaluator(study, runner, table, evidence_of(result).per_cost)
+@contextlib.contextmanager
+def _revisited(
+    study: Study, result: Result, workers: Workers | None, journal: FilePath | None
+) -> Iterator[tuple[Study, Evaluator]]:
+    """The study as its method saw it, and the evaluator that the result's certificate belongs to."""
+    evidence = evidence_of(result)
+    if evidence.rivalry is None:
+        thetas = [list(score.values.values()) for score in result.scenarios]
+        table = np.array(thetas) if thetas else values_of(study.model.parameters)[None]
+        with Runner(study.model, workers, journal) as runner:
+            yield study, Evaluator(study, runner, table, evidence.per_cost)
+        return
+    with Panel(study.entrants, workers, journal, lambda: None, math.inf) as panel:
+        panel.serve(kernel := Distance(panel), lambda _: 1)
+        posed = contrasted(study, kernel)
+        yield posed, Evaluator(posed, panel, evidence.rivalry.stances, evidence.per_cost)
 
 
 def verified(
@@ -78,8 +113,11 @@ def verified(
         evidence_of(result),
         result.design.points,
     )
-    with Runner(study.model, workers, journal) as runner:
-        evaluator = _evaluator(study, result, runner)
+    if result.criterion == "discriminate":
+        note = "'discriminate' chooses one run at a time, so there is no bound to search for."
+        return dataclasses.replace(result, notes=(*result.notes, note))
+    with _revisited(study, result, workers, journal) as (study, evaluator):
+        runner = evaluator.runner
         again = evidence.certificate.variance(evaluator.sample(support).sensitivities)
         if not np.allclose(again, evidence.variance[: len(support)], rtol=_SAME_MODEL):
             raise InputError(
@@ -91,7 +129,11 @@ def verified(
             pool = evaluator.pool(study.candidates[study.space.contains(study.candidates)])
         variance = evidence.certificate.variance(pool.sensitivities)
         telling = np.vstack([support, pool.points[np.argsort(variance)[-1:]]])
-        findings = audit(study.model, runner, telling, evaluator.thetas).passed()
+        findings = (
+            Findings()
+            if evidence.rivalry
+            else audit(study.model, runner, telling, evaluator.thetas).passed()
+        )
     highest = variance.max(initial=again.max())
     bound = efficiency_bound(evidence.value, evidence.certificate.ceiling(highest), _SAME_MODEL)
     if study.candidates is None:

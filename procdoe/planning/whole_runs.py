@@ -43,6 +43,10 @@ _COSTLY_ROUNDING = 0.03  # Beyond this loss, quite different plans may do better
 _TRACE, _REAL_DIFFERENCE = 1e-8, 0.2
 
 
+class TooFewRuns(InputError):
+    pass
+
+
 def in_whole_runs(
     task: Task, iterate: Iterate, effort: float, move_points: bool, dial: bool
 ) -> tuple[Iterate, Array]:
@@ -257,7 +261,7 @@ def _require_enough(task: Task, plan: Plan) -> None:
     )
     richer = objective.values(information + _TRACE * np.eye(objective.size))
     if richer > objective.values(information) + _REAL_DIFFERENCE:
-        raise InputError(
+        raise TooFewRuns(
             f"No plan of {runs} run(s) was found that determines all that the criterion asks for "
             f"({objective.size} parameters, {task.evaluator.shape[1]} output(s) for each run). "
             "Allow more runs, or add earlier data or a prior."

@@ -14,10 +14,11 @@ from procdoe.core.errors import InputError
 from procdoe.core.space import DesignSpace
 from procdoe.core.variables import as_points, names, scales_of, values_of
 from procdoe.criteria.criterion import Criterion, Rule, Setting, rule_of
-from procdoe.criteria.registry import as_criterion
+from procdoe.criteria.registry import AGAINST_RIVALS, as_criterion
 from procdoe.models.model import Model, spec_of
 from procdoe.models.spec import ModelSpec
 from procdoe.problem.cost import Cost
+from procdoe.problem.rivals import Entrant, Rivals, by_name, entrants_of
 from procdoe.problem.scenarios import Scenarios
 from procdoe.problem.study import RobustForm, Study, prior_root
 
@@ -26,7 +27,10 @@ from procdoe.problem.study import RobustForm, Study, prior_root
 class Problem:
     """A model, and what makes one of its designs better than another.
 
-    criterion: "D", "A", "E", "I", "Ds:k1,k2", "c:k1/k2", or a criterion object.
+    criterion: "D", "A", "E", "I", "Ds:k1,k2", "c:k1/k2", or a criterion object. "T" and "discriminate"
+        tell the model apart from its rivals.
+    rivals: other models of the same experiment, as a list or by name. A dict may hold the model itself
+        too, which gives it its name.
     constraints: limits on the inputs, and on predicted outputs and states.
     cost: a function `(x)` of the inputs, for planning within a `total_cost`.
     prior: the parameters' covariance before any experiment, or standard deviations by name.
@@ -49,11 +53,15 @@ class Problem:
     candidates: Points | None = field(default=None, repr=False)
     grid: Grid | None = field(default=None, repr=False)
     name: str = ""
+    rivals: Rivals = ()
 
     _study: Study = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        model = _with_parameters(_require_model(self.model))
+        model = spec_of(_require_model(self.model))
+        rule = rule_of(as_criterion(self.criterion))
+        if rule.name not in AGAINST_RIVALS:
+            _try_out(rule, require_parameters(model))
         if not model.inputs:
             raise InputError(
                 "The model has no inputs, so there is nothing to choose. An Experiment's inputs need "
@@ -66,11 +74,12 @@ class Problem:
         if self.candidates is not None:
             candidates = as_points(self.candidates, model.inputs, "The candidates")
         limits = _limits(model, constraints)
+        model = model.watching([str(limit.quantity) for limit in limits])
         study = Study(
             name=self.name,
-            model=model.watching([str(limit.quantity) for limit in limits]),
+            model=model,
             limits=limits,
-            criterion=_rule(model, self.criterion),
+            criterion=rule,
             scenarios=self._checked_scenarios(),
             robust=self.robust,
             space=DesignSpace(model.inputs, [*model.constraints, *on_inputs]),
@@ -79,10 +88,27 @@ class Problem:
             has_prior=self.prior is not None,
             candidates=candidates,
             grid=self.grid,
+            entrants=self._entrants(model, rule),
         )
         if self.grid is not None:
             study.space.grid_axes(self.grid)
         checks.assign(self, constraints=constraints, candidates=candidates, _study=study)
+
+    def _entrants(self, model: ModelSpec, rule: Rule) -> tuple[Entrant, ...]:
+        models = by_name(self.model, self.rivals)
+        if rule.name not in AGAINST_RIVALS:
+            return ()
+        if len(models) < 2:
+            raise InputError(
+                f"The criterion {rule.name} tells models apart, so it needs others: "
+                "Problem(model, ..., rivals=[other])."
+            )
+        if self.scenarios is not None or self.robust is not None:
+            raise InputError(
+                f"The criterion {rule.name} takes no scenarios. Leave them out. If you have data, "
+                "'discriminate' allows for the uncertainty of all models' parameters."
+            )
+        return entrants_of(models, model)
 
     def _checked_scenarios(self) -> Scenarios | None:
         if self.robust is not None:
@@ -118,14 +144,14 @@ def study_of(subject: Problem | Model) -> Study:
 def fitted_part(subject: Problem | Model) -> tuple[ModelSpec, Array]:
     """The model and the root of its prior. Unlike a study, a fit can do without inputs."""
     if isinstance(subject, Model):
-        return (model := _with_parameters(subject)), prior_root(None, model.declared)
+        return (model := spec_of(subject)), prior_root(None, model.declared)
     return (study := study_of(subject)).model, study.prior_root
 
 
-def _with_parameters(model: Model) -> ModelSpec:
-    if not (spec := spec_of(model)).parameters:
+def require_parameters(model: ModelSpec) -> ModelSpec:
+    if not model.parameters:
         raise InputError("All parameters are fixed, so there is nothing to estimate. Free one.")
-    return spec
+    return model
 
 
 def _limits(model: ModelSpec, constraints: Sequence[Constraint]) -> tuple[Constraint, ...]:
@@ -146,10 +172,10 @@ def _limits(model: ModelSpec, constraints: Sequence[Constraint]) -> tuple[Constr
     return limits
 
 
-def _rule(model: ModelSpec, criterion: str | Criterion) -> Rule:
-    rule, parameters = rule_of(as_criterion(criterion)), model.parameters
+def _try_out(rule: Rule, model: ModelSpec) -> None:
+    """A misspelt parameter should fail before any work."""
+    parameters = model.parameters
     anything = np.ones((1, 1, len(parameters)))
-    # A misspelt parameter should fail before any work.
     rule.targets(
         Setting(
             names(parameters),
@@ -159,7 +185,6 @@ def _rule(model: ModelSpec, criterion: str | Criterion) -> Rule:
             model.constants,
         )
     )
-    return rule
 
 
 def _require_model(model: Any) -> Model:

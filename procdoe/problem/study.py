@@ -15,6 +15,7 @@ from procdoe.core.variables import Parameter, free_of, names
 from procdoe.criteria.criterion import Rule
 from procdoe.models.spec import ModelSpec
 from procdoe.problem.cost import Cost
+from procdoe.problem.rivals import Entrant
 from procdoe.problem.scenarios import Scenarios
 
 RobustForm = Literal["average", "worst-case"]
@@ -34,6 +35,7 @@ class Study:
     robust: RobustForm | None
     candidates: Array | None
     grid: Grid | None
+    entrants: tuple[Entrant, ...] = ()  # The model and its rivals, if the criterion is about those.
 
 
 def prior_root(prior: Prior | None, parameters: Sequence[Parameter]) -> Array:

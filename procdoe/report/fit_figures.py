@@ -61,7 +61,7 @@ def curves_figure(found: Curves) -> Figure:
 
 def readings_figure(fit: Fit, details: Details) -> Figure:
     """Without the model: each reading beside the range that the fit gives it."""
-    groups = _groups(fit, _MOST_BARS)
+    groups = output_groups(fit.outputs, fit.measured, _MOST_BARS)
     figure, axes = panels(len(groups), size=(3.6, 2.8) if len(groups) > 1 else (6.5, 3.6))
     for panel, (output, cells) in zip(axes, groups, strict=True):
         x, middle, errors = (
@@ -147,7 +147,7 @@ def rounds_figure(fit: Fit, rounds: Sequence[Round], has_plan: bool) -> Figure:
 
 
 def parity_figure(fit: Fit) -> Figure:
-    groups = _groups(fit)
+    groups = output_groups(fit.outputs, fit.measured)
     figure, axes = panels(len(groups), size=(3.2, 3.0))
     for panel, (output, cells) in zip(axes, groups, strict=True):
         measured, predicted = fit.measured[cells], fit.predicted[cells]
@@ -159,7 +159,7 @@ def parity_figure(fit: Fit) -> Figure:
 
 
 def residuals_figure(fit: Fit) -> Figure:
-    groups = _groups(fit)
+    groups = output_groups(fit.outputs, fit.measured)
     figure, axes = panels(len(groups))
     for panel, (output, cells) in zip(axes, groups, strict=True):
         panel.axhspan(-2, 2, color="0.93")
@@ -176,21 +176,23 @@ def residuals_figure(fit: Fit) -> Figure:
     return figure
 
 
-def _groups(fit: Fit, most: int = _MOST_MARKERS) -> list[tuple[Output, tuple[Array, Array]]]:
+def output_groups(
+    outputs: Sequence[Output], table: Array, most: int = _MOST_MARKERS
+) -> list[tuple[Output, tuple[Array, Array]]]:
     """The cells of each output. Samples such as c@2 and c[2] share the panel of c."""
     columns: dict[Output, list[int]] = {}
-    for index, item in enumerate(fit.outputs):
+    for index, item in enumerate(outputs):
         stem = (
             item.name.rpartition("@")[0]
             or (item.name.endswith("]") and item.name.rpartition("[")[0])
             or item.name
         )
         columns.setdefault(
-            Output(stem.strip() if len(fit.outputs) > 1 else item.name, unit=item.unit), []
+            Output(stem.strip() if len(outputs) > 1 else item.name, unit=item.unit), []
         ).append(index)
     groups = []
     for output, indices in columns.items():
-        rows, positions = np.nonzero(~np.isnan(fit.measured[:, indices]))
+        rows, positions = np.nonzero(~np.isnan(table[:, indices]))
         kept = np.sort(np.random.default_rng(0).permutation(len(rows))[:most])
         if len(rows):
             groups.append((output, (rows[kept], np.array(indices)[positions[kept]])))

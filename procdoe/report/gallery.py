@@ -5,12 +5,20 @@ from dataclasses import dataclass
 
 from matplotlib.figure import Figure
 
+from procdoe.estimation.comparison import Comparison
 from procdoe.estimation.curves import Curves
 from procdoe.estimation.fit import Fit, details_of
 from procdoe.models.spec import Timeline
 from procdoe.planning.outlook import rounds_of
-from procdoe.planning.result import Result
-from procdoe.report import design_figures, dynamic_figures, fit_figures, statistics_figures
+from procdoe.planning.result import Result, Rivalry, evidence_of
+from procdoe.planning.rivals.slices import Slices
+from procdoe.report import (
+    design_figures,
+    dynamic_figures,
+    fit_figures,
+    rival_figures,
+    statistics_figures,
+)
 
 
 @dataclass(frozen=True)
@@ -22,16 +30,62 @@ class Exhibit:
 
 
 def gallery(
-    result: Result | Fit, timeline: Timeline | None, curves: Curves | None
+    result: Result | Fit | Comparison,
+    timeline: Timeline | None,
+    curves: Curves | None,
+    slices: Slices | None,
 ) -> list[Exhibit]:
+    if isinstance(result, Comparison):
+        return [_residuals(result)]
     if isinstance(result, Fit):
         return [*_fit_exhibits(result, None, curves), *_ellipses(result, "from the fit")]
+    if (rivalry := evidence_of(result).rivalry) is not None:
+        unwanted = ("trajectories", *["convergence"] * (result.criterion != "T"))
+        usual = (item for item in _design_exhibits(result, timeline) if item.name not in unwanted)
+        return [*_rival_exhibits(result, rivalry, slices), *usual]
     runs = result.design.runs
     basis = (
         "for one run; they shrink with √runs" if runs is None else "expected after the planned runs"
     )
     fitted = () if result.fit is None else _fit_exhibits(result.fit, result, curves)
     return [*_design_exhibits(result, timeline), *_ellipses(result, basis), *fitted]
+
+
+def _rival_exhibits(result: Result, rivalry: Rivalry, slices: Slices | None) -> Iterator[Exhibit]:
+    values = (
+        "as close to the truth as it can come"
+        if result.criterion == "T"
+        else "as fitted to the data"
+    )
+    caption = f"Each rival is drawn {values}."
+    if slices is None:
+        figure = rival_figures.readings_figure(result, rivalry, as_differences=False)
+    else:
+        figure = rival_figures.curves_figure(rivalry, slices)
+        caption += (
+            " Vertical lines mark the planned readings (of four settings and outputs at most)."
+        )
+    yield Exhibit("rivals", "What the models predict", caption, figure)
+    caption = (
+        f"At the planned experiments, against {next(iter(rivalry.values))}, in σ of one reading."
+    )
+    yield Exhibit(
+        "differences",
+        "How far they differ",
+        caption,
+        rival_figures.readings_figure(result, rivalry, as_differences=True),
+    )
+    if result.comparison is not None:
+        yield _residuals(result.comparison)
+
+
+def _residuals(comparison: Comparison) -> Exhibit:
+    caption = (
+        "About 95 % should lie within the grey band, without any pattern. Rejected models are red."
+    )
+    return Exhibit(
+        "residuals", "Each model's residuals", caption, rival_figures.residuals_figure(comparison)
+    )
 
 
 def _design_exhibits(result: Result, timeline: Timeline | None) -> Iterator[Exhibit]:

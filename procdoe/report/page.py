@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from procdoe.core.design import design_table
 from procdoe.core.markup import in_blocks
 from procdoe.core.variables import free_of
+from procdoe.estimation.comparison import Comparison, comparison_summary, comparison_table
 from procdoe.estimation.curves import Curves
 from procdoe.estimation.fit import Fit, correlation_table, estimate_table, fit_summary
 from procdoe.models.spec import Timeline
@@ -18,11 +19,14 @@ from procdoe.planning.outlook import follows_plan, rounds_table, runs_needed_tab
 from procdoe.planning.result import (
     Result,
     criterion_label,
+    evidence_of,
     precision_sentence,
     precision_table,
+    rivals_table,
     scenario_scores_table,
     summary,
 )
+from procdoe.planning.rivals.slices import Slices
 from procdoe.report.gallery import gallery
 
 _WIDEST_TABLE = 95  # Characters that fit on a printed page.
@@ -35,22 +39,28 @@ class _Table:
     caption: str
 
 
-def render_page(result: Result | Fit, timeline: Timeline | None, curves: Curves | None) -> str:
-    if isinstance(result, Fit):
+def render_page(
+    result: Result | Fit | Comparison,
+    timeline: Timeline | None,
+    curves: Curves | None,
+    slices: Slices | None,
+) -> str:
+    if isinstance(result, Comparison):
+        title, answer, record = "Comparison of models", comparison_summary(result), {}
+        tables = [_table("Ranking", comparison_table(result))]
+        tables += [
+            _table(f"Estimates of {name}", estimate_table(fit))
+            for name, fit in result.fits.items()
+            if fit
+        ]
+    elif isinstance(result, Fit):
         title, answer, tables = "Parameter fit", fit_summary(result), _fit_tables(result, None)
         record = {"Evaluations": f"{result.evaluations:,}"}
     else:
         title = "Experimental design" + (f": {result.name}" if result.name else "")
-        answer = [*summary(result), precision_sentence(result)]
-        tables = [
-            _table("Experiments", design_table(result.design)),
-            _table("Expected precision", precision_table(result)),
-        ]
-        if result.scenarios:
-            tables.append(_table("Efficiency in each scenario", scenario_scores_table(result)))
-        if result.fit is not None:
-            answer += fit_summary(result.fit)
-            tables += _fit_tables(result.fit, result)
+        answer, tables = (
+            _against_rivals(result) if evidence_of(result).rivalry else _for_parameters(result)
+        )
         record = {
             "Criterion": f"{result.criterion}, {criterion_label(result)} = {result.criterion_value:.6g}",
             "Method": f"{result.method} ({result.status})",
@@ -62,7 +72,9 @@ def render_page(result: Result | Fit, timeline: Timeline | None, curves: Curves 
     template = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True
     ).from_string(source)
-    exhibits = [(item, _as_address(item.figure)) for item in gallery(result, timeline, curves)]
+    exhibits = [
+        (item, _as_address(item.figure)) for item in gallery(result, timeline, curves, slices)
+    ]
     return template.render(
         title=title,
         answer=answer,
@@ -86,6 +98,30 @@ def _as_address(figure: Figure) -> str:
 
 def _table(title: str, content: tuple[list[str], list[list[str]]], caption: str = "") -> _Table:
     return _Table(title, in_blocks(*content, _WIDEST_TABLE), caption)
+
+
+def _for_parameters(result: Result) -> tuple[list[str], list[_Table]]:
+    answer = [*summary(result), precision_sentence(result)]
+    tables = [
+        _table("Experiments", design_table(result.design)),
+        _table("Expected precision", precision_table(result)),
+    ]
+    if result.scenarios:
+        tables.append(_table("Efficiency in each scenario", scenario_scores_table(result)))
+    if result.fit is not None:
+        answer += fit_summary(result.fit)
+        tables += _fit_tables(result.fit, result)
+    return answer, tables
+
+
+def _against_rivals(result: Result) -> tuple[list[str], list[_Table]]:
+    answer, tables = summary(result), [_table("Experiments", design_table(result.design))]
+    if result.rivals:
+        tables.append(_table("Rivals", rivals_table(result)))
+    if result.comparison is not None:
+        answer += comparison_summary(result.comparison)
+        tables.append(_table("The models so far", comparison_table(result.comparison)))
+    return answer, tables
 
 
 def _fit_tables(fit: Fit, plan: Result | None) -> list[_Table]:

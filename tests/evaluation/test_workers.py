@@ -124,13 +124,14 @@ def meet(folder):
     for _ in range(300):
         pids = [int(path.name.partition("-")[2]) for path in folder.glob("waiting-*")]
         if (folder / "met").exists() or sum(map(psutil.pid_exists, pids)) > 1:
-            return (folder / "met").touch()
+            (folder / "met").touch()
+            return
         time.sleep(0.1)
     (folder / f"waiting-{os.getpid()}").unlink()
 
 
 def logged(folder, deadly=(3, 10), meeting=False):
-    """Notes the start and the end of each evaluation."""
+    """Notes each evaluation. With `meeting`, those after a crash wait for each other."""
 
     def function(x, p):
         if p == {"vmax": 2, "km": 1.5}:

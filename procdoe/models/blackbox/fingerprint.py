@@ -23,7 +23,7 @@ from procdoe.core.errors import InputError
 from procdoe.models.blackbox.sources import files_in, parsed, sources_of
 
 _distributions = functools.cache(importlib.metadata.packages_distributions)
-_STUDIES = {"optimize", "verify", "fit", "evaluate", "check"}
+_STUDIES = {"optimize", "verify", "fit", "evaluate", "check", "compare"}
 # What a study writes. A folder that holds them would never be the same again.
 _OUR_FILES = (
     "journal.sqlite",
@@ -31,6 +31,8 @@ _OUR_FILES = (
     "fit.json",
     "report.html",
     "fit-report.html",
+    "comparison",
+    "journal-rival-",
     "runs.",
     "runs-",
 )

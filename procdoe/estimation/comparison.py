@@ -1,0 +1,214 @@
+"""The outcome of comparing models, and what it means in plain words."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from procdoe.core.checks import Array
+from procdoe.core.errors import listing
+from procdoe.core.markup import html_paragraphs, html_table
+from procdoe.core.variables import Output
+from procdoe.estimation.fit import LACK_OF_FIT_LEVEL, Fit
+
+DECISIVE = 0.95
+_IN_THE_RACE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """One model against the data. What could not be computed is NaN."""
+
+    free: int  # Parameters.
+    outputs: tuple[Output, ...]
+    residuals: Array  # (rows, outputs), in σ
+    chi_square: float
+    freedom: int
+    p_value: float
+    p_of_means: float
+    aicc: float
+    probability: float
+    fit: Fit | None
+    failure: str
+
+    @property
+    def is_rejected(self) -> bool:
+        return self.p_value < LACK_OF_FIT_LEVEL or self.p_of_means < LACK_OF_FIT_LEVEL
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comparison:
+    """Rival models, fitted to the same data. Each dict has an entry for every model, except `failures`."""
+
+    notes: tuple[str, ...]
+    seed: int
+    versions: Mapping[str, str]
+    _standings: Mapping[str, Standing]
+
+    @property
+    def chi_square(self) -> dict[str, float]:
+        return {name: item.chi_square for name, item in self._standings.items()}
+
+    @property
+    def p_values(self) -> dict[str, float]:
+        return {name: item.p_value for name, item in self._standings.items()}
+
+    @property
+    def aicc(self) -> dict[str, float]:
+        return {name: item.aicc for name, item in self._standings.items()}
+
+    @property
+    def probabilities(self) -> dict[str, float]:
+        return {name: item.probability for name, item in self._standings.items()}
+
+    @property
+    def fits(self) -> dict[str, Fit | None]:
+        return {name: item.fit for name, item in self._standings.items()}
+
+    @property
+    def failures(self) -> dict[str, str]:
+        """Why a model has no fit, or one that did not converge."""
+        return {name: item.failure for name, item in self._standings.items() if item.failure}
+
+    @property
+    def rejected(self) -> tuple[str, ...]:
+        return tuple(name for name, item in self._standings.items() if item.is_rejected)
+
+    @property
+    def winner(self) -> str | None:
+        """The model that the data have decided for, if any."""
+        name, best = next(iter(ranking(self).items()))
+        all_judged = all(math.isfinite(item.aicc) for item in self._standings.values())
+        return (
+            name if all_judged and best.probability >= DECISIVE and not best.is_rejected else None
+        )
+
+    def __repr__(self) -> str:
+        return f"<Comparison: {' '.join(comparison_summary(self))}>"
+
+    def _repr_html_(self) -> str:
+        return (
+            html_paragraphs(comparison_summary(self))
+            + html_table(*comparison_table(self))
+            + html_paragraphs(self.notes)
+        )
+
+
+def standings_of(comparison: Comparison) -> Mapping[str, Standing]:
+    return comparison._standings  # noqa: SLF001 (Hidden from users, since it is no promise.)
+
+
+def ranking(comparison: Comparison) -> dict[str, Standing]:
+    def place(pair: tuple[str, Standing]) -> tuple[bool, float]:
+        return math.isnan(pair[1].aicc), pair[1].aicc
+
+    return dict(sorted(standings_of(comparison).items(), key=place))
+
+
+def comparison_summary(comparison: Comparison) -> list[str]:
+    ranked, rejected = ranking(comparison), comparison.rejected
+    (leader, best), fitted = (
+        next(iter(ranked.items())),
+        [n for n, s in ranked.items() if not math.isnan(s.aicc)],
+    )
+    contenders = [
+        f"{n} ({_chance(s.probability)})"
+        for n, s in ranked.items()
+        if s.probability >= _IN_THE_RACE
+    ]
+    if comparison.winner is not None:
+        sentences = [
+            f"The data decide for {leader}, with a probability of {_chance(best.probability)}."
+        ]
+    elif len(rejected) == len(fitted):
+        sentences = [
+            f"No model explains the data. The least bad is {leader}, and the probabilities only rank "
+            "them. Check the stated noise, look at the residuals, or try another model."
+        ]
+    elif best.is_rejected:
+        sentences = [f"The data cannot decide yet: {leader} leads, but does not explain them."]
+    elif len(contenders) > 1:
+        sentences = [f"The data cannot decide yet between {listing(contenders)}."]
+    else:
+        sentences = [f"The data cannot decide yet, though {leader} leads."]
+    if 0 < len(rejected) < len(fitted):
+        sentences.append(
+            f"Rejected, since the misfit is too large for the noise: {listing(rejected)}."
+        )
+    elif not rejected:
+        tested = any(not math.isnan(item.p_value) for item in ranked.values())
+        sentences.append(
+            "No model is rejected."
+            if tested
+            else "No model can be rejected without a stated sigma, or replicates."
+        )
+    if failed := [name for name in ranked if name not in fitted]:
+        sentences.append(f"Not fitted, and so not ruled out: {listing(failed)}.")
+    if large := [name for name in fitted if math.isinf(ranked[name].aicc)]:
+        sentences.append(f"There are too few readings to judge {listing(large)}.")
+    richer = [
+        name
+        for name, item in ranked.items()
+        if item.probability >= _IN_THE_RACE
+        and item.free > best.free
+        and item.chi_square <= best.chi_square + 1e-3
+    ]
+    if richer and comparison.winner is None and not best.is_rejected:
+        sentences.append(
+            f"If {leader} is a special case of {listing(richer)}, no data will rule that out. "
+            "Then take the simpler one."
+        )
+    return sentences
+
+
+def comparison_table(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
+    ranked = ranking(comparison)
+    has_means = any(not math.isnan(item.p_of_means) for item in ranked.values())
+    header = [
+        "model",
+        "parameters",
+        "χ²",
+        "freedom",
+        "p",
+        *["p of means"] * has_means,
+        "AICc",
+        "probability",
+        "verdict",
+    ]
+    return header, [
+        [
+            name,
+            str(item.free),
+            _number(item.chi_square, ".5g"),
+            str(item.freedom),
+            _number(item.p_value, ".2g"),
+            *[_number(item.p_of_means, ".2g")] * has_means,
+            _number(item.aicc, ".5g"),
+            _chance(item.probability) if math.isfinite(item.aicc) else "",
+            _verdict(item, name == comparison.winner),
+        ]
+        for name, item in ranked.items()
+    ]
+
+
+def _verdict(item: Standing, has_won: bool) -> str:
+    if math.isnan(item.aicc):
+        return "fit FAILED"
+    if item.is_rejected:
+        return "rejected"
+    if math.isinf(item.aicc):
+        return "too few data"
+    return "best" if has_won else "possible" if item.probability >= 1 - DECISIVE else "unlikely"
+
+
+def _number(value: float, style: str) -> str:
+    return format(value, style) if math.isfinite(value) else ""
+
+
+def _chance(probability: float) -> str:
+    if probability > 0.999:
+        return "over 99.9 %"
+    return (
+        "under 0.1 %"
+        if probability < 0.001
+        else f"{math.floor(1000 * probability + 1e-9) / 10:.1f} %"
+    )

@@ -1,0 +1,1 @@
+"""Designs that tell rival models apart."""

@@ -1,0 +1,167 @@
+"""The inner fit of the criterion T: how close each rival can come to the truth."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from procdoe.core.checks import Array
+from procdoe.core.variables import values_of
+from procdoe.estimation.descents import Descents, Rows
+from procdoe.estimation.draws import Draws
+from procdoe.evaluation.contrasts import Distance
+from procdoe.evaluation.panel import Panel
+from procdoe.evaluation.runner import BudgetSpent
+
+_WORK, _NUMBER_WORK = 2e8, 300  # Instructions for screening, and for handling one number there.
+_SCREENED, _FRUGAL_SCREENED = (40, 2048), 10
+# The share of the screened values that goes on, and for how many steps. Most soon show where they lead.
+_STAGES = ((1 / 4, 5), (1 / 32, 30))
+_LAST_STEPS, _FRUGAL_STEPS, _KEPT = 300, 12, 4
+_PRECISION, _FRUGAL_PRECISION = 1e-9, 1e-5
+_SAME = 1e-3  # Of the residuals' length.
+
+
+@dataclass(frozen=True, eq=False)
+class Minima:
+    """The lowest of one rival, with the very lowest first."""
+
+    thetas: Array
+    squares: Array
+    is_settled: bool  # Whether the lowest had stopped falling.
+    is_cut_short: bool  # By the budget.
+
+
+class Closest:
+    """`earlier` gives the rows of the runs so far, for each unit of effort, by a rival's number."""
+
+    def __init__(
+        self, panel: Panel, kernel: Distance, earlier: Mapping[int, Rows], rng: np.random.Generator
+    ) -> None:
+        self._panel, self._kernel, self._earlier, self._rng = panel, kernel, earlier, rng
+        self.boxes = {k: Draws(item.model.parameters) for k, item in enumerate(panel.entrants) if k}
+
+    def is_frugal(self, rival: int) -> bool:
+        return self._panel.runners[rival].frugal or (
+            self._panel.is_paid[rival] and math.isfinite(self._panel.remaining)
+        )
+
+    def earlier_rows(self, stances: Array) -> Array:
+        """Shape (stances, any, width), like the kernel's Jacobians."""
+        found = []
+        for stance in stances:
+            rival, size = int(stance[0]), len(self.boxes[int(stance[0])].start)
+            rows = (
+                self._earlier[rival](stance[None, 1 : 1 + size])[0]
+                if self._earlier
+                else np.zeros((0, size + 1))
+            )
+            found.append(np.insert(rows, [size] * (self._kernel.width - 1 - size), 0, axis=1))
+        return np.array(found)
+
+    def minima(
+        self,
+        rival: int,
+        points: Array,
+        weights: Array,
+        known: Array,
+        breadth: float,
+        *,
+        alone: bool = False,
+    ) -> Minima:
+        """From the `known` values, and from others by the `breadth`. `alone` leaves earlier runs out."""
+        box, rows_at = self.boxes[rival], self._rows(rival, points, weights, alone)
+        is_frugal, starts = self.is_frugal(rival), known
+        if not is_frugal:
+            found = self._scouted(rival, rows_at, len(points), breadth)
+            starts = np.repeat(np.vstack([known, found]), 2, axis=0)  # On both scales.
+        last, is_cut_short = Descents.starting(rows_at, box, starts), False
+        try:
+            if is_frugal:
+                last.go(_FRUGAL_STEPS, _FRUGAL_PRECISION)
+                if len(found := self._scouted(rival, rows_at, len(points), breadth)):
+                    last += Descents.starting(rows_at, box, found)
+                    last.go(_FRUGAL_STEPS, _FRUGAL_PRECISION)
+            else:
+                last.go(
+                    _LAST_STEPS, max(self._panel.entrants[rival].model.kernel.precision, _PRECISION)
+                )
+        except BudgetSpent:
+            is_cut_short = True
+        last = last[_distinct(last)[:_KEPT]]
+        before = last.squares
+        if not is_frugal:
+            last.go(_LAST_STEPS // 10, _PRECISION)
+        order = np.argsort(last.squares, kind="stable")
+        is_settled = bool((last.squares >= (1 - 1e-5) * before)[order[:1]].all())
+        return Minima(last.thetas[order], last.squares[order], is_settled, is_cut_short)
+
+    def _scouted(self, rival: int, rows_at: Rows, points: int, breadth: float) -> Array:
+        """The most promising of many values."""
+        box, model, is_frugal = (
+            self.boxes[rival],
+            self._panel.entrants[rival].model,
+            self.is_frugal(rival),
+        )
+        work = points * (
+            model.kernel.work + _NUMBER_WORK * len(model.outputs) * (1 + len(box.start))
+        )
+        count = int(breadth * np.clip(_WORK / work, *_SCREENED))
+        if is_frugal:
+            count = int(min(count, _FRUGAL_SCREENED, self._panel.remaining / (6 * points)))
+        if count < 4 or not len(box.start):
+            return np.zeros((0, len(box.start)))
+        even = box.even(count // 2 + 1, int(self._rng.integers(2**31)))[1:]
+        many = Descents.starting(
+            rows_at, box, np.vstack([even, box.scattered(count // 2, self._rng)[0]])
+        )
+        for share, steps in () if is_frugal else _STAGES:
+            many = many[self._next_stage(many, max(int(share * count), 2 * _KEPT))]
+            many.go(steps, 1e-4)
+        return many.thetas[_distinct(many)[: 1 if is_frugal else _KEPT]]
+
+    def _next_stage(self, many: Descents, count: int) -> Array:
+        """Before any step, a high misfit says little, since a mere factor may be off."""
+        ranked = _distinct(many)
+        if many.has_moved:
+            return ranked[:count]
+        return np.append(
+            ranked[: count // 2], self._rng.permutation(ranked[count // 2 :])[: count // 2]
+        )
+
+    def _rows(
+        self, rival: int, points: Array, weights: Array, alone: bool
+    ) -> Callable[[Array], Array]:
+        own = self._panel.entrants[0].model
+        truth = self._panel.ask(0, points, values_of(own.parameters)).outputs
+
+        def rows_at(thetas: Array) -> Array:
+            answer = self._panel.ask(
+                rival, np.tile(points, (len(thetas), 1)), np.repeat(thetas, len(points), axis=0)
+            )
+            outputs = np.tile(truth, (len(thetas), 1))
+            with np.errstate(all="ignore"):
+                rows = own.noise.whiten(
+                    outputs, np.dstack([answer.jacobians, outputs - answer.outputs])
+                )
+                rows *= np.sqrt(np.tile(weights, len(thetas)))[:, None, None]
+            rows = rows.reshape(len(thetas), -1, 1 + thetas.shape[1])
+            return (
+                rows
+                if alone or not self._earlier
+                else np.hstack([rows, self._earlier[rival](thetas)])
+            )
+
+        return rows_at
+
+
+def _distinct(found: Descents) -> Array:
+    """The rows from the lowest up, without those that failed, or have met a lower one."""
+    squares = found.squares
+    order = np.argsort(squares, kind="stable")[: np.isfinite(squares).sum()]
+    residuals = found.rows[order, :, -1]
+    repeats = np.linalg.norm(np.diff(residuals, axis=0), axis=1) <= _SAME * np.sqrt(
+        squares[order[1:]]
+    )
+    return order[~np.append(False, repeats)[: len(order)]]

@@ -1,0 +1,213 @@
+"""The rivals' side of the criterion T: the mixture of stances whose largest misfit is least.
+
+For any stances with shares α, no design's T exceeds the highest Σ α Δᵀ Σ⁻¹ Δ over the experiments. That
+is the equivalence theorem's ceiling. The weights of the linearised problem say how to lower it.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linprog
+
+from procdoe.core.checks import Array
+from procdoe.criteria.certificate import Certificate
+from procdoe.evaluation.evaluator import Evaluator
+from procdoe.evaluation.panel import Panel
+from procdoe.evaluation.pool import Pool
+from procdoe.methods.loop.task import Iterate, Task
+from procdoe.planning.rivals.closest import Closest
+from procdoe.solvers.weights.thinning import thinned
+
+_MOST_STEPS, _MOST_FRUGAL_STEPS = 40, 8
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-13, 1e4
+_PINNING = 1e5  # Times a parameter's sensitivity: what keeps it on its bound.
+_ON_BOUND = 1e-8
+_SAME = 3e-3  # Of the root of T: the largest difference between two stances that are one.
+_IDLE = 1e-6  # A smaller share defends nothing.
+MOST_STANCES = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    stances: Array
+    pool: Pool
+    earlier: Array  # (stances, any, width): the rows of the runs so far.
+    shares: Array
+    level: float  # The ceiling of T, as far as the pool shows.
+
+    @property
+    def certificate(self) -> Certificate:
+        factor = np.zeros((len(self.stances), self.earlier.shape[2], 1))
+        factor[:, -1, 0] = np.sqrt(self.shares / self.level)
+        return Certificate(
+            factor, float(((self.earlier @ factor) ** 2).sum()), math.log(self.level)
+        )
+
+    def only(self, chosen: Array) -> "Mixture":
+        pool = Pool(self.pool.points, self.pool.sensitivities[chosen])
+        return _mixed(self.stances[chosen], pool, self.earlier[chosen])
+
+
+class Defence:
+    def __init__(
+        self,
+        panel: Panel,
+        closest: Closest,
+        evaluator: Callable[[Array], Evaluator],
+        task: Callable[[Evaluator, Array], Task],
+    ) -> None:
+        """`task` is made from an evaluator and the roots of what counts as known."""
+        self._closest, self._evaluator, self._task = closest, evaluator, task
+        self._panel, self._damping = panel, _FIRST_DAMPING
+
+    def mixture(self, stances: Array, points: Array) -> Mixture:
+        """Points at which a stance fails are left out."""
+        return _mixed(
+            stances, self._evaluator(stances).pool(points), self._closest.earlier_rows(stances)
+        )
+
+    def joined(self, mixture: Mixture, minima: Array, points: Array) -> Mixture:
+        """With new `minima`. Idle stances give way to them, unless they are still nearly needed."""
+        stances = mixture.stances
+        if len(stances) + len(minima) > MOST_STANCES // 4:
+            stances = stances[
+                (mixture.shares > _IDLE) | (np.arange(len(stances))[::-1] < MOST_STANCES // 4)
+            ]
+        stances = np.vstack([stances, minima])[:MOST_STANCES]
+        return _without_twins(self.mixture(stances, points))
+
+    def task(self, mixture: Mixture, pinned: Array | None = None) -> Task:
+        """The problem with the rivals linearised. A damping keeps them close to where that holds."""
+        rows, sizes = mixture.pool.sensitivities[..., :-1], self._sizes(mixture.stances)
+        strengths = np.maximum(
+            np.sqrt((rows**2).sum(axis=2).mean(axis=1)), math.sqrt(mixture.level) / sizes
+        )
+        pinned = self._pinned(mixture)[0] if pinned is None else pinned
+        stiffness = strengths * np.where(pinned, _PINNING, math.sqrt(self._damping))
+        roots = stiffness[:, :, None] * np.eye(sizes.shape[1], sizes.shape[1] + 1)
+        return self._task(self._evaluator(mixture.stances), np.hstack([mixture.earlier, roots]))
+
+    def weighed(self, mixture: Mixture, precision: float) -> tuple[Task, Iterate]:
+        """The best weights of the pool, for the linearised rivals."""
+        _, task, iterate = self._pinned(mixture, precision)
+        return task, iterate
+
+    def lowered(self, mixture: Mixture, precision: float) -> Mixture:
+        """Move the stances while that lowers the ceiling."""
+        self._damping = min(self._damping, _FIRST_DAMPING)
+        is_frugal = any(map(self._closest.is_frugal, self._closest.boxes))
+        for _ in range(_MOST_FRUGAL_STEPS if is_frugal else _MOST_STEPS):
+            pinned, _, iterate = self._pinned(mixture, precision)
+            promised = mixture.level - math.exp(iterate.value)
+            if promised <= 2 * precision * mixture.level or self._damping > _MOST_DAMPING:
+                break
+            stances, length = self._moved(mixture.stances, _steps(iterate.certificate) * ~pinned)
+            with self._panel.trying():
+                sample = self._evaluator(stances).sample(mixture.pool.points)
+            gain, earlier = -1.0, self._closest.earlier_rows(stances)
+            if sample.solved.all() and np.isfinite(earlier).all():
+                trial = _mixed(stances, Pool(sample.points, sample.sensitivities), earlier)
+                if (gain := (mixture.level - trial.level) / (length * promised)) > 0:
+                    mixture = _without_twins(trial)
+            factor = 0.03 if gain > 0.75 else 1 if gain > 0.25 else 5 if gain > 0 else 30
+            self._damping = max(self._damping * factor, _LEAST_DAMPING)
+        return mixture
+
+    def _pinned(self, mixture: Mixture, precision: float = 1e-4) -> tuple[Array, Task, Iterate]:
+        """Which parameters would leave their bounds, and the solution in which they stay."""
+        values, (lower, upper) = mixture.stances[:, 1:], self._bounds(mixture.stances)
+        margin, pinned = _ON_BOUND * self._sizes(mixture.stances), lower == upper
+        while True:
+            task = self.task(mixture, pinned)
+            task.begin(mixture.pool)
+            found = task.weigh(mixture.pool, precision, None, "newton")
+            steps = _steps(found.certificate)
+            leaving = ~pinned & np.where(
+                steps > 0, values >= upper - margin, (values <= lower + margin) & (steps < 0)
+            )
+            if not leaving.any():
+                few = thinned(
+                    task.objective,
+                    mixture.pool.sensitivities,
+                    found,
+                    precision,
+                    keep_bound=False,
+                    heaviest=1e-3,
+                )
+                return pinned, task, Iterate.of(mixture.pool, few)
+            # One at a time, since the others may then turn inward.
+            pull = (
+                np.abs(steps)
+                * np.linalg.norm(mixture.pool.sensitivities[..., :-1], axis=(1, 2))
+                * leaving
+            )
+            pinned = pinned | (leaving & (pull == pull.max(axis=1, keepdims=True)))
+
+    def _moved(self, stances: Array, steps: Array) -> tuple[Array, float]:
+        """Each goes only as far as its first bound. Also the shortest such share of a step."""
+        values, (lower, upper) = stances[:, 1:], self._bounds(stances)
+        is_log = self._table(stances, "is_log", 0.0) > 0
+        with np.errstate(all="ignore"):
+            ends = np.where(steps > 0, upper, lower)
+            room = np.where(is_log, values * np.log(ends / values), ends - values) / steps
+            lengths = np.where(steps == 0, 1, room).min(axis=1, keepdims=True, initial=1)
+            moved = np.where(
+                is_log,
+                values * np.exp((lengths * steps / values).clip(-5, 5)),
+                values + lengths * steps,
+            )
+        return np.hstack([stances[:, :1], moved.clip(lower, upper)]), max(
+            float(lengths.min()), 1e-9
+        )
+
+    def _bounds(self, stances: Array) -> tuple[Array, Array]:
+        return self._table(stances, "lower", 0.0), self._table(stances, "upper", 0.0)
+
+    def _sizes(self, stances: Array) -> Array:
+        scales = self._table(stances, "scales", 1.0) * (1 - self._table(stances, "is_log", 0.0))
+        return np.maximum(np.abs(stances[:, 1:]), scales)
+
+    def _table(self, stances: Array, name: str, padding: float) -> Array:
+        table = np.full(stances[:, 1:].shape, padding)
+        for row, stance in zip(table, stances, strict=True):
+            own = getattr(self._closest.boxes[int(stance[0])], name)
+            row[: len(own)] = own
+        return table
+
+
+def _steps(certificate: Certificate) -> Array:
+    """A stance's factor is a multiple of (−δ, 1), where δ is its best change."""
+    factor = certificate.factor[:, :, 0]
+    is_seen = np.abs(factor[:, -1:]) > 1e-140
+    return -factor[:, :-1] / np.where(is_seen, factor[:, -1:], np.inf)
+
+
+def _mixed(stances: Array, pool: Pool, earlier: Array) -> Mixture:
+    squares = (pool.sensitivities[..., -1] ** 2).sum(axis=2) + (earlier[..., -1] ** 2).sum(axis=1)[
+        :, None
+    ]
+    highest = squares.max(axis=1, initial=0)
+    shares, count = np.eye(len(stances))[highest.argmin()], len(stances)
+    if count > 1 and highest.min() > 0:
+        table = np.column_stack([(squares / highest.min()).clip(0, 1e12).T, -np.ones(len(pool))])
+        answer = linprog(
+            np.eye(count + 1)[-1], table, np.zeros(len(pool)), [[1] * count + [0]], [1]
+        )
+        if (
+            answer.success
+            and ((found := answer.x[:-1].clip(0) / answer.x[:-1].clip(0).sum()) @ squares).max()
+            < highest.min()
+        ):
+            shares = found
+    return Mixture(stances, pool, earlier, shares, float((shares @ squares).max(initial=0)))
+
+
+def _without_twins(mixture: Mixture) -> Mixture:
+    gaps, rivals, kept = mixture.pool.sensitivities[..., -1], mixture.stances[:, 0], list[int]()
+    for row in np.argsort(-mixture.shares, kind="stable").tolist():
+        others = [k for k in kept if rivals[k] == rivals[row]]
+        apart = np.abs(gaps[others] - gaps[row]).max(axis=(1, 2), initial=0)
+        kept += [row] * bool((apart > _SAME * math.sqrt(mixture.level)).all())
+    return mixture if len(kept) == len(rivals) else mixture.only(np.sort(kept))

@@ -1,0 +1,166 @@
+"""The criterion "discriminate": one run after another, each counting before the next is chosen."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from procdoe.core.checks import Array
+from procdoe.core.design import Design, reading_order
+from procdoe.core.errors import IdentifiabilityError, InputError
+from procdoe.core.space import distinct_rows, unique_rows
+from procdoe.core.variables import scales_of
+from procdoe.evaluation.contrasts import Separation
+from procdoe.evaluation.runner import BudgetSpent
+from procdoe.methods.loop.driver import Outcome
+from procdoe.methods.loop.task import Iterate, Status, Task
+from procdoe.planning.designing import evidence_from
+from procdoe.planning.dialling import Plan, dialled
+from procdoe.planning.request import Request
+from procdoe.planning.result import Result, Step
+from procdoe.planning.rivals.arena import Arena
+from procdoe.problem.study import Study
+
+MOST_RUNS = 100
+_PLAUSIBLE = 0.01
+_VAGUE = 100  # Times its size: the deviation of a parameter that the data do not determine.
+_FIRST_SHARE, _LATER_POINTS = (
+    0.7,
+    0.1,
+)  # Of a budget for the first run, and of the usual one for others.
+_THETAS = np.ones((1, 1))
+
+
+def require_few_runs(runs: float) -> None:
+    if runs > MOST_RUNS:
+        raise InputError(
+            f"'discriminate' plans the next few runs, {MOST_RUNS} at most. Ask for fewer, or use "
+            "the criterion T."
+        )
+
+
+class RunSequence(Arena):
+    def __init__(
+        self,
+        study: Study,
+        request: Request,
+        known_root: Array,
+        roots: Mapping[int, Array],
+        log_probabilities: Mapping[int, float],
+    ) -> None:
+        """`roots` holds the information so far of each model that has been fitted."""
+        super().__init__(study, request, known_root)
+        self._roots, self._logs = roots, log_probabilities
+
+    def result(self) -> Result:
+        roots = {
+            number: np.vstack([root, self._vague(number)]) for number, root in self._roots.items()
+        }
+        plausible = [number for number in roots if self._logs[number] >= math.log(_PLAUSIBLE)]
+        first = Separation(self.runner, roots, self._logs, self.study.limits, plausible)
+        kernel = Separation(self.runner, roots, self._logs, self.study.limits, plausible)
+        cost = sum(self.runner.is_paid[number] for number in kernel.in_play)
+        self._pose(kernel, lambda _: cost, _THETAS)
+        points, values, opening, status = self._planned(kernel)
+        distinct, group = distinct_rows(np.array(points))
+        order, runs = reading_order(distinct), np.bincount(group)
+        design = Design(self.study.model.inputs, distinct[order], runs[order], runs[order])
+        self._serve(first, lambda _: cost)
+        with self.runner.recalling():
+            evaluator = self._evaluator(_THETAS)
+            evidence = evidence_from(evaluator, opening, evaluator.pool(design.points))
+            predicted = [k for k in roots if k and self._solves(k, design.points)]
+        if max(values) < 1:
+            self.notes.append(
+                "No run is expected to set the models apart by more than the noise and their own "
+                "uncertainty. Widen the inputs, measure more closely, or first design for the parameters."
+            )
+        bound = opening.bound if opening.basis and len(points) == 1 else None
+        return self._result(
+            design,
+            {number: self._own_values(number) for number in (0, *predicted)},
+            evidence,
+            _THETAS,
+            criterion_value=sum(values),
+            efficiency_bound=bound and bound * min(float(evidence.variance[0]), 1),
+            bound_basis=opening.basis if bound else None,
+            status=status,
+            rounding_efficiency=None,
+        )
+
+    def _planned(self, kernel: Separation) -> tuple[list[Array], list[float], Iterate, Status]:
+        """The runs, their values, the search for the first, and the worst ending of a search."""
+        points: list[Array] = []
+        values: list[float] = []
+        outcomes: list[Outcome] = []
+        left = self.request.effort or 0
+        while left > 0:
+            task = Task(
+                self.posed,
+                self._evaluator(_THETAS),
+                np.zeros((1, 0, 1)),
+                np.ones(1),
+                self.request.seed,
+                self.tolerance,
+            )
+            outcomes.append(outcome := self._searched(task, outcomes, left))
+            costs = task.evaluator.costs(outcome.iterate.explored.points)
+            require_few_runs(len(points) + left // costs.max())
+            if (run := self._best_run(task, outcome.iterate, left)) is None:
+                break
+            cost = float(task.evaluator.costs(run.support.points)[0])
+            points.append(run.support.points[0])
+            values.append(cost * float((run.support.sensitivities**2).sum()))
+            self.history.append(Step(len(points), self.runner.evaluations, sum(values), None))
+            left -= cost
+            kernel.count(points[-1])
+            if self.runner.frugal:
+                known = [
+                    self.runner.known_points,
+                    outcome.iterate.explored.points,
+                    run.support.points,
+                ]
+                self.runner.known_points = unique_rows(np.vstack(known))
+            if outcome.status == "interrupted":
+                break
+        if not points:
+            raise InputError(
+                f"The total cost of {left:g} does not pay for a single run that was found."
+            )
+        endings = [outcome.status for outcome in outcomes if outcome.status != "converged"]
+        return points, values, outcomes[0].iterate, endings[-1] if endings else "converged"
+
+    def _searched(self, task: Task, earlier: list[Outcome], left: float) -> Outcome:
+        try:
+            if not earlier:
+                return self._run(task, _FIRST_SHARE if self.request.runs != 1 else 0.95)
+            if self.method_name == "refine":
+                task.hints = earlier[-1].iterate.support.points
+            return self._run(task, 1 / (1 + (left if self.request.runs else 2)), _LATER_POINTS)
+        except IdentifiabilityError:
+            raise InputError(
+                "The fitted models predict the same everywhere, so no run can tell them apart."
+            ) from None
+
+    def _best_run(self, task: Task, iterate: Iterate, left: float) -> Plan | None:
+        pool = iterate.support + iterate.explored
+        if not len(pool := pool[task.evaluator.costs(pool.points) <= left * (1 + 1e-12)]):
+            return None
+        best = pool[[(pool.sensitivities**2).sum(axis=(0, 2, 3)).argmax()]]
+        run = Plan(
+            best,
+            np.ones(1, dtype=int),
+            task.objective.value(best.sensitivities, task.evaluator.costs(best.points) / left),
+        )
+        try:
+            return dialled(task, run, left) if self._dials else run
+        except BudgetSpent:
+            return run
+
+    def _solves(self, number: int, points: Array) -> bool:
+        return not self.runner.ask(number, points, self._own_values(number)).failures
+
+    def _vague(self, number: int) -> Array:
+        parameters = self.study.entrants[number].model.parameters
+        sizes = np.maximum(scales_of(parameters), np.abs(self._own_values(number)))
+        return np.diag(1 / (_VAGUE * sizes))
