@@ -11,7 +11,7 @@ from pathlib import Path
 import casadi
 import numpy
 
-from benchmarks import efficiency, flowsheet_models, scaling, speed
+from benchmarks import discrimination, efficiency, flowsheet_models, scaling, speed
 from benchmarks.timing import Figure
 
 _PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
@@ -27,6 +27,7 @@ _TABLES = {
     ),
     "scaling": (scaling.grid_memory, scaling.fitting, scaling.workers),
     "designs": (efficiency.refine, efficiency.frugal_methods),
+    "rivals": (discrimination.campaigns,),
 }
 _PARTS = {part.__name__: part for parts in _TABLES.values() for part in parts}
 

@@ -153,7 +153,7 @@ def compare(
     """Fit rival models to the same data, test each, and give their probabilities.
 
     models: by name, or a Problem with `rivals`.
-    data, starts: as for `fit`. A fast model gets eight starts in any case.
+    data, starts: as for `fit`. Other than a black box, each model is also searched widely.
     """
     journal, options = journal_file(journal, trust_journal), FitOptions(starts, seed)
     named: dict[str, Model | Problem]

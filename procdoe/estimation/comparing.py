@@ -12,6 +12,7 @@ import numpy as np
 from procdoe.core.aliases import FilePath, Workers
 from procdoe.core.checks import Array
 from procdoe.core.errors import IdentifiabilityError, InputError, ModelError, listing
+from procdoe.core.variables import names
 from procdoe.core.versions import current_versions
 from procdoe.estimation.comparison import Comparison, Standing
 from procdoe.estimation.fit import Fit
@@ -23,8 +24,6 @@ from procdoe.estimation.residuals import weighting_at
 from procdoe.estimation.sigmas import typical_own_sigmas
 from procdoe.evaluation.journal import journal_of_rival
 
-# A poor local minimum would lose a right model its place. Fewer are tried if they take long.
-_STARTS, _STARTS_WORK = 8, 4e8
 _ROUNDING = 1e-9  # Of the readings' size. Smaller residuals do not set models apart.
 
 
@@ -136,9 +135,18 @@ class Jury:
     def _notes(self) -> tuple[str, ...]:
         notes = []
         for name, attempt in self.attempts.items():
-            if attempt.failure:
-                kept = "" if attempt.state is None else " Its least χ² so far counts all the same."
-                notes.append(f"{name}: {attempt.failure}{kept}")
+            if attempt.failure and attempt.fit is None and (state := attempt.state) is not None:
+                known = np.array(names(attempt.estimator.misfit.parameters))
+                unknown = known[~state.spectrum.determines(np.eye(len(known)))]
+                notes.append(
+                    f"{name}: the data do not determine {listing(unknown)}, so there are no "
+                    "estimates. Its χ² counts."
+                )
+            elif attempt.failure:
+                notes.append(
+                    f"{name}: {attempt.failure}"
+                    + " Its χ² may be too high." * (attempt.fit is not None)
+                )
         observations = [attempt.estimator.observations for attempt in self.attempts.values()]
         if observations[0].unstated.any():
             sigmas = listing(f"{name} {sigma:.3g}" for name, sigma in self.sigmas.items())
@@ -156,11 +164,11 @@ class Jury:
 
 
 def _attempt(estimator: Estimator, options: FitOptions) -> Attempt:
-    starts = int(np.clip(_STARTS_WORK / estimator.misfit.work, 1, _STARTS))
+    """A poor local minimum would lose a right model its place, so the search is wide."""
     try:
         if not len(estimator.misfit.start):
             return Attempt(estimator, estimator.without_fitting(), None, "")
-        fit = estimator.fit(dataclasses.replace(options, starts=max(options.starts, starts)))
+        fit = estimator.fit(options, widely=True)
     except (IdentifiabilityError, ModelError) as error:
         state = estimator.lowest if isinstance(error, IdentifiabilityError) else None
         return Attempt(estimator, state, None, str(error).partition("\nNote: ")[0])

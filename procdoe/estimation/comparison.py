@@ -12,6 +12,7 @@ from procdoe.estimation.fit import LACK_OF_FIT_LEVEL, Fit
 
 DECISIVE = 0.95
 _IN_THE_RACE = 0.01
+_CLEARLY_WORSE = 2 * math.log(DECISIVE / (1 - DECISIVE))  # In χ².
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +78,9 @@ class Comparison:
     def winner(self) -> str | None:
         """The model that the data have decided for, if any."""
         name, best = next(iter(ranking(self).items()))
-        all_judged = all(math.isfinite(item.aicc) for item in self._standings.values())
-        return (
-            name if all_judged and best.probability >= DECISIVE and not best.is_rejected else None
-        )
+        if _as_good_but_larger(self) or not all(math.isfinite(aicc) for aicc in self.aicc.values()):
+            return None
+        return name if best.probability >= DECISIVE and not best.is_rejected else None
 
     def __repr__(self) -> str:
         return f"<Comparison: {' '.join(comparison_summary(self))}>"
@@ -129,7 +129,7 @@ def comparison_summary(comparison: Comparison) -> list[str]:
     elif len(contenders) > 1:
         sentences = [f"The data cannot decide yet between {listing(contenders)}."]
     else:
-        sentences = [f"The data cannot decide yet, though {leader} leads."]
+        sentences = ["The data cannot decide yet."]
     if 0 < len(rejected) < len(fitted):
         sentences.append(
             f"Rejected, since the misfit is too large for the noise: {listing(rejected)}."
@@ -145,23 +145,29 @@ def comparison_summary(comparison: Comparison) -> list[str]:
         sentences.append(f"Not fitted, and so not ruled out: {listing(failed)}.")
     if large := [name for name in fitted if math.isinf(ranked[name].aicc)]:
         sentences.append(f"There are too few readings to judge {listing(large)}.")
-    richer = [
-        name
-        for name, item in ranked.items()
-        if item.probability >= _IN_THE_RACE
-        and item.free > best.free
-        and item.chi_square <= best.chi_square + 1e-3
-    ]
-    if richer and comparison.winner is None and not best.is_rejected:
+    if (larger := _as_good_but_larger(comparison)) and not best.is_rejected:
         sentences.append(
-            f"If {leader} is a special case of {listing(richer)}, no data will rule that out. "
-            "Then take the simpler one."
+            f"{leader} leads {listing(larger)} mainly by having fewer parameters. If it is true and a "
+            "special case of the other, no data will change that."
         )
     return sentences
 
 
+def _as_good_but_larger(comparison: Comparison) -> list[str]:
+    """Data that say little favour the simplest model, however wrong it is elsewhere."""
+    best = next(iter((ranked := ranking(comparison)).values()))
+    return [
+        name
+        for name, item in ranked.items()
+        if item.free > best.free
+        and not item.is_rejected
+        and item.chi_square < best.chi_square + _CLEARLY_WORSE
+    ]
+
+
 def comparison_table(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
     ranked = ranking(comparison)
+    larger = _as_good_but_larger(comparison)
     has_means = any(not math.isnan(item.p_of_means) for item in ranked.values())
     header = [
         "model",
@@ -184,20 +190,26 @@ def comparison_table(comparison: Comparison) -> tuple[list[str], list[list[str]]
             *[_number(item.p_of_means, ".2g")] * has_means,
             _number(item.aicc, ".5g"),
             _chance(item.probability) if math.isfinite(item.aicc) else "",
-            _verdict(item, name == comparison.winner),
+            _verdict(item, name == comparison.winner, name in larger),
         ]
         for name, item in ranked.items()
     ]
 
 
-def _verdict(item: Standing, has_won: bool) -> str:
+def _verdict(item: Standing, has_won: bool, fits_as_well: bool) -> str:
     if math.isnan(item.aicc):
         return "fit FAILED"
     if item.is_rejected:
         return "rejected"
     if math.isinf(item.aicc):
         return "too few data"
-    return "best" if has_won else "possible" if item.probability >= 1 - DECISIVE else "unlikely"
+    return (
+        "best"
+        if has_won
+        else "possible"
+        if fits_as_well or item.probability >= 1 - DECISIVE
+        else "unlikely"
+    )
 
 
 def _number(value: float, style: str) -> str:

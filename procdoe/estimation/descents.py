@@ -12,6 +12,9 @@ from procdoe.estimation.draws import Draws
 Rows = Callable[[Array], Array]
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-24, 1e8
 _LONGEST_LOG_STEP = 3
+_SAME = 1e-3  # Of the residuals' length.
+# The share of the screened values that goes on, and for how many steps. Most soon show where they lead.
+_STAGES, _FEWEST = ((1 / 4, 5), (1 / 32, 30)), 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +45,12 @@ class Descents:
     def squares(self) -> Array:
         return _squares(self.rows)
 
-    @property
-    def has_moved(self) -> bool:
-        return bool((self.damping != _FIRST_DAMPING).any())
+    def ranked(self) -> Array:
+        """The rows from the lowest up, without those that failed, or have met a lower one."""
+        squares = self.squares
+        order = np.argsort(squares, kind="stable")[: np.isfinite(squares).sum()]
+        gaps = np.linalg.norm(np.diff(self.rows[order, :, -1], axis=0), axis=1)
+        return order[np.append(True, gaps > _SAME * np.sqrt(squares[order[1:]]))[: len(order)]]
 
     def __getitem__(self, chosen: Array) -> "Descents":
         return Descents(self.rows_at, self.box, *(part[chosen] for part in self._parts))
@@ -100,6 +106,21 @@ class Descents:
         trials = np.where(is_log, thetas * factors, thetas + steps).clip(box.lower, box.upper)
         hope = (explained**2 * strengths**2 / (strengths**2 + 1e-22)).sum(axis=1)
         return trials, np.where(np.isfinite(trials).all(axis=1), hope, 0)
+
+
+def scouted(
+    rows_at: Rows, box: Draws, count: int, rng: np.random.Generator, *, may_step: bool = True
+) -> Array:
+    """Where the best of `count` values lead, from the lowest up."""
+    even = box.even(count // 2 + 1, int(rng.integers(2**31)))[1:]
+    many = Descents.starting(rows_at, box, np.vstack([even, box.scattered(count // 2, rng)[0]]))
+    for stage, (share, steps) in enumerate(_STAGES if may_step else ()):
+        ranked, kept = many.ranked(), max(int(share * count), _FEWEST)
+        if not stage:  # Before any step, a high misfit says little, since a mere factor may be off.
+            ranked[kept // 2 :] = rng.permutation(ranked[kept // 2 :])
+        many = many[ranked[:kept]]
+        many.go(steps, 1e-4)
+    return many.thetas[many.ranked()]
 
 
 def _squares(rows: Array) -> Array:

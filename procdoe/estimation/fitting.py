@@ -85,7 +85,7 @@ class Estimator:
     def observations(self) -> Observations:
         return self._misfit.observations
 
-    def fit(self, options: FitOptions) -> Fit:
+    def fit(self, options: FitOptions, *, widely: bool = False) -> Fit:
         """An error repeats all that there is to say of the data, since its cause is often among that."""
         with self._with_notes():
             misfit, weighting = self._misfit, self._first_weighting()
@@ -95,7 +95,7 @@ class Estimator:
                 weighting,
                 options.starts,
                 options.seed,
-                lambda s: self._looks_wrong(s, weighting),
+                None if widely else lambda s: self._looks_wrong(s, weighting),
             )
             state = found.state
             for refits_left in reversed(range(_MOST_REFITS + 1)):
@@ -212,6 +212,7 @@ class Estimator:
         settled = True
         if state.spectrum.visible.all() or len(observations.groups) > 1:
             state, weighting, settled = self._reweighted(state, weighting)
+        state = misfit.polished(state)
         findings = self._audited(state, found)
         self.lowest = state
         if not state.spectrum.visible.all():

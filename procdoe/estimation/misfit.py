@@ -26,6 +26,7 @@ _NEGLIGIBLE_STEP = 0.01  # In standard errors.
 _STEP_NOISE = 100  # Data without noise leave steps of this many times the model's own precision.
 # Data that exist are worth a huge standard error rather than a refusal, which a design would get.
 _BENEFIT_OF_DOUBT = 100
+_CURVATURE_STEP, _POLISHING_STEPS = 1e-5, 2
 _ABSURD = 1e100  # Beyond it, the solver's own products overflow.
 
 
@@ -38,6 +39,7 @@ class State:
     residuals: Array  # Whitened; the prior's come last.
     jacobian: Array  # Of the residuals, by θ itself.
     precision: float
+    weighting: Weighting
 
     @functools.cached_property
     def squares(self) -> float:
@@ -121,6 +123,12 @@ class Misfit:
             self._state(*given, weighting) for given in zip(thetas, outputs, jacobians, strict=True)
         ]
 
+    def rows_at(self, thetas: Array, weighting: Weighting) -> Array:
+        """For each of `thetas`, the Jacobian, and then the residuals with their sign turned."""
+        return np.array(
+            [np.column_stack([s.jacobian, -s.residuals]) for s in self.at_each(thetas, weighting)]
+        )
+
     def cell_jacobians(self, theta: Array) -> Array:
         """Shape (rows, columns, parameters)."""
         return self._cells(self.response(theta).jacobians)
@@ -140,6 +148,30 @@ class Misfit:
             if self.is_stationary(state, moving) and (state.is_clearly_regular or not moving.all()):
                 break
         return min(found, key=lambda state: state.squares)
+
+    def polished(self, state: State) -> State:
+        """The last digits, which rounding hides from a solver that compares sums of squares."""
+        if (
+            self.runner.frugal
+            or self.observations.model.kernel.accuracy
+            or not state.is_clearly_regular
+        ):
+            return state
+        for _ in range(_POLISHING_STEPS):
+            explained = state.basis.T @ state.residuals
+            theta = state.theta - state.spectrum.whitening() @ explained
+            if (
+                explained @ explained > 1e-9 * state.squares
+                or (theta.clip(self.lower, self.upper) != theta).any()
+            ):
+                break
+            trial = self.at(theta, state.weighting)
+            if np.isinf(trial.squares) or np.linalg.norm(
+                trial.basis.T @ trial.residuals
+            ) >= np.linalg.norm(explained):
+                break
+            state = trial
+        return state
 
     def solve_roughly(
         self, start: Array, weighting: Weighting, moving: Array, log: Array | None = None
@@ -180,7 +212,37 @@ class Misfit:
             np.linalg.norm(explained) <= _NEGLIGIBLE_STEP * typical
             or tiny.all()
             or self.is_exact(state)
+            or self._newton_gain(state, free) <= _NEGLIGIBLE_STEP * typical
         )
+
+    def _newton_gain(self, state: State, free: Array) -> float:
+        """The root of what a step could gain, by the true curvature.
+
+        With as many settings as parameters and no exact solution, the Jacobian is singular at the
+        minimum. Gauss–Newton then promises a gain for ever.
+        """
+        if self.runner.frugal:
+            return np.inf
+        columns, sizes = np.flatnonzero(free), state.spectrum.column_sizes[free]
+        steps = _CURVATURE_STEP * np.where(state.theta != 0, np.abs(state.theta), self.scales)[free]
+        steps = np.where(state.theta[free] + steps > self.upper[free], -steps, steps)
+        moved = self.at_each(
+            state.theta + steps[:, None] * np.eye(len(free))[columns], state.weighting
+        )
+        jacobian = state.jacobian[:, free] / sizes
+        bends = np.array(
+            [state.residuals @ (other.jacobian[:, free] / sizes - jacobian) for other in moved]
+        )
+        bends /= (steps * sizes)[:, None]
+        if not np.isfinite(bends).all():
+            return np.inf
+        # The differences' own error, which shows as asymmetry, must not pass for curvature.
+        curvatures, directions = np.linalg.eigh(jacobian.T @ jacobian + (bends + bends.T) / 2)
+        curvatures -= 2 * np.linalg.norm(
+            bends - bends.T, 2
+        ) + 10 * _CURVATURE_STEP * np.linalg.norm(bends, 2)
+        slopes = directions.T @ (jacobian.T @ state.residuals)
+        return float(np.sqrt((slopes**2 / curvatures).sum())) if curvatures.min() > 0 else np.inf
 
     def is_exact(self, state: State) -> bool:
         """Whether what is left of the data is the model's own rounding."""
@@ -275,4 +337,5 @@ class Misfit:
                 np.append(residuals, self.prior_root @ (theta - self.start)),
                 np.vstack([weighting.whiten(self._cells(jacobians)), self.prior_root]),
                 self.precision,
+                weighting,
             )

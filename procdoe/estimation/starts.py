@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from procdoe.estimation.descents import scouted
 from procdoe.estimation.draws import Draws
 from procdoe.estimation.misfit import Misfit, State
 from procdoe.estimation.residuals import Weighting
@@ -12,7 +13,7 @@ from procdoe.estimation.residuals import Weighting
 _SCREENING_WORK, _DESCENT_WORK, _WORK_OF_A_CALL, _USUAL_STEPS = 3e9, 6e10, 5e6, 100
 _SCREENED, _DESCENTS = (10, 400), (2, 15)  # The fewest, which a black box gets, and the most.
 _SAME_OPTIMUM = 1e-4  # Relative, in the sum of squares. Flat valleys end that far apart.
-_CONFIRMATIONS = 4
+_CONFIRMATIONS, _WIDELY = 4, 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +30,10 @@ def best_fit(
     weighting: Weighting,
     count: int,
     seed: int,
-    looks_wrong: Callable[[State], bool],
+    looks_wrong: Callable[[State], bool] | None,
 ) -> Found:
-    """`looks_wrong` judges a converged fit. It is not asked of a black box, whose starts cost too much."""
+    """`looks_wrong` judges a converged fit. Without it, the search is wide in any case. Neither holds for
+    a black box, whose starts cost too much."""
     asked = [misfit.at(theta, weighting) for theta in Draws(misfit.parameters).even(count, seed)]
     usable = [state for state in asked if np.isfinite(state.squares)]
     solutions = [misfit.solve(state.theta, weighting) for state in usable]
@@ -41,7 +43,14 @@ def best_fit(
     def has_failed(state: State) -> bool:
         return not (misfit.is_stationary(state) and state.spectrum.visible.all())
 
-    if has_failed(best) or (not misfit.runner.frugal and looks_wrong(best)):
+    def is_doubtful(state: State) -> bool:
+        return has_failed(state) or (
+            looks_wrong is not None and not misfit.runner.frugal and looks_wrong(state)
+        )
+
+    if looks_wrong is None and not misfit.runner.frugal:
+        best = _best([best, *_widely(misfit, weighting, seed, best)])
+    if is_doubtful(best):
         for start in _promising(misfit, weighting, seed):
             further += 1
             regular = regular or misfit.at(start.theta, weighting).is_clearly_regular
@@ -54,12 +63,30 @@ def best_fit(
                 if _is_better(found, best) or not has_failed(found):
                     best, same = found, 0
             same += not _is_better(best, found)
-            if same >= _CONFIRMATIONS or not (has_failed(best) or looks_wrong(best)):
+            if same >= _CONFIRMATIONS or not (
+                has_failed(best) or (looks_wrong and looks_wrong(best))
+            ):
                 break
     if np.isinf(best.squares):
         misfit.require_solved(misfit.start)
     rivals = sum(_is_better(best, state) for state in solutions) * (count > 1)
     return Found(best, rivals, further, _is_better(best, first), regular)
+
+
+def _widely(misfit: Misfit, weighting: Weighting, seed: int, best: State) -> list[State]:
+    """The minimum that the best of many values leads to, if that may be a better one."""
+    count = int(np.clip(_SCREENING_WORK / misfit.work, _SCREENED[0], _WIDELY))
+    thetas = scouted(
+        lambda thetas: misfit.rows_at(thetas, weighting),
+        Draws(misfit.parameters),
+        count,
+        np.random.default_rng(seed),
+    )
+    return [
+        misfit.solve(theta, weighting)
+        for theta in thetas[:1]
+        if _is_better(misfit.at(theta, weighting), best)
+    ]
 
 
 def _is_better(one: State, other: State) -> bool:

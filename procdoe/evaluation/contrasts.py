@@ -224,8 +224,12 @@ class Separation(Contrast):
     def respond(self, points: Array, theta: Array, nearby: Array | None = None) -> Response:
         answers = self._answers(points, nearby)
         jacobians = np.zeros((len(points), len(self._own.outputs), 1))
-        jacobians[:, 0, 0] = np.sqrt(self._weighed(answers)[0])
+        values, slopes = self._weighed(answers)
+        jacobians[:, 0, 0] = np.sqrt(values)
         response = self._joined(answers, jacobians)
+        # The memory ends with the root's derivatives by each model's outputs and Jacobian.
+        kept = np.hstack([slopes[number].reshape(len(points), -1) for number in self.in_play])
+        response.memory = np.hstack([response.memory, kept / (2 * jacobians[:, 0] + 1e-150)])
         slacks = [
             sign * (answers[k][1].outputs[:, [column]] - end)
             for k, column, sign, end in self._limits
@@ -235,21 +239,19 @@ class Separation(Contrast):
     def pull_back(
         self, points: Array, theta: Array, memory: Array, output_seeds: Array, jacobian_seeds: Array
     ) -> Array:
-        with self._panel.recalling():
-            answers = self._answers(points, memory)
-        values, seeds = self._weighed(answers)
-        factor = jacobian_seeds[:, :1] / (2 * np.sqrt(values) + 1e-300)[:, None, None]
-        gradient = np.zeros(points.shape)
-        for number, own in seeds.items():
-            own = own * factor
-            own[:, :, 0] += output_seeds * (number == 0)
+        gradient, end = np.zeros(points.shape), memory.shape[1]
+        for number in reversed(self.in_play):
+            shape = (*output_seeds.shape, 1 + len(self._values[number]))
+            start = end - shape[1] * shape[2]
+            seeds, end = memory[:, start:end].reshape(shape) * jacobian_seeds[:, :1], start
+            seeds[:, :, 0] += output_seeds * (number == 0)
             gradient += self._panel.pull_back(
                 number,
                 points,
                 self._values[number],
-                answers[number][1].memory,
-                own[:, :, 0],
-                own[:, :, 1:],
+                self._memory_of(number, memory),
+                seeds[:, :, 0],
+                seeds[:, :, 1:],
             )
         return gradient
 

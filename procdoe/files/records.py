@@ -237,8 +237,8 @@ def _result(record: Mapping[str, Any]) -> Result:
     if rivalry := stored.get("rivalry"):
         tables = (_array(rivalry[name]) for name in ("predictions", "deviations", "stances"))
         stored["rivalry"] = Rivalry(rivalry["values"], *tables)
-    certificate = Certificate(
+    stored["certificate"] = Certificate(
         **stored["certificate"] | {"factor": _array(stored["certificate"]["factor"])}
     )
-    arrays: dict[str, Any] = {name: _array(stored[name]) for name in ("points", "variance")}
-    return Result(**fields, _evidence=Evidence(**stored | arrays | {"certificate": certificate}))
+    stored |= {name: _array(stored[name]) for name in ("points", "variance")}
+    return Result(**fields, _evidence=Evidence(**stored))

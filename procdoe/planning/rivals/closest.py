@@ -8,7 +8,7 @@ import numpy as np
 
 from procdoe.core.checks import Array
 from procdoe.core.variables import values_of
-from procdoe.estimation.descents import Descents, Rows
+from procdoe.estimation.descents import Descents, Rows, scouted
 from procdoe.estimation.draws import Draws
 from procdoe.evaluation.contrasts import Distance
 from procdoe.evaluation.panel import Panel
@@ -16,11 +16,8 @@ from procdoe.evaluation.runner import BudgetSpent
 
 _WORK, _NUMBER_WORK = 2e8, 300  # Instructions for screening, and for handling one number there.
 _SCREENED, _FRUGAL_SCREENED = (40, 2048), 10
-# The share of the screened values that goes on, and for how many steps. Most soon show where they lead.
-_STAGES = ((1 / 4, 5), (1 / 32, 30))
 _LAST_STEPS, _FRUGAL_STEPS, _KEPT = 300, 12, 4
 _PRECISION, _FRUGAL_PRECISION = 1e-9, 1e-5
-_SAME = 1e-3  # Of the residuals' length.
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +86,7 @@ class Closest:
                 )
         except BudgetSpent:
             is_cut_short = True
-        last = last[_distinct(last)[:_KEPT]]
+        last = last[last.ranked()[:_KEPT]]
         before = last.squares
         if not is_frugal:
             last.go(_LAST_STEPS // 10, _PRECISION)
@@ -112,23 +109,9 @@ class Closest:
             count = int(min(count, _FRUGAL_SCREENED, self._panel.remaining / (6 * points)))
         if count < 4 or not len(box.start):
             return np.zeros((0, len(box.start)))
-        even = box.even(count // 2 + 1, int(self._rng.integers(2**31)))[1:]
-        many = Descents.starting(
-            rows_at, box, np.vstack([even, box.scattered(count // 2, self._rng)[0]])
-        )
-        for share, steps in () if is_frugal else _STAGES:
-            many = many[self._next_stage(many, max(int(share * count), 2 * _KEPT))]
-            many.go(steps, 1e-4)
-        return many.thetas[_distinct(many)[: 1 if is_frugal else _KEPT]]
-
-    def _next_stage(self, many: Descents, count: int) -> Array:
-        """Before any step, a high misfit says little, since a mere factor may be off."""
-        ranked = _distinct(many)
-        if many.has_moved:
-            return ranked[:count]
-        return np.append(
-            ranked[: count // 2], self._rng.permutation(ranked[count // 2 :])[: count // 2]
-        )
+        return scouted(rows_at, box, count, self._rng, may_step=not is_frugal)[
+            : 1 if is_frugal else _KEPT
+        ]
 
     def _rows(
         self, rival: int, points: Array, weights: Array, alone: bool
@@ -154,14 +137,3 @@ class Closest:
             )
 
         return rows_at
-
-
-def _distinct(found: Descents) -> Array:
-    """The rows from the lowest up, without those that failed, or have met a lower one."""
-    squares = found.squares
-    order = np.argsort(squares, kind="stable")[: np.isfinite(squares).sum()]
-    residuals = found.rows[order, :, -1]
-    repeats = np.linalg.norm(np.diff(residuals, axis=0), axis=1) <= _SAME * np.sqrt(
-        squares[order[1:]]
-    )
-    return order[~np.append(False, repeats)[: len(order)]]

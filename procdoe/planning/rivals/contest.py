@@ -11,6 +11,7 @@ import numpy as np
 from procdoe.core.checks import Array
 from procdoe.core.design import Design, reading_order
 from procdoe.core.errors import InputError, ModelError
+from procdoe.core.ruler import Ruler
 from procdoe.core.space import unique_rows
 from procdoe.core.variables import describe_point
 from procdoe.criteria.certificate import efficiency_bound
@@ -31,6 +32,7 @@ from procdoe.planning.rivals.power import runs_needed
 from procdoe.planning.scoring import broken_rules
 from procdoe.planning.whole_runs import TooFewRuns, in_whole_runs
 from procdoe.problem.study import Study
+from procdoe.solvers.clustering import clusters
 from procdoe.solvers.search.peaks import usable_pool
 from procdoe.solvers.search.scatter import screening_points
 from procdoe.solvers.search.sweep import SEARCH_RESOLUTION
@@ -39,10 +41,10 @@ from procdoe.solvers.search.verification import search_for_bound, verification_c
 _ROUNDS, _FRUGAL_ROUNDS, _IDLE_ROUNDS, _ANSWERS, _FRUGAL_ANSWERS, _PLANS = 15, 3, 4, 25, 2, 6
 _FIRST_POINTS, _MOST_PEAKS = 200, 30
 _LAST_BREADTH = 4
+_CLOSE = 0.02  # Of the inputs' ranges.
+_ROUGH = 2e-3  # A tolerance for while much is still going to change.
 _MATCH = 1e-7  # Of the outputs' size. A rival that comes closer everywhere is the truth itself.
-_WITHIN_REACH = (
-    3  # Times the ceiling: a higher minimum of a rival is no threat, unless it is its lowest.
-)
+_WITHIN_REACH = 1.5  # Times the ceiling. A higher minimum is no threat.
 _ROUND_SHARE, _PLAN_SHARE = 1 / 3, 1 / 5  # Of a budget.
 
 
@@ -117,12 +119,17 @@ class Contest(Arena):
         self._mixture, gaps = self._opening(own), list[float]()
         for _ in range(_FRUGAL_ROUNDS if self.method.frugal else _ROUNDS):
             # 1. On the points at hand, let the weights and the rivals settle.
-            self._settle()
+            self._settle(self.tolerance if gaps else max(self.tolerance, _ROUGH))
 
             # 2. Judge the best design by the ceiling, if that may be close.
             assert self._best is not None
             gaps.append(1 - self._best.value / self._mixture.level)
-            if self._best.is_tidy and gaps[-1] <= self.tolerance and self._is_confirmed():
+            if (
+                len(gaps) > 1
+                and gaps[-1] <= self.tolerance
+                and self._is_tidy(self._best)
+                and self._is_confirmed()
+            ):
                 return "converged" if self._ceiling else "settled"
             if len(gaps) > _IDLE_ROUNDS and min(gaps[-_IDLE_ROUNDS:]) > 0.9 * min(
                 gaps[1:-_IDLE_ROUNDS], default=math.inf
@@ -146,7 +153,7 @@ class Contest(Arena):
             )
             self._consider(judged)
             self._answer(judged, self._explored if self._keeps_all else support)
-        self._settle()
+        self._settle(self.tolerance)
         if self._is_confirmed():
             return "converged" if self._ceiling else "settled"
         return "settled" if self.method.frugal else "stalled"
@@ -175,7 +182,7 @@ class Contest(Arena):
             rival = min(judged.minima, key=lambda k: judged.minima[k].squares[0])
             if judged.value > (negligible := self._negligible(points)):
                 self._best = judged
-                return self._defence.mixture(self._stances(judged, 0), points)
+                return self._defence.mixture(self._stances(judged, 0)[0], points)
             # They may still differ between these points.
             theta = judged.minima[rival].thetas[:1]
             alone = self._defence.mixture(self._kernel.stances(rival, theta), points)
@@ -195,22 +202,31 @@ class Contest(Arena):
             "its parameters away from these values."
         )
 
-    def _settle(self) -> None:
-        precision = self.tolerance / 10
+    def _settle(self, tolerance: float) -> None:
+        """The weights need to be no more precise than the gap that is left."""
+        assert self._best is not None
         for _ in range(_FRUGAL_ANSWERS if self._has_dear_rival else _ANSWERS):
-            self._mixture = self._defence.lowered(self._mixture, precision)
-            _, iterate = self._defence.weighed(self._mixture, precision)
-            least = self._mixture.level * (1 - 5 * precision)
+            gap = 1 - self._best.value / self._mixture.level
+            precision = float(np.clip(gap / 20, tolerance / 10, max(_ROUGH, tolerance / 10)))
+            self._mixture, iterate = self._defence.lowered(self._mixture, precision)
+            least = self._mixture.level * (1 - tolerance / 2)
+            if self._best.value >= least:
+                return
             judged = self._judged(iterate.support.points, iterate.weights, 0)
-            if (
-                judged.value >= min(least, self._best.value if self._best else 0)
-                and not self._has_dear_rival
-            ):
+            if judged.value > self._best.value and not self._has_dear_rival:
                 judged = self._judged(judged.points, judged.weights, 1)
             self._consider(judged)
             if judged.value >= least:
                 return
             self._answer(judged, judged.points)
+
+    def _is_tidy(self, judged: Judged) -> bool:
+        """Weights on a pool may share one experiment among its neighbours."""
+        space = self.study.space
+        ruler = Ruler.for_bounds(space.lower, space.upper)
+        return judged.is_tidy or len(clusters(space, judged.points, _CLOSE, ruler)) == len(
+            judged.points
+        )
 
     def _is_confirmed(self) -> bool:
         """Whether the best design holds against a wider search of the rivals, and of the experiments."""
@@ -303,24 +319,28 @@ class Contest(Arena):
         ):  # Each point costs an evaluation at every step.
             variance = mixture.certificate.variance(mixture.pool.sensitivities)
             held = held[np.argsort(-variance, kind="stable")[: 3 * self._kernel.width + 6]]
-        stances = self._stances(
+        stances, squares = self._stances(
             judged, 0 if self._has_dear_rival else _WITHIN_REACH * mixture.level
         )
+        urgent = squares < mixture.level * (1 - self.tolerance / 2)
         self._mixture = self._defence.joined(
-            mixture, stances, unique_rows(np.vstack([points, held]))
+            mixture, stances, urgent, unique_rows(np.vstack([points, held]))
         )
 
-    def _stances(self, judged: Judged, below: float) -> Array:
-        return np.vstack(
-            [
-                self._kernel.stances(rival, found.thetas[: max((found.squares < below).sum(), 1)])
-                for rival, found in judged.minima.items()
-            ]
-        )
+    def _stances(self, judged: Judged, below: float) -> tuple[Array, Array]:
+        """Each rival's lowest minimum and those `below` a misfit, with their misfits."""
+        stances, squares = [], []
+        for rival, found in judged.minima.items():
+            count = max(int((found.squares < below).sum()), 1)
+            stances.append(self._kernel.stances(rival, found.thetas[:count]))
+            squares.append(found.squares[:count])
+        return np.vstack(stances), np.concatenate(squares)
 
     def _task(self, evaluator: Evaluator, roots: Array) -> Task:
         count = len(roots)
-        tolerance = self.tolerance / (1 if self.method.frugal or self.method_name == "vdm" else 10)
+        tolerance = self.tolerance / (
+            1 if self.method.frugal or self.method_name == "vdm" else 10 if count == 1 else 3
+        )
         optima = np.zeros(count) if count > 1 else None
         return Task(
             self.posed,

@@ -24,9 +24,9 @@ _MOST_STEPS, _MOST_FRUGAL_STEPS = 40, 8
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-13, 1e4
 _PINNING = 1e5  # Times a parameter's sensitivity: what keeps it on its bound.
 _ON_BOUND = 1e-8
-_SAME = 3e-3  # Of the root of T: the largest difference between two stances that are one.
+_SAME, _ALIKE = 3e-3, 0.1  # Between two stances, in roots of T.
 _IDLE = 1e-6  # A smaller share defends nothing.
-MOST_STANCES = 40
+_MOST_STANCES, _MOST_IDLE = 40, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,15 +68,18 @@ class Defence:
             stances, self._evaluator(stances).pool(points), self._closest.earlier_rows(stances)
         )
 
-    def joined(self, mixture: Mixture, minima: Array, points: Array) -> Mixture:
-        """With new `minima`. Idle stances give way to them, unless they are still nearly needed."""
-        stances = mixture.stances
-        if len(stances) + len(minima) > MOST_STANCES // 4:
-            stances = stances[
-                (mixture.shares > _IDLE) | (np.arange(len(stances))[::-1] < MOST_STANCES // 4)
-            ]
-        stances = np.vstack([stances, minima])[:MOST_STANCES]
-        return _without_twins(self.mixture(stances, points))
+    def joined(self, mixture: Mixture, minima: Array, urgent: Array, points: Array) -> Mixture:
+        """With those `minima` that are `urgent`, or unlike all stances. A few idle stances stay too."""
+        held = len(mixture.stances)
+        whole = self.mixture(np.vstack([mixture.stances, minima]), points)
+        kept = np.flatnonzero(mixture.shares > _IDLE).tolist()
+        for row in range(held, len(whole.stances)):
+            kept += [row] * (
+                _distance(whole, row, kept) > (_SAME if urgent[row - held] else _ALIKE)
+            )
+        for row in np.flatnonzero(mixture.shares <= _IDLE)[::-1][:_MOST_IDLE].tolist():
+            kept += [row] * (_distance(whole, row, kept) > _ALIKE)
+        return whole.only(np.sort(kept[:_MOST_STANCES]))
 
     def task(self, mixture: Mixture, pinned: Array | None = None) -> Task:
         """The problem with the rivals linearised. A damping keeps them close to where that holds."""
@@ -84,7 +87,11 @@ class Defence:
         strengths = np.maximum(
             np.sqrt((rows**2).sum(axis=2).mean(axis=1)), math.sqrt(mixture.level) / sizes
         )
-        pinned = self._pinned(mixture)[0] if pinned is None else pinned
+        if pinned is None:
+            lower, upper = self._bounds(mixture.stances)
+            gaps = np.minimum(mixture.stances[:, 1:] - lower, upper - mixture.stances[:, 1:])
+            is_near = ((gaps <= _ON_BOUND * sizes) & (lower < upper)).any()
+            pinned = self._pinned(mixture)[0] if is_near else lower == upper
         stiffness = strengths * np.where(pinned, _PINNING, math.sqrt(self._damping))
         roots = stiffness[:, :, None] * np.eye(sizes.shape[1], sizes.shape[1] + 1)
         return self._task(self._evaluator(mixture.stances), np.hstack([mixture.earlier, roots]))
@@ -94,15 +101,15 @@ class Defence:
         _, task, iterate = self._pinned(mixture, precision)
         return task, iterate
 
-    def lowered(self, mixture: Mixture, precision: float) -> Mixture:
-        """Move the stances while that lowers the ceiling."""
+    def lowered(self, mixture: Mixture, precision: float) -> tuple[Mixture, Iterate]:
+        """Move the stances while that lowers the ceiling. Also the best weights against them."""
         self._damping = min(self._damping, _FIRST_DAMPING)
         is_frugal = any(map(self._closest.is_frugal, self._closest.boxes))
         for _ in range(_MOST_FRUGAL_STEPS if is_frugal else _MOST_STEPS):
             pinned, _, iterate = self._pinned(mixture, precision)
             promised = mixture.level - math.exp(iterate.value)
             if promised <= 2 * precision * mixture.level or self._damping > _MOST_DAMPING:
-                break
+                return mixture, iterate
             stances, length = self._moved(mixture.stances, _steps(iterate.certificate) * ~pinned)
             with self._panel.trying():
                 sample = self._evaluator(stances).sample(mixture.pool.points)
@@ -113,9 +120,9 @@ class Defence:
                     mixture = _without_twins(trial)
             factor = 0.03 if gain > 0.75 else 1 if gain > 0.25 else 5 if gain > 0 else 30
             self._damping = max(self._damping * factor, _LEAST_DAMPING)
-        return mixture
+        return mixture, self.weighed(mixture, precision)[1]
 
-    def _pinned(self, mixture: Mixture, precision: float = 1e-4) -> tuple[Array, Task, Iterate]:
+    def _pinned(self, mixture: Mixture, precision: float = 1e-3) -> tuple[Array, Task, Iterate]:
         """Which parameters would leave their bounds, and the solution in which they stay."""
         values, (lower, upper) = mixture.stances[:, 1:], self._bounds(mixture.stances)
         margin, pinned = _ON_BOUND * self._sizes(mixture.stances), lower == upper
@@ -158,6 +165,7 @@ class Defence:
                 values * np.exp((lengths * steps / values).clip(-5, 5)),
                 values + lengths * steps,
             )
+        moved = np.where((steps != 0) & (room <= lengths), ends, moved)
         return np.hstack([stances[:, :1], moved.clip(lower, upper)]), max(
             float(lengths.min()), 1e-9
         )
@@ -205,9 +213,16 @@ def _mixed(stances: Array, pool: Pool, earlier: Array) -> Mixture:
 
 
 def _without_twins(mixture: Mixture) -> Mixture:
-    gaps, rivals, kept = mixture.pool.sensitivities[..., -1], mixture.stances[:, 0], list[int]()
+    kept: list[int] = []
     for row in np.argsort(-mixture.shares, kind="stable").tolist():
-        others = [k for k in kept if rivals[k] == rivals[row]]
-        apart = np.abs(gaps[others] - gaps[row]).max(axis=(1, 2), initial=0)
-        kept += [row] * bool((apart > _SAME * math.sqrt(mixture.level)).all())
-    return mixture if len(kept) == len(rivals) else mixture.only(np.sort(kept))
+        kept += [row] * (_distance(mixture, row, kept) > _SAME)
+    return mixture if len(kept) == len(mixture.stances) else mixture.only(np.sort(kept))
+
+
+def _distance(mixture: Mixture, row: int, others: list[int]) -> float:
+    """To the nearest of `others` of the same rival, by the largest difference of their predictions."""
+    gaps, rivals = mixture.pool.sensitivities[..., -1], mixture.stances[:, 0]
+    apart = np.abs(gaps[[k for k in others if rivals[k] == rivals[row]]] - gaps[row])
+    return float(apart.max(axis=(1, 2), initial=0).min(initial=np.inf)) / math.sqrt(
+        mixture.level or 1
+    )

@@ -170,6 +170,4 @@ def _earlier_rows(truth: Attempt, rival: Attempt, jury: Jury) -> Rows:
     )
     misfit = Misfit(noiseless, rival.estimator.misfit.prior_root, rival.estimator.runner)
     weighting = weighting_at(noiseless, expected, jury.sigmas)
-    return lambda thetas: np.array(
-        [np.column_stack([s.jacobian, -s.residuals]) for s in misfit.at_each(thetas, weighting)]
-    )
+    return lambda thetas: misfit.rows_at(thetas, weighting)

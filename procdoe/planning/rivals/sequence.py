@@ -22,6 +22,7 @@ from procdoe.planning.rivals.arena import Arena
 from procdoe.problem.study import Study
 
 MOST_RUNS = 100
+_HINTS = 100
 _PLAUSIBLE = 0.01
 _VAGUE = 100  # Times its size: the deviation of a parameter that the data do not determine.
 _FIRST_SHARE, _LATER_POINTS = (
@@ -134,8 +135,11 @@ class RunSequence(Arena):
         try:
             if not earlier:
                 return self._run(task, _FIRST_SHARE if self.request.runs != 1 else 0.95)
-            if self.method_name == "refine":
-                task.hints = earlier[-1].iterate.support.points
+            # One run changes little, so the first wide search has shown where to look.
+            task.is_reference = True
+            task.hints = unique_rows(
+                np.vstack([_highest(outcome.iterate) for outcome in (earlier[0], earlier[-1])])
+            )
             return self._run(task, 1 / (1 + (left if self.request.runs else 2)), _LATER_POINTS)
         except IdentifiabilityError:
             raise InputError(
@@ -164,3 +168,10 @@ class RunSequence(Arena):
         parameters = self.study.entrants[number].model.parameters
         sizes = np.maximum(scales_of(parameters), np.abs(self._own_values(number)))
         return np.diag(1 / (_VAGUE * sizes))
+
+
+def _highest(iterate: Iterate) -> Array:
+    pool = iterate.explored
+    return pool.points[
+        np.argsort(-iterate.certificate.variance(pool.sensitivities), kind="stable")[:_HINTS]
+    ]
