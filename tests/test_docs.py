@@ -7,6 +7,7 @@ import importlib.util
 import pkgutil
 import re
 import shlex
+import shutil
 
 import pytest
 import typer
@@ -62,6 +63,29 @@ def test_an_example_runs(example, python, tmp_path):
     assert "NOT" not in printed
 
 
+@pytest.mark.slow
+def test_the_tutorial_prints_what_it_says(cli, python, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples" / "methane", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    page, printed = (
+        ROOT / "docs" / "tutorial.md",
+        (tmp_path / "study.py").read_text(encoding="utf-8"),
+    )
+    for program, *arguments in map(shlex.split, "".join(blocks(page, "sh")).splitlines()):
+        printed += python(*arguments) if program == "python" else cli(*arguments).out
+    # Another processor may round a setting the other way, which changes all later figures a little.
+    words = [
+        re.sub(r"[\d.e\s-]+", " ", part)
+        for part in (printed, "".join(blocks(page, "text")).replace("\n", "|"))
+    ]
+    assert [line for line in words[1].split("|") if line.strip() not in words[0]] == []
+    secret = {"a1": 5.775, "b1": 6.783, "a2": 5.856, "b2": 9.516, "a3": 10.191, "b3": 7.965}
+    assert all(
+        low < secret[name] < high
+        for name, (low, high) in doe.load_fit("campaign").confidence_intervals.items()
+    )
+
+
 def test_the_docstrings_examples_run():
     outcomes = [
         doctest.testmod(importlib.import_module(module.name), extraglobs=vars(doe))
@@ -72,7 +96,7 @@ def test_the_docstrings_examples_run():
 
 
 def test_every_public_name_field_option_and_flag_is_in_the_manual():
-    records = (doe.Result, doe.Fit, doe.Score, doe.Diagnosis, doe.Step, doe.Design)
+    records = (doe.Result, doe.Fit, doe.Score, doe.Diagnosis, doe.Step, doe.Design, doe.RivalScore)
     fields = [field.name for record in records for field in dataclasses.fields(record)]
     commands = typer.main.get_command(app).commands.values()
     expected = {

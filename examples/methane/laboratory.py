@@ -15,7 +15,7 @@ for path in sorted(Path(sys.argv[1]).glob("runs*.csv")):
     sheet = pd.read_csv(path)
     settings, readings = sheet.columns[1 : -len(sigmas)], sheet.columns[-len(sigmas) :]
     if sheet[readings].isna().all(axis=None):
-        noise = [np.random.default_rng(run).normal(0, sigmas) for run in sheet["run"]]
+        noise = [np.random.default_rng([2023, run]).normal(0, sigmas) for run in sheet["run"]]
         sheet[readings] = (reactor.simulate(sheet[settings].to_numpy()) + noise).round(5)
         sheet.to_csv(path, index=False)
         print(f"Measured {len(sheet)} runs of {path.name}.")

@@ -45,7 +45,7 @@ def packed_bed(law, guesses):
         inputs=[
             doe.Input("T", 250, 350, "°C", resolution=1),
             doe.Input("flow", 20, 30, "ml/min", resolution=0.5),
-            doe.Input("ratio", 2.2, 4, resolution=0.1),
+            doe.Input("ratio", 2, 4, resolution=0.1),
             doe.Input("feed", 0.005, 0.025, resolution=0.001),
         ],
         parameters=[

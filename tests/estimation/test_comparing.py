@@ -143,7 +143,7 @@ def test_a_minimum_at_which_the_jacobian_is_singular_has_converged():
 
 def test_the_stored_formats():
     assert doe.load_comparison(FIXTURES / "comparison-2.json").rejected == ("line",)
-    assert doe.load_result(FIXTURES / "result-2-rivals.json").rivals["line"].runs_needed == 3
+    assert doe.load_result(FIXTURES / "result-2-rivals.json").rivals["line"].runs_needed == 2
 
 
 def test_the_command(cli, study, tmp_path):

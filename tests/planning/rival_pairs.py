@@ -77,6 +77,7 @@ def random_pair(seed, kinds=(doe.ExplicitModel, doe.ExplicitModel)):
     )
 
 
+@np.errstate(all="ignore")
 def closest(pair, x, weights):
     """The least misfit, and the squared differences on the grid of every minimum found."""
     lowest, found, rng = np.inf, [], np.random.default_rng(0)

@@ -1,6 +1,7 @@
 """The criterion T, against published designs, closed forms and brute force."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
@@ -136,7 +137,7 @@ def test_a_far_minimum_of_the_rival_is_found():
     rival = curve(
         lambda x, a, b: a * np.sin(b * x), (1, doe.Parameter("b", 1, lower=0, upper=12)), (0, 2)
     )
-    result = doe.optimize(doe.Problem(truth, "T", rivals=[rival]))
+    result = doe.optimize(doe.Problem(truth, "T", rivals=[rival]), "ybt", tolerance=0.02)
     assert result.rivals["rival 1"].values["b"] == pytest.approx(9, abs=0.1)
     assert result.criterion_value < 0.01
 
@@ -200,12 +201,12 @@ def test_the_smallest_t_of_several_rivals_is_maximised():
 
 def test_whole_runs_and_scores():
     result = doe.optimize(parabola(), runs=5)
-    # With 1, 2 and 2 runs at −1, x and 1, T is 1/Σ(c²/w) for the contrast c that no line has.
-    best = minimize_scalar(
-        lambda x: -((1 - x**2) ** 2) / (5 * ((1 - x) / 2) ** 2 + 2.5 + 2.5 * ((1 + x) / 2) ** 2),
-        (-0.5, 0.5),
+    grid = np.linspace(-1, 1, 9)
+    plans = np.array(list(itertools.combinations_with_replacement(grid, 5)))
+    best = max(
+        np.var(x**2) - np.cov(x, x**2, ddof=0)[0, 1] ** 2 / np.var(x) for x in plans if np.ptp(x)
     )
-    assert result.criterion_value == pytest.approx(-best.fun, rel=2e-3)
+    assert (result.criterion_value, result.design.runs.sum()) == pytest.approx((best, 5), rel=1e-3)
     assert result.efficiency_bound == pytest.approx(4 * result.criterion_value, abs=1e-3)
     assert doe.evaluate(parabola(), [-1, 0, 1]).efficiency == pytest.approx(8 / 9, rel=1e-3)
     assert doe.evaluate(parabola(), [-1, 1]).efficiency == 0

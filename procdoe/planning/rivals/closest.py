@@ -30,6 +30,24 @@ class Minima:
     is_cut_short: bool  # By the budget.
 
 
+@dataclass(frozen=True, eq=False)
+class Judged:
+    """A design, with weights that are shares of the effort, and each rival's best answers to it."""
+
+    points: Array
+    weights: Array
+    minima: Mapping[int, Minima]
+    is_tidy: bool = False  # A method has placed its points.
+
+    @property
+    def value(self) -> float:
+        return min(float(found.squares[0]) for found in self.minima.values())
+
+    @property
+    def is_cut_short(self) -> bool:
+        return any(found.is_cut_short for found in self.minima.values())
+
+
 class Closest:
     """`earlier` gives the rows of the runs so far, for each unit of effort, by a rival's number."""
 

@@ -1,69 +1,41 @@
 """The criterion T. The design and the rivals answer each other, until the design's T meets its ceiling."""
 
-import contextlib
 import dataclasses
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
 from procdoe.core.checks import Array
-from procdoe.core.design import Design, reading_order
 from procdoe.core.errors import InputError, ModelError
 from procdoe.core.ruler import Ruler
 from procdoe.core.space import unique_rows
 from procdoe.core.variables import describe_point
-from procdoe.criteria.certificate import efficiency_bound
 from procdoe.estimation.descents import Rows
 from procdoe.evaluation.contrasts import Distance
 from procdoe.evaluation.evaluator import Evaluator
-from procdoe.evaluation.pool import Pool
 from procdoe.evaluation.runner import BudgetSpent
 from procdoe.methods.loop.candidates import allowed_candidates
-from procdoe.methods.loop.task import Basis, Iterate, Status, Task
-from procdoe.planning.designing import VERIFY_NOTE, evidence_from
+from procdoe.methods.loop.task import Status, Task
 from procdoe.planning.request import Request
-from procdoe.planning.result import Result, RivalScore, Step
-from procdoe.planning.rivals.arena import Arena, out_of_budget
-from procdoe.planning.rivals.closest import Closest, Minima
+from procdoe.planning.result import Step
+from procdoe.planning.rivals.arena import Arena
+from procdoe.planning.rivals.closest import Closest, Judged
 from procdoe.planning.rivals.defence import Defence, Mixture
-from procdoe.planning.rivals.power import runs_needed
-from procdoe.planning.scoring import broken_rules
-from procdoe.planning.whole_runs import TooFewRuns, in_whole_runs
 from procdoe.problem.study import Study
 from procdoe.solvers.clustering import clusters
 from procdoe.solvers.search.peaks import usable_pool
 from procdoe.solvers.search.scatter import screening_points
-from procdoe.solvers.search.sweep import SEARCH_RESOLUTION
-from procdoe.solvers.search.verification import search_for_bound, verification_cost
+from procdoe.solvers.search.verification import search_for_bound
 
-_ROUNDS, _FRUGAL_ROUNDS, _IDLE_ROUNDS, _ANSWERS, _FRUGAL_ANSWERS, _PLANS = 15, 3, 4, 25, 2, 6
+_ROUNDS, _FRUGAL_ROUNDS, _IDLE_ROUNDS, _ANSWERS, _FRUGAL_ANSWERS = 15, 3, 4, 25, 2
 _FIRST_POINTS, _MOST_PEAKS = 200, 30
-_LAST_BREADTH = 4
+LAST_BREADTH = 4
 _CLOSE = 0.02  # Of the inputs' ranges.
 _ROUGH = 2e-3  # A tolerance for while much is still going to change.
 _MATCH = 1e-7  # Of the outputs' size. A rival that comes closer everywhere is the truth itself.
 _WITHIN_REACH = 1.5  # Times the ceiling. A higher minimum is no threat.
-_ROUND_SHARE, _PLAN_SHARE = 1 / 3, 1 / 5  # Of a budget.
-
-
-@dataclass(frozen=True, eq=False)
-class Judged:
-    """A design, with weights that are shares of the effort, and each rival's best answers to it."""
-
-    points: Array
-    weights: Array
-    minima: Mapping[int, Minima]
-    is_tidy: bool = False  # A method has placed its points.
-
-    @property
-    def value(self) -> float:
-        return min(float(found.squares[0]) for found in self.minima.values())
-
-    @property
-    def is_cut_short(self) -> bool:
-        return any(found.is_cut_short for found in self.minima.values())
+_ROUND_SHARE = 1 / 3  # Of a budget.
 
 
 class Contest(Arena):
@@ -79,40 +51,6 @@ class Contest(Arena):
         self._defence = Defence(self.runner, self._closest, self._evaluator, self._task)
         self._best: Judged | None = None
         self._ceiling: Mixture | None = None  # The lowest that holds everywhere.
-        self._explored: Array | None = None
-
-    def result(self) -> Result:
-        panel, boxes = self.runner, self._closest.boxes
-        own = np.vstack([self._kernel.stances(k, box.start[None]) for k, box in boxes.items()])
-        self._pose(
-            self._kernel, lambda count: panel.is_paid[0] + count * any(panel.is_paid[1:]), own
-        )
-        status: Status
-        try:
-            with panel.allowance(panel.remaining * (1 - _PLAN_SHARE * bool(self.request.effort))):
-                status = self._rounds(own)
-        except (BudgetSpent, KeyboardInterrupt) as stop:
-            if self._best is None:
-                raise (out_of_budget() if isinstance(stop, BudgetSpent) else stop) from None
-            status = "budget" if isinstance(stop, BudgetSpent) else "interrupted"
-        assert self._best is not None
-        if self.request.effort is None:
-            return self._assembled(self._best, None, status)
-        return self._assembled(
-            *self._in_whole_runs(self._best, self.request.effort, status), status
-        )
-
-    def value_of(self, points: Array, weights: Array) -> float:
-        """The T of any design, once there is a result. It is 0 if a rival can match it."""
-        with self.runner.recalling():
-            for row, cause in self.runner.ask(0, points, self._own_values(0)).failures.items():
-                where = describe_point(self.study.model.inputs, points[row])
-                raise ModelError(f"The plan cannot be scored at {where}: {cause}")
-            judged = self._judged(points, weights, _LAST_BREADTH)
-            return 0.0 if judged.value <= self._negligible(points) else judged.value
-
-    def broken_rules(self, points: Array) -> list[str]:
-        return broken_rules(self.study, self._evaluator(self._mixture.stances).sample(points))
 
     def _rounds(self, own: Array) -> Status:
         frugal = self.runner.frugal
@@ -127,13 +65,11 @@ class Contest(Arena):
             if (
                 len(gaps) > 1
                 and gaps[-1] <= self.tolerance
-                and self._is_tidy(self._best)
+                and (len(gaps) > 2 or self._is_tidy(self._best))
                 and self._is_confirmed()
             ):
                 return "converged" if self._ceiling else "settled"
-            if len(gaps) > _IDLE_ROUNDS and min(gaps[-_IDLE_ROUNDS:]) > 0.9 * min(
-                gaps[1:-_IDLE_ROUNDS], default=math.inf
-            ):
+            if min(gaps[-_IDLE_ROUNDS:]) > 0.9 * min(gaps[1:-_IDLE_ROUNDS], default=math.inf):
                 break
 
             # 3. Let the method find better points, against the linearised rivals.
@@ -144,15 +80,12 @@ class Contest(Arena):
             outcome = self._run(task, _ROUND_SHARE, 1 / len(gaps))
             if outcome.status == "interrupted":
                 raise KeyboardInterrupt
-            support, self._explored = (
-                outcome.iterate.support.points,
-                outcome.iterate.explored.points,
-            )
+            support = outcome.iterate.support.points
             judged = self._judged(
                 support, outcome.iterate.weights, not self._has_dear_rival, is_tidy=True
             )
             self._consider(judged)
-            self._answer(judged, self._explored if self._keeps_all else support)
+            self._answer(judged, outcome.iterate.explored.points if self._keeps_all else support)
         self._settle(self.tolerance)
         if self._is_confirmed():
             return "converged" if self._ceiling else "settled"
@@ -231,9 +164,7 @@ class Contest(Arena):
     def _is_confirmed(self) -> bool:
         """Whether the best design holds against a wider search of the rivals, and of the experiments."""
         assert self._best is not None
-        best = self._judged(
-            self._best.points, self._best.weights, _LAST_BREADTH, self._best.is_tidy
-        )
+        best = self._judged(self._best.points, self._best.weights, LAST_BREADTH, self._best.is_tidy)
         if best.value < self._best.value:
             self._best = best
         if not self.method.frugal:
@@ -314,9 +245,8 @@ class Contest(Arena):
     def _answer(self, judged: Judged, points: Array) -> None:
         """The rivals take up their best answers to a design, and `points` join the pool."""
         mixture, held = self._mixture, self._mixture.pool.points
-        if (
-            self.runner.frugal and not self._keeps_all
-        ):  # Each point costs an evaluation at every step.
+        if self.runner.frugal and not self._keeps_all:
+            # Each point costs an evaluation at every step.
             variance = mixture.certificate.variance(mixture.pool.sensitivities)
             held = held[np.argsort(-variance, kind="stable")[: 3 * self._kernel.width + 6]]
         stances, squares = self._stances(
@@ -338,9 +268,8 @@ class Contest(Arena):
 
     def _task(self, evaluator: Evaluator, roots: Array) -> Task:
         count = len(roots)
-        tolerance = self.tolerance / (
-            1 if self.method.frugal or self.method_name == "vdm" else 10 if count == 1 else 3
-        )
+        is_slow = self.method.frugal or self.method_name == "vdm"
+        tolerance = self.tolerance / (1 if is_slow else 10 if count == 1 else 3)
         optima = np.zeros(count) if count > 1 else None
         return Task(
             self.posed,
@@ -353,143 +282,14 @@ class Contest(Arena):
             is_reference=True,
         )
 
-    def _in_whole_runs(self, best: Judged, effort: float, status: Status) -> tuple[Judged, Array]:
-        plans: list[tuple[Judged, Array]] = []
-        settled, is_hurried = self._mixture, status == "interrupted"
-        with contextlib.suppress(TooFewRuns, BudgetSpent):
-            for _ in range(1 if is_hurried else _PLANS):
-                task, iterate = self._linearised_plan(best)
-                move, dial = (
-                    self.method.moves_points and not is_hurried,
-                    self._dials and not is_hurried,
-                )
-                with self.runner.allowance(self.runner.remaining / 3):
-                    whole, runs = in_whole_runs(task, iterate, effort, move, dial)
-                breadth = 0 if is_hurried else 1 if self._has_dear_rival else _LAST_BREADTH
-                judged = self._judged(whole.support.points, whole.weights, breadth)
-                plans += [(judged, runs)] * (not (plans and judged.is_cut_short))
-                if judged.value >= 0.995 * math.exp(whole.value):
-                    break
-                self._answer(judged, judged.points)
-        if not plans and self.runner.remaining < 4 * len(best.points) * len(settled.stances):
-            raise out_of_budget()
-        self._mixture = settled
-        plans = [plan for plan in plans if plan[0].value > self._negligible(plan[0].points)]
-        if not plans:
-            raise InputError(
-                "No plan of so few runs was found that a rival cannot match exactly. Allow more: the best "
-                f"weighted design has {len(best.points)} distinct experiments."
-            )
-        return max(plans, key=lambda plan: plan[0].value)
-
-    def _linearised_plan(self, best: Judged) -> tuple[Task, Iterate]:
-        task, iterate = self._defence.weighed(self._mixture, 1e-4)
-        support, explored = task.evaluator.pool(best.points), iterate.explored
-        if self._is_on_grid and not self.runner.frugal:
-            explored = task.evaluator.pool(self._grid)
-        if len(support) < len(best.points):
-            return task, iterate
-        return task, dataclasses.replace(
-            iterate, support=support, weights=best.weights, explored=explored
-        )
-
-    def _assembled(self, judged: Judged, runs: Array | None, status: Status) -> Result:
-        assert self._best is not None
-        order, mixture = reading_order(judged.points), self._ceiling or self._mixture
-        evaluator, value = self._evaluator(mixture.stances), math.log(judged.value)
-        shares = (judged.weights / evaluator.costs(judged.points))[order]
-        design = Design(
-            self.study.model.inputs,
-            judged.points[order],
-            shares,
-            None if runs is None else runs[order],
-        )
-        with self.runner.recalling():
-            support = evaluator.sample(design.points)
-            scores = {
-                self.study.entrants[k].name: self._score(k, found, design, shares)
-                for k, found in judged.minima.items()
-            }
-        basis: Basis | None = None
-        certificate, bound = mixture.certificate, None
-        if self._ceiling is not None and support.solved.all():
-            ceiling = certificate.ceiling(max(certificate.variance(support.sensitivities).max(), 1))
-            basis = "grid" if self._is_on_grid else "search"
-            bound = min(efficiency_bound(value, ceiling, 1e-3), 1 - SEARCH_RESOLUTION)
-        pool = Pool(design.points, support.sensitivities)
-        self._advise(judged, status, basis, verification_cost(self.posed, evaluator, len(pool)))
-        return self._result(
-            design,
-            {0: self._own_values(0)} | {k: found.thetas[0] for k, found in judged.minima.items()},
-            evidence_from(
-                evaluator, Iterate(pool, design.weights, value, certificate, mixture.pool), pool
-            ),
-            mixture.stances,
-            criterion_value=judged.value,
-            efficiency_bound=bound,
-            bound_basis=basis,
-            status=status,
-            rounding_efficiency=None if runs is None else min(judged.value / self._best.value, 1),
-            rivals=scores,
-        )
-
-    def _score(self, rival: int, found: Minima, design: Design, shares: Array) -> RivalScore:
-        """The misfit is concave in the new runs, which bounds it from below for any number of them."""
-        planned = 1.0 if design.runs is None else float(design.runs.sum())
-        so_far = self._closest.earlier_rows(self._kernel.stances(rival, found.thetas[:1])).shape[1]
-        total, each = (planned * found.squares[0] / shares.sum(),) * 2
-        if so_far:
-            alone = self._closest.minima(
-                rival, design.points, shares, found.thetas, 1, alone=True
-            ).squares[0]
-            each = planned * alone / shares.sum() * (alone > self._negligible(design.points))
-        freedom = max(
-            so_far + len(design.points) * len(self.study.model.outputs) - found.thetas.shape[1], 1
-        )
-        needed = runs_needed(
-            lambda n: total * min(n / planned, 1) + each * max(n / planned - 1, 0),
-            freedom,
-            len(design.points),
-        )
-        return RivalScore(self._values(rival, found.thetas[0]), float(found.squares[0]), needed)
-
-    def _advise(self, judged: Judged, status: Status, basis: Basis | None, cost: int) -> None:
-        for rival, found in judged.minima.items():
-            name = self.study.entrants[rival].name
-            if self._closest.is_frugal(rival) and found.thetas.size:
-                self.notes.append(
-                    f"To save evaluations, {name!r} was fitted from few starts. A minimum that "
-                    "they missed would lower T."
-                )
-            if found.is_cut_short:
-                self.notes.append(
-                    f"The budget ran out while {name!r} was fitted, so T may be lower."
-                )
-            elif not found.is_settled:
-                self.notes.append(
-                    f"The fit of {name!r} was still improving, so T may be lower. Bound its parameters."
-                )
-        if status == "stalled":
-            self.notes.append(
-                "The rivals kept finding new answers. Bounds on their parameters usually end that."
-            )
-        if basis is None:
-            self.notes.append(f"{VERIFY_NOTE} up to about {2 * cost:,} more evaluations.")
-        if self.study.cost is not None and self.request.runs is None:
-            self.notes.append("T and the efficiency are for each unit of cost, not for each run.")
-
     def _negligible(self, points: Array) -> float:
         """A T that is no more than the models' own errors."""
         outputs = self.runner.ask(0, points, self._own_values(0)).outputs
         kernels = [item.model.kernel for item in self.study.entrants]
         error = max(_MATCH, *(10 * max(kernel.accuracy, kernel.output_noise) for kernel in kernels))
         sizes = np.nan_to_num(self.study.model.noise.whiten(outputs, outputs[:, :, None])) ** 2
-        return error**2 * float(
-            (
-                sizes.sum(axis=(1, 2))
-                / self._evaluator(np.zeros((1, self._kernel.width))).costs(points)
-            ).max()
-        )
+        costs = self._evaluator(np.zeros((1, self._kernel.width))).costs(points)
+        return error**2 * float((sizes.sum(axis=(1, 2)) / costs).max())
 
     @property
     def _is_on_grid(self) -> bool:

@@ -20,8 +20,8 @@ from procdoe.estimation.residuals import weighting_at
 from procdoe.planning.designing import with_fitting
 from procdoe.planning.request import Request
 from procdoe.planning.result import Result, evidence_of
-from procdoe.planning.rivals.contest import Contest
 from procdoe.planning.rivals.sequence import RunSequence, require_few_runs
+from procdoe.planning.rivals.t_design import TDesign
 from procdoe.planning.scoring import Score, runs_of
 from procdoe.problem.study import Study
 
@@ -42,7 +42,7 @@ def design_against_rivals(
     if is_sequence:
         require_few_runs(request.runs or 0)
     if not observations:
-        contest = Contest(study, request, study.prior_root, {})
+        contest = TDesign(study, request, study.prior_root, {})
         with contest.runner:
             return contest.result()
 
@@ -83,7 +83,7 @@ def score_against_rivals(study: Study, plan: Design, request: Request) -> Score:
         raise InputError("A plan can be scored by the criterion T, but not by 'discriminate'.")
     points, runs = runs_of(dataclasses.replace(study, has_prior=False), plan)
     efforts = runs * (1 if study.cost is None else study.cost(points))
-    contest = Contest(study, request, study.prior_root, {})
+    contest = TDesign(study, request, study.prior_root, {})
     with contest.runner:
         optimum = contest.result()
         value = contest.value_of(points, efforts / efforts.sum())
@@ -141,11 +141,11 @@ def _sequence(study: Study, request: Request, known: Array, jury: Jury) -> RunSe
     return arena
 
 
-def _contest(study: Study, request: Request, known: Array, jury: Jury) -> Contest:
+def _contest(study: Study, request: Request, known: Array, jury: Jury) -> TDesign:
     truth, *rivals = jury.attempts.values()
     if truth.state is None:
         raise ModelError(f"The true model could not be fitted to the earlier data. {truth.failure}")
-    return Contest(
+    return TDesign(
         study,
         request,
         known,

@@ -73,8 +73,8 @@ class RunSequence(Arena):
             predicted = [k for k in roots if k and self._solves(k, design.points)]
         if max(values) < 1:
             self.notes.append(
-                "No run is expected to set the models apart by more than the noise and their own "
-                "uncertainty. Widen the inputs, measure more closely, or first design for the parameters."
+                "Each run sets the models apart by less than the noise and their own uncertainty, so "
+                "expect several rounds. Wider inputs or closer readings would help."
             )
         bound = opening.bound if opening.basis and len(points) == 1 else None
         return self._result(
