@@ -3,9 +3,14 @@
 The names below are public. The built-in studies come from `procdoe.load_problem`.
 """
 
+from flowsheets.activity import nrtl, uniquac, wilson
+from flowsheets.binaries import tabulated_binaries
 from flowsheets.fed_batch import yeast_model
 from flowsheets.flash import flash_model
-from flowsheets.thermo import ACETONE, METHANOL, WATER, Component, VapourPressure, nrtl
+from flowsheets.mixture import mixture_model
+from flowsheets.reactors.model import reactor_model
+from flowsheets.substances import component
+from flowsheets.thermo import ACETONE, METHANOL, WATER, Component, VapourPressure
 
 __all__ = [
     "ACETONE",
@@ -13,7 +18,13 @@ __all__ = [
     "WATER",
     "Component",
     "VapourPressure",
+    "component",
     "flash_model",
+    "mixture_model",
     "nrtl",
+    "reactor_model",
+    "tabulated_binaries",
+    "uniquac",
+    "wilson",
     "yeast_model",
 ]

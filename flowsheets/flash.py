@@ -4,16 +4,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 import procdoe as doe
+from flowsheets.activity import nrtl
 from flowsheets.thermo import (
     REFERENCE_TEMPERATURE,
     ZERO_CELSIUS,
     Component,
     liquid_enthalpy,
-    nrtl,
     vapour_enthalpy,
 )
+from flowsheets.validity import liquid_splits, outside_ranges
 
 PASCAL_PER_BAR = 1e5
 FEED = 1.0  # kmol/h, a liquid at 25 °C
@@ -45,10 +47,20 @@ def flash_model(
     components, feed_name = (first, second), f"x_{label}"
     vapour_flow = vapour_fraction * FEED
 
+    def activities(x: Sequence[Any], t: Any, p: Any) -> list[Any]:
+        return nrtl(x, [[0, p["a12"] + p["b12"] / t], [p["a21"] + p["b21"] / t, 0]], alpha)
+
+    def review(s: Any, inputs: Any, p: Any) -> list[str]:
+        x = np.array([s["x1"], s["x2"]])
+        return [
+            *outside_ranges(components, x, s["T_K"]),
+            *liquid_splits(components, activities, x, s["T_K"], p),
+        ]
+
     def mesh(s: Any, inputs: Any, p: Any) -> list[Any]:
         z = [inputs[feed_name], 1 - inputs[feed_name]]
         x, y, t = [s["x1"], s["x2"]], [s["y1"], s["y2"]], s["T_K"]
-        gamma = nrtl(x, [[0, p["a12"] + p["b12"] / t], [p["a21"] + p["b21"] / t, 0]], alpha)
+        gamma = activities(x, t, p)
         pressure = inputs["P"] * PASCAL_PER_BAR
         material = [FEED * z[i] - vapour_flow * y[i] - s["L"] * x[i] for i in (0, 1)]
         equilibrium = [
@@ -65,7 +77,7 @@ def flash_model(
 
     def temperature_guess(inputs: Any, p: Any) -> Any:
         fractions = [inputs[feed_name], 1 - inputs[feed_name]]
-        return _ideal_bubble_point(components, fractions, inputs["P"] * PASCAL_PER_BAR)
+        return ideal_bubble_point(components, fractions, inputs["P"] * PASCAL_PER_BAR)
 
     fractions = [doe.Unknown(name, 0.5, 0, 1) for name in ("x1", "x2", "y1", "y2")]
     return doe.ImplicitModel(
@@ -88,10 +100,11 @@ def flash_model(
             doe.Unknown("Q", 1.0, unit="kW"),
         ],
         measure=lambda s, x, p: {f"y_{label}": s["y1"], "T": s["T_K"] - ZERO_CELSIUS},
+        review=review,
     )
 
 
-def _ideal_bubble_point(components: Sequence[Component], x: Sequence[Any], pressure: Any) -> Any:
+def ideal_bubble_point(components: Sequence[Component], x: Sequence[Any], pressure: Any) -> Any:
     """A few Newton steps in 1/T, in which ln P° is nearly straight."""
     inverse = ca.SX.sym("inverse")
     total = sum(
@@ -99,7 +112,10 @@ def _ideal_bubble_point(components: Sequence[Component], x: Sequence[Any], press
     )
     excess = ca.log(total / pressure)
     improved = inverse - excess / ca.gradient(excess, inverse)
-    estimate = ca.SX(1 / 350)
+    # Beyond its range, a correlation may turn back.
+    estimate = ca.SX(
+        1 / min(350, *(0.8 * item.vapour_pressure.temperatures[1] for item in components))
+    )
     for _ in range(3):
         estimate = ca.substitute(improved, inverse, estimate)
     return 1 / estimate

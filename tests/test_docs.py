@@ -22,7 +22,12 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = [
     path for path in sorted((ROOT / "examples").glob("*.py")) if path.stem != "tank_simulator"
 ]
-EXTRAS = {"idaes_flowsheet": "idaes", "cluster": "distributed"}
+EXTRAS = {
+    "idaes_flowsheet": "idaes",
+    "cluster": "distributed",
+    "flash_own_mixture": "thermo",
+    "ternary_mixture": "thermo",
+}
 
 
 def text(name):
@@ -38,6 +43,8 @@ def blocks(page, language):
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
 def test_a_pages_python_runs(page, python, tmp_path):
+    if page.name == "flowsheets.md":
+        pytest.importorskip("thermo")
     (tmp_path / "page.py").write_text(
         "\n".join([*blocks(page, "python"), "print('ran')"]), encoding="utf-8"
     )

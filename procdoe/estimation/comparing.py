@@ -147,6 +147,7 @@ class Jury:
                     f"{name}: {attempt.failure}"
                     + " Its χ² may be too high." * (attempt.fit is not None)
                 )
+            notes += [f"{name}: {note}" for note in attempt.estimator.audit_notes]
         observations = [attempt.estimator.observations for attempt in self.attempts.values()]
         if observations[0].unstated.any():
             sigmas = listing(f"{name} {sigma:.3g}" for name, sigma in self.sigmas.items())

@@ -74,6 +74,7 @@ class Estimator:
         # After an IdentifiabilityError: whether other values of the parameters would have been determined.
         self.has_strayed = False
         self.lowest: State | None = None  # The best found, even if no Fit came of it.
+        self.audit_notes: tuple[str, ...] = ()
 
     def __enter__(self) -> Self:
         return self
@@ -214,7 +215,7 @@ class Estimator:
             state, weighting, settled = self._reweighted(state, weighting)
         state = misfit.polished(state)
         findings = self._audited(state, found)
-        self.lowest = state
+        self.lowest, self.audit_notes = state, findings.notes
         if not state.spectrum.visible.all():
             raise self._undetermined(state, weighting, found)
         converged, known = settled and misfit.is_stationary(state), names(misfit.parameters)

@@ -78,6 +78,7 @@ def _of_equations(
     )
     notes = [at(row, fold) for row in opinion.folds[:1]]
     notes += [at(*remark) for remark in list(opinion.remarks.items())[:1]]
+    notes += opinion.notes
     faults = (*(at(*objection) for objection in objections.items()), *compared.faults)
     return Findings(faults, tuple(notes), bool(opinion.folds), compared.derivative_error)
 

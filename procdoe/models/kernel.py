@@ -80,6 +80,7 @@ class Opinion:
     folds: Sequence[int] = ()  # The solution ends close by, where its sensitivities are infinite.
     # The lowest and the highest value (n,) of each watched state; NaN where unknown.
     ranges: dict[str, tuple[Array, Array]] = field(default_factory=dict)
+    notes: Sequence[str] = ()  # The model's own.
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,9 +64,9 @@ class Problem:
             _try_out(rule, require_parameters(model))
         if not model.inputs:
             raise InputError(
-                "The model has no inputs, so there is nothing to choose. An Experiment's inputs need "
-                "bounds, and the suffix experiment_inputs. Or pass inputs=[procdoe.Input(name, lower, "
-                "upper)] to from_experiment."
+                "The model has no inputs, so there is nothing to choose. Give it some, or SamplingTimes. A "
+                "Pyomo Experiment's inputs need bounds, and the suffix experiment_inputs. Or pass "
+                "inputs=[procdoe.Input(name, lower, upper)] to from_experiment."
             )
         constraints = checks.items(self.constraints, Constraint, "constraints", empty=True)
         on_inputs = [item for item in constraints if not isinstance(item.quantity, str)]

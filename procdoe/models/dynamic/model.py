@@ -54,6 +54,7 @@ class DynamicModel(Model):
     """
 
     _kernel: DynamicKernel
+    _may_lack_inputs = True  # It can be fitted all the same.
 
     def __init__(
         self,
@@ -73,7 +74,7 @@ class DynamicModel(Model):
         covariance: ArrayLike | None = None,
         doses: Sequence[Dose] = (),
     ) -> None:
-        declared = checks.items(inputs, Input, "inputs", empty=isinstance(times, SamplingTimes))
+        declared = checks.items(inputs, Input, "inputs", empty=True)
         self._course = course = Course(
             declared,
             checks.items(outputs, Output, "outputs"),

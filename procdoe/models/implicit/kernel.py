@@ -1,7 +1,7 @@
 """Outputs and derivatives of F(z, x, θ) = 0, y = g(z, x, θ), by the implicit function theorem."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -59,6 +59,8 @@ class ImplicitKernel(Rebuilding, Kernel):
     """`references` (n, inputs + parameters) are tried in turn as the start of continuation."""
 
     output_noise = 1e-12
+    # From the unknowns, the points and the parameters, what the model has to say of them.
+    review: Callable[[Array, Array, Array], Sequence[str]] | None = None
 
     def __init__(self, equations: Equations, references: Array) -> None:
         z, q = equations.z, ca.vertcat(equations.x, equations.theta)
@@ -206,6 +208,7 @@ class ImplicitKernel(Rebuilding, Kernel):
             objections,
             self._bounds.forgiven(z) | self.broken_bounds(response) | remarks,
             np.flatnonzero(folds).tolist(),
+            notes=self.review(z, points, q[:, points.shape[1] :]) if self.review else (),
         )
 
     def pull_back(

@@ -1,6 +1,8 @@
 """The public class for square systems of equations."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
 
 import casadi as ca
 import numpy as np
@@ -9,16 +11,21 @@ from numpy.typing import ArrayLike
 from procdoe.core import checks, tracing
 from procdoe.core.aliases import SymbolicFunction
 from procdoe.core.checks import Array
+from procdoe.core.constraints import Constraint
+from procdoe.core.errors import InputError
 from procdoe.core.space import DesignSpace
 from procdoe.core.variables import Input, Output, Parameter, Unknown, bounds_of, names, values_of
 from procdoe.models.implicit.kernel import Equations, ImplicitKernel
 from procdoe.models.model import Model
+from procdoe.models.spec import ModelSpec
 
 
 class ImplicitModel(Model):
     """`function(z, x, p)` returns one residual for each unknown, as a list or a dict.
 
-    An output is the unknown of the same name, unless `measure(z, x, p)` returns it.
+    An output is the unknown of the same name, unless `measure(z, x, p)` returns it. `constraints` on the
+    inputs hold in every design. `review(z, x, p)` gets arrays over the points of a design or a fit, and
+    returns sentences for its notes.
 
     >>> tank = ImplicitModel(
     ...     lambda z, x, p: [1 - z["c"] - x["tau"] * p["k"] * z["c"] ** 2],
@@ -41,6 +48,8 @@ class ImplicitModel(Model):
         unknowns: Sequence[Unknown],
         measure: SymbolicFunction | None = None,
         covariance: ArrayLike | None = None,
+        constraints: Sequence[Constraint] = (),
+        review: Callable[..., Sequence[str]] | None = None,
     ) -> None:
         self._declare(inputs, parameters, outputs, covariance)
         unknowns = checks.items(unknowns, Unknown, "unknowns")
@@ -66,7 +75,28 @@ class ImplicitModel(Model):
             if named
             else [f"no. {k + 1}" for k in range(residuals.numel())],
         )
-        self._kernel = ImplicitKernel(equations, reference_points(self))
+        self._constraints = checks.items(constraints, Constraint, "constraints", empty=True)
+        if any(isinstance(item.quantity, str) for item in self._constraints):
+            raise InputError(
+                "A model's constraints are functions of the inputs. Give others to the Problem."
+            )
+        self._kernel = kernel = ImplicitKernel(equations, reference_points(self, self._constraints))
+        if review is not None:
+            groups = names(unknowns), names(self.inputs), names(self.parameters)
+            kernel.review = functools.partial(_reviewed, review, groups)
+
+    def _spec(self) -> ModelSpec:
+        return dataclasses.replace(super()._spec(), constraints=self._constraints)
+
+
+def _reviewed(
+    review: Callable[..., Sequence[str]], groups: Sequence[Sequence[str]], *tables: Array
+) -> list[str]:
+    kinds = zip(("unknown", "input", "parameter"), groups, tables, strict=True)
+    found = tracing.trace(
+        review, "`review`", *(tracing.Named(kind, known, table.T) for kind, known, table in kinds)
+    )
+    return [found] if isinstance(found, str) else list(map(str, found or ()))
 
 
 def measured(
@@ -93,11 +123,12 @@ def guesses(unknowns: Sequence[Unknown], *given: tracing.Named) -> ca.SX:
     return tracing.by_name(values, names(unknowns), "A guess", "unknown")
 
 
-def reference_points(model: Model) -> Array:
+def reference_points(model: Model, constraints: Sequence[Constraint] = ()) -> Array:
     """The centre of the design space and some random points, each with the parameters."""
     if not model.inputs:
         return values_of(model.parameters)[None]
-    space = DesignSpace(model.inputs)
+    space = DesignSpace(model.inputs, constraints)
     unit = np.random.default_rng(0).random((8, space.dimension))
     unit[0] = 0.5
-    return np.hstack([space.place(unit), np.tile(values_of(model.parameters), (len(unit), 1))])
+    points = space.place(unit)
+    return np.hstack([points, np.tile(values_of(model.parameters), (len(points), 1))])

@@ -1,0 +1,1 @@
+"""Reactors from a scheme of steps."""
