@@ -1,4 +1,4 @@
-"""Where should I measure a ternary mixture, and where would Wilson's equation fail me?
+"""Where should I measure a ternary mixture, and how much better is that than even steps?
 
 Needs the properties extra.
 """
@@ -6,14 +6,11 @@ Needs the properties extra.
 import flowsheets
 import procdoe as doe
 
-nrtl, wilson = (
-    flowsheets.mixture_model(["acetone", "methanol", "water"], activity=activity)
-    for activity in ("nrtl", "wilson")
-)
-problem = doe.Problem(nrtl, rivals={"wilson": wilson})
+model = flowsheets.mixture_model(["acetone", "methanol", "water"], activity="uniquac")
+problem = doe.Problem(model)
 
 if __name__ == "__main__":
-    precise = doe.optimize(problem, runs=6)
-    print(precise.design.to_frame(), precise.standard_errors, sep="\n")
-    telling = doe.optimize(doe.Problem(nrtl, "T", rivals={"wilson": wilson}))
-    print(telling, telling.design.to_frame().round(3), sep="\n")
+    result = doe.optimize(problem, runs=6)
+    print(result.design.to_frame(), result.standard_errors, *result.notes, sep="\n")
+    binaries = [[0.3, 0.7], [0.7, 0.3], [0.3, 0], [0.7, 0], [0, 0.3], [0, 0.7]]
+    print("Two runs on each binary:", doe.evaluate(problem, [[*x, 1.01325] for x in binaries]))

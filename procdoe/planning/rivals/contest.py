@@ -29,7 +29,7 @@ from procdoe.solvers.search.scatter import screening_points
 from procdoe.solvers.search.verification import search_for_bound
 
 _ROUNDS, _FRUGAL_ROUNDS, _IDLE_ROUNDS, _ANSWERS, _FRUGAL_ANSWERS = 15, 3, 4, 25, 2
-_FIRST_POINTS, _MOST_PEAKS = 200, 30
+_FIRST_POINTS, _MOST_PEAKS, _SEARCHES = 200, 30, 4
 LAST_BREADTH = 4
 _CLOSE = 0.02  # Of the inputs' ranges.
 _ROUGH = 2e-3  # A tolerance for while much is still going to change.
@@ -62,12 +62,8 @@ class Contest(Arena):
             # 2. Judge the best design by the ceiling, if that may be close.
             assert self._best is not None
             gaps.append(1 - self._best.value / self._mixture.level)
-            if (
-                len(gaps) > 1
-                and gaps[-1] <= self.tolerance
-                and (len(gaps) > 2 or self._is_tidy(self._best))
-                and self._is_confirmed()
-            ):
+            is_ready = len(gaps) > 2 or (len(gaps) > 1 and self._is_tidy(self._best))
+            if is_ready and gaps[-1] <= self.tolerance and self._is_confirmed():
                 return "converged" if self._ceiling else "settled"
             if min(gaps[-_IDLE_ROUNDS:]) > 0.9 * min(gaps[1:-_IDLE_ROUNDS], default=math.inf):
                 break
@@ -167,14 +163,19 @@ class Contest(Arena):
         best = self._judged(self._best.points, self._best.weights, LAST_BREADTH, self._best.is_tidy)
         if best.value < self._best.value:
             self._best = best
-        if not self.method.frugal:
-            self._mixture = self._searched(self._mixture)
-            if self._ceiling is None or self._mixture.level < self._ceiling.level:
-                self._ceiling = self._mixture
-        self._note_step()
-        if best.value >= (1 - self.tolerance) * (self._ceiling or self._mixture).level:
-            return True
-        self._answer(best, best.points)
+        # A new peak often shows only that the rivals have a better answer, which the design ignores.
+        for _ in range(1 if self.method.frugal else _SEARCHES):
+            if not self.method.frugal:
+                self._mixture = self._searched(self._mixture)
+                if self._ceiling is None or self._mixture.level < self._ceiling.level:
+                    self._ceiling = self._mixture
+            self._note_step()
+            if best.value >= (1 - self.tolerance) * (self._ceiling or self._mixture).level:
+                return True
+            self._answer(best, best.points)
+            self._mixture = self._defence.lowered(self._mixture, self.tolerance / 10)[0]
+            if best.value < (1 - self.tolerance) * self._mixture.level:
+                break
         return False
 
     def _searched(self, mixture: Mixture) -> Mixture:

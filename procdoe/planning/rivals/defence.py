@@ -26,7 +26,7 @@ _PINNING = 1e5  # Times a parameter's sensitivity: what keeps it on its bound.
 _ON_BOUND = 1e-8
 _SAME, _ALIKE = 3e-3, 0.1  # Between two stances, in roots of T.
 _IDLE = 1e-6  # A smaller share defends nothing.
-_MOST_STANCES, _MOST_IDLE = 40, 10
+_MOST_STANCES, _MOST_IDLE = 40, 4
 
 
 @dataclass(frozen=True, eq=False)
