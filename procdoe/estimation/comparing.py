@@ -12,7 +12,7 @@ import numpy as np
 from procdoe.core.aliases import FilePath, Workers
 from procdoe.core.checks import Array
 from procdoe.core.errors import IdentifiabilityError, InputError, ModelError, listing
-from procdoe.core.variables import names
+from procdoe.core.variables import Variable, names
 from procdoe.core.versions import current_versions
 from procdoe.estimation.comparison import Comparison, Standing
 from procdoe.estimation.fit import Fit
@@ -247,6 +247,7 @@ def _require_the_same_readings(cases: Mapping[str, Observations]) -> None:
 
     (first, ours), *others = ((name, table(item)) for name, item in cases.items())
     for name, theirs in others:
+        _require_converted(first, cases[first], name, cases[name])
         if theirs.shape != ours.shape or not np.allclose(theirs[0], ours[0], rtol=1e-9, atol=0):
             used = [
                 f"{key!r} takes {len(cases[key].unstated):,} of {listing(cases[key].groups, 6)}"
@@ -260,4 +261,25 @@ def _require_the_same_readings(cases: Mapping[str, Observations]) -> None:
             raise InputError(
                 f"{first!r} and {name!r} state different noise for the same readings, so their χ² "
                 "cannot be compared. Give all models the same sigmas."
+            )
+
+
+def _require_converted(first: str, ours: Observations, second: str, theirs: Observations) -> None:
+    """A column without a unit would be hours to one model, and minutes to the other."""
+
+    def columns(item: Observations) -> dict[str, tuple[str, Array]]:
+        variables: list[Variable] = [*item.layout.inputs, *item.layout.outputs]
+        tables = zip(variables, [*item.data.points.T, *item.measured.T], strict=True)
+        return {variable.name: (variable.unit, values) for variable, values in tables}
+
+    other = columns(theirs)
+    for name, (unit, values) in columns(ours).items():
+        other_unit, other_values = other.get(name, (unit, values))
+        if len({unit, other_unit} - {""}) > 1 and np.array_equal(
+            values, other_values, equal_nan=True
+        ):
+            raise InputError(
+                f"{name!r} is in {unit} for {first!r} and in {other_unit} for {second!r}, but "
+                "both would take "
+                "the same numbers. Use one unit, spelt alike, in all models."
             )

@@ -113,7 +113,7 @@ def comparison_summary(comparison: Comparison) -> list[str]:
     contenders = [
         f"{n} ({_chance(s.probability)})"
         for n, s in ranked.items()
-        if s.probability >= _IN_THE_RACE
+        if s.probability >= _IN_THE_RACE and math.isfinite(s.aicc)
     ]
     if comparison.winner is not None:
         sentences = [
@@ -124,7 +124,7 @@ def comparison_summary(comparison: Comparison) -> list[str]:
             f"No model explains the data. The least bad is {leader}, and the probabilities only rank "
             "them. Check the stated noise, look at the residuals, or try another model."
         ]
-    elif best.is_rejected:
+    elif best.is_rejected and math.isfinite(best.aicc):
         sentences = [f"The data cannot decide yet: {leader} leads, but does not explain them."]
     elif len(contenders) > 1:
         sentences = [f"The data cannot decide yet between {listing(contenders)}."]
@@ -143,7 +143,7 @@ def comparison_summary(comparison: Comparison) -> list[str]:
         )
     if failed := [name for name in ranked if name not in fitted]:
         sentences.append(f"Not fitted, and so not ruled out: {listing(failed)}.")
-    if large := [name for name in fitted if math.isinf(ranked[name].aicc)]:
+    if large := [name for name in fitted if math.isinf(ranked[name].aicc) and name not in rejected]:
         sentences.append(f"There are too few readings to judge {listing(large)}.")
     if (larger := _as_good_but_larger(comparison)) and not best.is_rejected:
         sentences.append(

@@ -19,6 +19,7 @@ from procdoe.evaluation.pool import Pool
 from procdoe.methods.loop.driver import Outcome
 from procdoe.methods.loop.task import Iterate
 from procdoe.planning.planner import Planner
+from procdoe.planning.poles import pole_warning
 from procdoe.planning.precision import predicted_precision
 from procdoe.planning.refitting import refitted
 from procdoe.planning.request import Request
@@ -83,7 +84,12 @@ def assemble(planner: Planner, outcome: Outcome) -> Result:
     findings = _audited(
         planner, outcome, unique_rows(np.vstack([support.points, outcome.iterate.support.points]))
     )
-    doubted = findings.at_fold or planner.range_warning is not None
+    pole = (
+        None
+        if study.candidates is not None
+        else pole_warning(planner.evaluator, iterate.certificate, outcome.iterate.support.points)
+    )
+    doubted = findings.at_fold or planner.range_warning is not None or pole is not None
     basis = None if doubted else iterate.basis
     chosen = _listed(planner, support.points, weights, None if runs is None else runs[order])
     precision = predicted_precision(
@@ -98,7 +104,7 @@ def assemble(planner: Planner, outcome: Outcome) -> Result:
         status="stalled" if doubted and outcome.status == "converged" else outcome.status,
         notes=(
             *findings.notes,
-            *filter(None, [planner.range_warning]),
+            *filter(None, [planner.range_warning, pole]),
             *planner.notes,
             *runner.notes(),
             *_advice(planner, iterate),

@@ -52,6 +52,8 @@ class Score:
 
 
 def verdict(score: Score) -> str:
+    if not score.efficiency and score.optimum.rivals:
+        return "A rival can match all readings of the plan, however often it is repeated."
     if not score.efficiency:
         return (
             "The plan cannot determine what the criterion asks for, however often it is repeated."

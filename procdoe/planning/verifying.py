@@ -18,6 +18,7 @@ from procdoe.evaluation.panel import Panel
 from procdoe.evaluation.runner import Runner
 from procdoe.methods.loop.task import Basis
 from procdoe.planning.designing import VERIFY_NOTE
+from procdoe.planning.poles import pole_warning
 from procdoe.planning.result import Result, evidence_of
 from procdoe.planning.rivals.arena import contrasted
 from procdoe.problem.study import Study
@@ -134,6 +135,12 @@ def verified(
             if evidence.rivalry
             else audit(study.model, runner, telling, evaluator.thetas).passed()
         )
+        pole = (
+            None
+            if study.candidates is not None
+            else pole_warning(evaluator, evidence.certificate, support)
+        )
+    is_unbounded = findings.at_fold or pole is not None
     highest = variance.max(initial=again.max())
     bound = efficiency_bound(evidence.value, evidence.certificate.ceiling(highest), _SAME_MODEL)
     if study.candidates is None:
@@ -143,14 +150,14 @@ def verified(
     notes = [note for note in result.notes if not note.startswith(VERIFY_NOTE)]
     return dataclasses.replace(
         result,
-        efficiency_bound=None if findings.at_fold else bound,
-        bound_basis=None if findings.at_fold else basis,
+        efficiency_bound=None if is_unbounded else bound,
+        bound_basis=None if is_unbounded else basis,
         evaluations=result.evaluations + runner.evaluations,
         model_calls=result.model_calls + runner.calls,
         failures=result.failures + runner.failures,
         seconds={name: value + spent[name] for name, value in result.seconds.items()},
         notes=(
-            *dict.fromkeys([*findings.notes, *notes]),
+            *dict.fromkeys([*findings.notes, *filter(None, [pole]), *notes]),
             " ".join([f"The bound took {runner.evaluations:,} evaluations.", *runner.notes()]),
         ),
     )

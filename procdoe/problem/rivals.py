@@ -29,9 +29,9 @@ class Entrant:
 
 
 def by_name(model: Model, rivals: Rivals) -> dict[str, Model]:
-    """All models, with `model` first. A dict of rivals may hold it too, and then names it."""
+    """All models, with `model` first. The rivals may hold it too, and a dict then names it."""
     if not isinstance(rivals, Mapping):
-        listed = checks.items(rivals, Model, "rivals", empty=True)
+        listed = [m for m in checks.items(rivals, Model, "rivals", empty=True) if m is not model]
         return checked({"model": model} | {f"rival {k}": m for k, m in enumerate(listed, start=1)})
     checks.items(list(rivals.values()), Model, "rivals", empty=True)
     own = next((name for name, other in rivals.items() if other is model), None)

@@ -69,6 +69,9 @@ def _rival_exhibits(result: Result, rivalry: Rivalry, slices: Slices | None) -> 
     caption = (
         f"At the planned experiments, against {next(iter(rivalry.values))}, in σ of one reading."
     )
+    caption += " An experiment's samples stand side by side, in order." * (
+        "@" in result.outputs[0].name
+    )
     yield Exhibit(
         "differences",
         "How far they differ",

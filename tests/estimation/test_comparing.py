@@ -171,3 +171,18 @@ def test_the_command(cli, study, tmp_path):
     assert designed.code == 0 and len(pd.read_csv(tmp_path / "plan" / "runs.csv")) == 2
     assert "runs to reject it" in cli("design", arguments[0]).out
     assert "T-efficient" in cli("evaluate", *arguments).out
+
+
+def test_one_column_cannot_be_in_two_units():
+    def line(unit):
+        return doe.ExplicitModel(
+            lambda x, p: {"y": p["a"] * x["x"]},
+            [doe.Input("x", 0, 200, unit)],
+            [doe.Parameter("a", 1)],
+            [doe.Output("y", 1)],
+        )
+
+    with pytest.raises(doe.InputError, match="the same numbers"):
+        doe.compare([line("h"), line("min")], DATA)
+    found = doe.compare([line("h"), line("min")], {"x [h]": X, "y": DATA["y"]})
+    assert found.probabilities["model 1"] == pytest.approx(0.5)

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 
+import casadi as ca
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -131,6 +132,7 @@ def test_random_rivals_by_brute_force(seed):
         )
 
 
+@pytest.mark.slow
 def test_a_far_minimum_of_the_rival_is_found():
     """From its own values the rival reaches only a slow wave, which would overstate T a hundredfold."""
     truth = curve(lambda x, a: np.sin(a * x) + 0.05 * x, (9,), (0, 2))
@@ -138,8 +140,10 @@ def test_a_far_minimum_of_the_rival_is_found():
         lambda x, a, b: a * np.sin(b * x), (1, doe.Parameter("b", 1, lower=0, upper=12)), (0, 2)
     )
     result = doe.optimize(doe.Problem(truth, "T", rivals=[rival]), "ybt", tolerance=0.02)
-    assert result.rivals["rival 1"].values["b"] == pytest.approx(9, abs=0.1)
-    assert result.criterion_value < 0.01
+    x, weights = result.design.points[:, 0], result.design.weights
+    shapes, y = np.sin(np.linspace(1e-3, 12, 200_000)[:, None] * x), truth.simulate(x)[:, 0]
+    least = (weights @ y**2 - (shapes @ (weights * y)) ** 2 / (shapes**2 @ weights)).min()
+    assert result.criterion_value == pytest.approx(least, rel=1e-3) and least < 0.01
 
 
 def fixed(name, value):
@@ -341,3 +345,46 @@ def test_a_rival_may_be_of_another_kind_and_order():
 def test_bad_problems(changes, message):
     with pytest.raises(doe.InputError, match=message):
         dataclasses.replace(parabola(), **changes)
+
+
+@pytest.mark.parametrize("criterion", ["D", "T", "discriminate"])
+@pytest.mark.parametrize("has_pole", [True, False])
+def test_a_pole_at_the_end_of_a_range_leaves_no_bound(criterion, has_pole):
+    rise = curve(lambda x, a, b: a * (1 - np.exp(-b * x)), (2, 0.4), (0, 10), sigma=0.05)
+    other = curve(
+        lambda x, a, b: a + b * np.log(x if has_pole else x + 0.1), (1, 0.4), (0, 10), sigma=0.05
+    )
+    problem = (
+        doe.Problem(other)
+        if criterion == "D"
+        else doe.Problem(rise, criterion, rivals=[rise, other])
+    )
+    x = np.array([1.0, 2, 3, 4, 6, 8])
+    more = (
+        {"data": {"x": x, "y": rise.simulate(x)[:, 0]}, "runs": 1}
+        if criterion == "discriminate"
+        else {}
+    )
+    result = doe.optimize(problem, **more)
+    assert (
+        (result.efficiency_bound is None)
+        == any("pole" in note for note in result.notes)
+        == has_pole
+    )
+
+
+@pytest.mark.slow
+def test_a_rival_with_a_kink():
+    truth = curve(lambda x, a, b: a * (1 - np.exp(-b * x)), (2, 0.4), (0, 10), sigma=0.05)
+    rival = curve(
+        lambda x, a, b: ca.fmin(a * x, b), [doe.Parameter(n, 1, lower=0) for n in "ab"], (0, 10)
+    )
+    result = doe.optimize(doe.Problem(truth, "T", rivals=[rival]))
+    x, weights, corners = (
+        result.design.points[:, 0],
+        result.design.weights,
+        np.linspace(0.01, 10, 20_000),
+    )
+    shapes, y = np.minimum(x, corners[:, None]), truth.simulate(x)[:, 0] / 0.05
+    least = (weights @ y**2 - (shapes @ (weights * y)) ** 2 / (shapes**2 @ weights)).min()
+    assert result.converged and result.criterion_value == pytest.approx(least, rel=1e-3)

@@ -23,6 +23,7 @@ from procdoe.models.spec import ModelSpec
 from procdoe.planning.choice import usual_budget
 from procdoe.planning.course import Course
 from procdoe.planning.designing import total_cost_of
+from procdoe.planning.poles import pole_warning
 from procdoe.planning.request import Request
 from procdoe.planning.result import Evidence, Result, Rivalry
 from procdoe.problem.study import Study
@@ -110,7 +111,9 @@ class Arena(Course):
         **fields: Any,
     ) -> Result:
         """`thetas` holds the values of each model in play."""
-        study, panel = self.study, self.runner
+        study, panel, pole = self.study, self.runner, None
+        if study.candidates is None:
+            pole = pole_warning(self._evaluator(stances), evidence.certificate, design.points)
         with panel.recalling():
             answers = {
                 number: panel.ask(number, design.points, theta) for number, theta in thetas.items()
@@ -118,6 +121,7 @@ class Arena(Course):
             findings = [
                 self._audited(number, design.points, theta, fields["status"])
                 for number, theta in thetas.items()
+                if pole is None  # There, differences are all rounding.
             ]
             log10_det, covariance = self.precision(
                 design.points, design.weights if design.runs is None else design.runs
@@ -129,7 +133,8 @@ class Arena(Course):
             np.array(noise.deviations(own.outputs)),
             stances,
         )
-        if any(item.at_fold for item in findings):
+        self.notes[:0] = filter(None, [pole])
+        if pole or any(item.at_fold for item in findings):
             fields |= {"efficiency_bound": None, "bound_basis": None, "status": "stalled"}
         notes = [*(note for item in findings for note in item.notes), *self.notes, *panel.notes()]
         if noise.unstated.any():

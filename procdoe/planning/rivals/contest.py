@@ -31,6 +31,7 @@ from procdoe.solvers.search.verification import search_for_bound
 _ROUNDS, _FRUGAL_ROUNDS, _IDLE_ROUNDS, _ANSWERS, _FRUGAL_ANSWERS = 15, 3, 4, 25, 2
 _FIRST_POINTS, _MOST_PEAKS, _SEARCHES = 200, 30, 4
 LAST_BREADTH = 4
+_CROWD, _CROWDED_TOLERANCE = 6, 1e-2
 _CLOSE = 0.02  # Of the inputs' ranges.
 _ROUGH = 2e-3  # A tolerance for while much is still going to change.
 _MATCH = 1e-7  # Of the outputs' size. A rival that comes closer everywhere is the truth itself.
@@ -68,8 +69,18 @@ class Contest(Arena):
             if min(gaps[-_IDLE_ROUNDS:]) > 0.9 * min(gaps[1:-_IDLE_ROUNDS], default=math.inf):
                 break
 
-            # 3. Let the method find better points, against the linearised rivals.
-            task, points = self._defence.task(self._mixture), self._mixture.pool.points
+            # 3. Let the method find better points, against the linearised rivals. With a crowd of
+            # stances that is slow, and the ceiling's own peaks do as well.
+            if self._is_crowded and not self.method.frugal:
+                self._mixture = self._searched(self._mixture)
+                continue
+            foremost = np.sort(
+                np.argsort(-self._mixture.shares, kind="stable")[: _CROWD + len(own) - 1]
+            )
+            task, points = (
+                self._defence.task(self._mixture.only(foremost)),
+                self._mixture.pool.points,
+            )
             task.hints, self.runner.known_points = points, points if frugal else points[:0]
             if _ROUND_SHARE * task.evaluator.affordable() < (3 if frugal else _FIRST_POINTS):
                 raise BudgetSpent
@@ -125,6 +136,8 @@ class Contest(Arena):
             points = found.pool.points
         item = self.study.entrants[rival]
         where = f", with {describe_point(item.model.parameters, theta[0])}" * bool(theta.size)
+        if self.study.candidates is not None:
+            where += f", at the {len(self._grid):,} allowed candidates"
         raise InputError(
             f"{item.name!r} can match the true model exactly{where}, so no experiment tells them apart. "
             "If it is the more general model, make it the truth and the simpler one the rival. Or bound "
@@ -135,6 +148,9 @@ class Contest(Arena):
         """The weights need to be no more precise than the gap that is left."""
         assert self._best is not None
         for _ in range(_FRUGAL_ANSWERS if self._has_dear_rival else _ANSWERS):
+            if self._is_crowded and self.request.tolerance is None:
+                self.tolerance = max(self.tolerance, _CROWDED_TOLERANCE)
+                tolerance = max(tolerance, self.tolerance)
             gap = 1 - self._best.value / self._mixture.level
             precision = float(np.clip(gap / 20, tolerance / 10, max(_ROUGH, tolerance / 10)))
             self._mixture, iterate = self._defence.lowered(self._mixture, precision)
@@ -172,8 +188,15 @@ class Contest(Arena):
             self._note_step()
             if best.value >= (1 - self.tolerance) * (self._ceiling or self._mixture).level:
                 return True
-            self._answer(best, best.points)
-            self._mixture = self._defence.lowered(self._mixture, self.tolerance / 10)[0]
+            if (
+                self._is_crowded
+            ):  # If the stances moved, they would find new gaps between the points.
+                self._mixture = self._defence.mixture(
+                    self._mixture.stances, self._mixture.pool.points
+                )
+            else:
+                self._answer(best, best.points)
+                self._mixture = self._defence.lowered(self._mixture, self.tolerance / 10)[0]
             if best.value < (1 - self.tolerance) * self._mixture.level:
                 break
         return False
@@ -291,6 +314,11 @@ class Contest(Arena):
         sizes = np.nan_to_num(self.study.model.noise.whiten(outputs, outputs[:, :, None])) ** 2
         costs = self._evaluator(np.zeros((1, self._kernel.width))).costs(points)
         return error**2 * float((sizes.sum(axis=(1, 2)) / costs).max())
+
+    @property
+    def _is_crowded(self) -> bool:
+        """A rival with a kink, or a peak that can sit anywhere, has a continuum of best answers."""
+        return int((self._mixture.shares > 1e-3).sum()) >= _CROWD + len(self._closest.boxes)
 
     @property
     def _is_on_grid(self) -> bool:

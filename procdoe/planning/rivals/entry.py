@@ -102,7 +102,6 @@ def score_against_rivals(study: Study, plan: Design, request: Request) -> Score:
         ),
         optimum=optimum,
         notes=(
-            *["A rival can match all readings of this plan."] * (not value),
             *broken,
             *optimum.notes,
         ),
