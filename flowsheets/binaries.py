@@ -10,22 +10,25 @@ import casadi as ca
 
 import procdoe as doe
 from flowsheets.activity import nrtl, uniquac, wilson
-from flowsheets.substances import properties, uniquac_sizes
+from flowsheets.substances import as_components, properties, uniquac_sizes
 from flowsheets.thermo import Component
 
 _TABLES = {"nrtl": "ChemSep NRTL", "wilson": "ChemSep Wilson", "uniquac": "ChemSep UNIQUAC"}
+_TABULATED = {"nrtl": ("b", "alpha"), "wilson": ("a", "b"), "uniquac": ("b",)}
 _USUAL_ALPHA = 0.3
 _SCALES = {"a": 0.3, "b": 100.0}  # A value near 0 is no more certain than a large one.
 # In K. Both at 0, the two of a pair would have the same effect, and nothing could be planned.
 _PLACEHOLDERS = (100.0, 200.0)
 
 
-def tabulated_binaries(components: Sequence[Component], activity: str = "nrtl") -> dict[str, float]:
+def tabulated_binaries(
+    components: Sequence[Component | str], activity: str = "nrtl"
+) -> dict[str, float]:
     """ChemSep's values as the `thermo` package has them, by name, for those pairs that it has."""
     table = properties("thermo.interaction_parameters").IPDB.tables[_TABLES[_known(activity)]]
-    values = {}
+    values, parts = {}, as_components(components)
     for i, j in itertools.permutations(range(len(components)), 2):
-        entry = table.get(f"{components[i].cas} {components[j].cas}", {})
+        entry = table.get(f"{parts[i].cas} {parts[j].cas}", {})
         for kind in ("a", "b", *["alpha"] * (i < j)):
             if f"{kind}ij" in entry:
                 values[_name(kind, i, j, len(components))] = float(entry[f"{kind}ij"])
@@ -58,39 +61,46 @@ class Binaries:
             )
         self._require(values)
         self._estimated = self._chosen(["b"] if estimate is None else estimate)
-        self.notes: list[str] = []
-        # Values of one pair belong together, so a table never fills in beside an a or a b of the user's.
-        open_pairs = [
-            pair
-            for pair in pairs
-            if not any(n in values for n in own[pair] if not n.startswith("alpha"))
-        ]
-        tabulated = self._tabulated() if open_pairs else {}
-        found = [pair for pair in open_pairs if any(name in tabulated for name in own[pair])]
-        self._values |= {
-            name: tabulated[name] for pair in found for name in own[pair] if name in tabulated
-        }
-        lacking = [pair for pair in open_pairs if pair not in found]
-        guessed = [pair for pair in lacking if any(name in self._estimated for name in own[pair])]
-        for i, j in guessed:
-            for ends, size in zip(((i, j), (j, i)), _PLACEHOLDERS, strict=True):
-                if (name := _name("b", *ends, self._count)) in self._estimated:
-                    self._values[name] = size if self._activity == "nrtl" else -size
-        self._values |= values
-        self._note(
-            found,
-            f"The first values for {{}} come from the table {_TABLES[self._activity]} of the "
-            "thermo package.",
+        is_complete = all(
+            name in values for name in self._values if _kind(name) in _TABULATED[self._activity]
         )
-        self._note(
-            guessed,
-            "No table has {}, so the first values are arbitrary. Give `values`, or plan again "
-            "after a first fit.",
+        taken = (
+            {} if is_complete else {n: v for n, v in self._tabulated().items() if n not in values}
         )
-        self._note(
-            [pair for pair in lacking if pair not in guessed],
-            "No table has {}, and nothing is estimated there, so a and b are 0.",
+        guessed, ideal = list[str](), list[str]()
+        for pair in pairs:
+            given = [name for name in own[pair] if name in values and _kind(name) != "alpha"]
+            slopes = [name for name in own[pair] if _kind(name) == "b"]
+            if any(_kind(name) == "a" for name in given) and any(name in taken for name in slopes):
+                raise doe.InputError(
+                    f"The table's {' and '.join(slopes)} would not suit your {given[0]}. Give "
+                    "them too, as 0 "
+                    "if nothing depends on the temperature."
+                )
+            if not given and not any(name in taken for name in slopes):
+                starts = {
+                    n: size
+                    for n, size in zip(slopes, _PLACEHOLDERS, strict=True)
+                    if n in self._estimated
+                }
+                self._values |= {
+                    n: size if self._activity == "nrtl" else -size for n, size in starts.items()
+                }
+                label = "–".join(components[k].name for k in pair)
+                (guessed if any(name in self._estimated for name in own[pair]) else ideal).append(
+                    label
+                )
+        self._values |= {**taken, **values}
+        source = f"the table {_TABLES[self._activity]} of the thermo package"
+        remarks = (
+            (list(taken), f"The model's own values of {{}} come from {source}."),
+            (
+                guessed,
+                "No table has {}, so the model's own values are arbitrary. Until a fit, a plan is rough.",
+            ),
+            (ideal, "No table has {}, and nothing is estimated there, so a and b are 0."),
         )
+        self.notes = [text.format(", ".join(named)) for named, text in remarks if named]
         self._sizes = list(map(_size, components)) if self._activity == "uniquac" else []
 
     def parameters(self) -> list[doe.Parameter]:
@@ -132,7 +142,7 @@ class Binaries:
     def _chosen(self, estimate: Sequence[str]) -> list[str]:
         """A kind without numbers stands for all pairs."""
         wanted = [estimate] if isinstance(estimate, str) else list(estimate)
-        kinds = {name: name.rstrip("0123456789_") for name in self._values}
+        kinds = {name: _kind(name) for name in self._values}
         self._require([name for name in wanted if name not in kinds.values()])
         if not wanted:
             raise doe.InputError(
@@ -155,12 +165,6 @@ class Binaries:
             return {}
         return tabulated_binaries(self._components, self._activity)
 
-    def _note(self, pairs: Sequence[tuple[int, int]], text: str) -> None:
-        named = ", ".join(
-            f"{self._components[i].name}–{self._components[j].name}" for i, j in pairs
-        )
-        self.notes += [text.format(named)] * bool(pairs)
-
 
 def _known(activity: str) -> str:
     if str(activity).lower() not in _TABLES:
@@ -168,6 +172,10 @@ def _known(activity: str) -> str:
             f"Unknown activity model {activity!r}. Choose from {', '.join(_TABLES)}."
         )
     return activity.lower()
+
+
+def _kind(name: str) -> str:
+    return name.rstrip("0123456789_")
 
 
 def _name(kind: str, i: int, j: int, count: int) -> str:

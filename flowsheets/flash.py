@@ -15,7 +15,7 @@ from flowsheets.thermo import (
     liquid_enthalpy,
     vapour_enthalpy,
 )
-from flowsheets.validity import liquid_splits, outside_ranges
+from flowsheets.validity import liquid_splits, of_substances
 
 PASCAL_PER_BAR = 1e5
 FEED = 1.0  # kmol/h, a liquid at 25 °C
@@ -53,7 +53,7 @@ def flash_model(
     def review(s: Any, inputs: Any, p: Any) -> list[str]:
         x = np.array([s["x1"], s["x2"]])
         return [
-            *outside_ranges(components, x, s["T_K"]),
+            *of_substances(components, x, s["T_K"]),
             *liquid_splits(components, activities, x, s["T_K"], p),
         ]
 

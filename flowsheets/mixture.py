@@ -1,5 +1,6 @@
 """Vapour–liquid equilibrium of any number of components, with an ideal vapour."""
 
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,11 +9,10 @@ import numpy as np
 import procdoe as doe
 from flowsheets.binaries import Binaries
 from flowsheets.flash import PASCAL_PER_BAR, ideal_bubble_point
-from flowsheets.substances import component
+from flowsheets.substances import as_components
 from flowsheets.thermo import ZERO_CELSIUS, Component
-from flowsheets.validity import liquid_splits, outside_ranges
+from flowsheets.validity import liquid_splits, of_substances
 
-_MOST_COMPONENTS = 12
 _ATMOSPHERE = 1.01325  # bar
 _ROUNDING = 1e-6  # Typed fractions may leave the last one this far below 0.
 Range = float | tuple[float, float]
@@ -40,13 +40,15 @@ def mixture_model(
     temperatures: in °C, in place of `pressures`. `T` is then set and `P` measured.
     sigma_y: None if the vapour is not analysed.
     """
-    parts = _components(components)
+    parts = as_components(components)
     if pressures is not None and temperatures is not None:
         raise doe.InputError(
             "Give `pressures` or `temperatures` for the one that you set. The other is measured."
         )
-    if not 0 <= vapour_fraction <= 1:
-        raise doe.InputError(f"vapour_fraction must lie between 0 and 1, but is {vapour_fraction}.")
+    if not isinstance(vapour_fraction, numbers.Real) or not 0 <= vapour_fraction <= 1:
+        raise doe.InputError(
+            f"vapour_fraction must be one number between 0 and 1, but is {vapour_fraction}."
+        )
     binaries, is_isobaric = Binaries(parts, activity, values or {}, estimate), temperatures is None
     feeds, liquids, vapours = (
         [f"{prefix}_{item.name}" for item in parts] for prefix in ("x", "liquid", "y")
@@ -95,7 +97,7 @@ def mixture_model(
     def review(s: Any, inputs: Any, p: Any) -> list[str]:
         x, t = np.array([s[name] for name in liquids]), conditions(s, inputs)[0]
         return [
-            *outside_ranges(parts, x, t),
+            *of_substances(parts, x, t),
             *liquid_splits(parts, binaries.activities, x, t, p),
             *binaries.notes,
         ]
@@ -134,21 +136,6 @@ def mixture_model(
         constraints=[doe.Constraint(lambda inputs: feed(inputs)[-1], lower=0)] * (len(parts) > 2),
         review=review,
     )
-
-
-def _components(given: Sequence[Component | str]) -> list[Component]:
-    if not isinstance(given, list | tuple) or not 2 <= len(given) <= _MOST_COMPONENTS:
-        raise doe.InputError(
-            f"A mixture needs a list of 2 to {_MOST_COMPONENTS} components, or of their names."
-        )
-    parts = [item if isinstance(item, Component) else component(item) for item in given]
-    for k, item in enumerate(parts):
-        for other in parts[:k]:
-            if item.name == other.name or item.cas == other.cas != "":
-                raise doe.InputError(
-                    f"{other.name!r} and {item.name!r} are the same component. List it once."
-                )
-    return parts
 
 
 def _ends(given: Range, what: str, above: float) -> tuple[float, float]:

@@ -5,6 +5,7 @@ import functools
 import importlib
 import math
 import re
+from collections.abc import Sequence
 from importlib import resources
 from types import ModuleType
 from typing import Any
@@ -13,8 +14,16 @@ from xml.etree import ElementTree
 import procdoe as doe
 from flowsheets.thermo import GAS_CONSTANT, REFERENCE_TEMPERATURE, Component, VapourPressure
 
-_LONGEST_NAME = 200
-_FORMULA = re.compile(r"([A-Z][a-z]?\d*)+")
+_LONGEST_NAME, _MOST_COMPONENTS = 200, 12
+_FORMULA = re.compile(r"(?:(?:[A-Z][a-z]?|\))\d*|[(=-])+")
+_ABBREVIATIONS = {
+    "ACN": "acetonitrile",
+    "DCM": "dichloromethane",
+    "DMSO": "dimethyl sulfoxide",
+    "IPA": "isopropanol",
+    "MEG": "ethylene glycol",
+    "THF": "tetrahydrofuran",
+}
 
 
 def component(name: str) -> Component:
@@ -32,7 +41,23 @@ def component(name: str) -> Component:
         _heat_capacity(cas),
         cas,
         uniquac_sizes().get(cas),
+        "" if name.lower() in (cas, _names()[cas]) else _names()[cas],
     )
+
+
+def as_components(given: Sequence[Component | str]) -> list[Component]:
+    if not isinstance(given, list | tuple) or not 2 <= len(given) <= _MOST_COMPONENTS:
+        raise doe.InputError(
+            f"A mixture needs a list of 2 to {_MOST_COMPONENTS} components, or of their names."
+        )
+    parts = [item if isinstance(item, Component) else component(item) for item in given]
+    for k, item in enumerate(parts):
+        for other in parts[:k]:
+            if item.name == other.name or item.cas == other.cas != "":
+                raise doe.InputError(
+                    f"{other.name!r} and {item.name!r} are the same component. List it once."
+                )
+    return parts
 
 
 def properties(module: str) -> ModuleType:
@@ -67,17 +92,18 @@ def _names() -> dict[str, str]:
 
 
 def _identified(name: str) -> str:
-    """`chemicals` takes C2H6O or "xylene" for one of the isomers, so those are refused."""
+    """`chemicals` takes CH3CH2OH or "xylene" for one of the isomers, so those are refused."""
     names, search = _names(), properties("chemicals.identifiers").search_chemical
     if exact := [cas for cas, known in names.items() if name.lower() in (cas, known)]:
         return exact[0]
     meanings = [known for known in names.values() if known.partition("-")[2] == name.lower()]
     try:
-        found = None if name.isdigit() else search(name)
+        found = None if name.isdigit() else search(_ABBREVIATIONS.get(name.upper(), name))
     except (ValueError, KeyError):
         found = None
-    if found is not None and name == found.formula and _FORMULA.fullmatch(name):
-        meanings = [known for cas, known in names.items() if _formula(cas) == name]
+    if found is not None and _is_formula_of(name, found.formula):
+        meanings = [known for cas, known in names.items() if _formula(cas) == found.formula]
+        found = found if found.CASs in names else None
     if len(meanings) > 1:
         raise doe.InputError(
             f"{name!r} could be {', '.join(meanings)}. Choose one, or give its CAS number."
@@ -95,6 +121,15 @@ def _identified(name: str) -> str:
         + f" The nearest names are {', '.join(nearest)}." * bool(nearest)
         + " For any other, make a flowsheets.Component."
     )
+
+
+def _is_formula_of(name: str, formula: str) -> bool:
+    """Unlike an abbreviation, such as DMF."""
+    parse = properties("chemicals.elements").nested_formula_parser
+    try:
+        return bool(_FORMULA.fullmatch(name)) and parse(re.sub("[=-]", "", name)) == parse(formula)
+    except (ValueError, KeyError, IndexError):
+        return False
 
 
 def _formula(cas: str) -> str:

@@ -40,6 +40,7 @@ class Component:
     liquid_heat_capacity: float  # J/(mol K), taken as constant
     cas: str = ""
     uniquac_size: tuple[float, float] | None = None  # r and q
+    known_as: str = ""  # Its name in the tables, if that is another.
 
 
 def liquid_enthalpy(component: Component, temperature: Any) -> Any:

@@ -14,9 +14,13 @@ _SUBSTITUTIONS = 100
 _UNSTABLE = -1e-7  # In units of RT.
 
 
-def outside_ranges(components: Sequence[Component], x: Any, temperatures: Any) -> list[str]:
-    """`x` is (components, points)."""
-    notes = []
+def of_substances(components: Sequence[Component], x: Any, temperatures: Any) -> list[str]:
+    """What their names were taken for, and their ranges. `x` is (components, points)."""
+    notes = [
+        f"{item.name} is taken to be {item.known_as} ({item.cas})."
+        for item in components
+        if item.known_as
+    ]
     for item, shares in zip(components, x, strict=True):
         (low, high), present = item.vapour_pressure.temperatures, temperatures[shares > 1e-9]
         if len(outside := present[(present < low) | (present > high)]):

@@ -1,15 +1,14 @@
 """The rates of a scheme's steps."""
 
-import copy
-import difflib
 import math
 import numbers
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
 
 import procdoe as doe
+from flowsheets.reactors.names import nearest, watched
 from flowsheets.reactors.scheme import Step
 from flowsheets.thermo import GAS_CONSTANT, ZERO_CELSIUS
 
@@ -39,6 +38,7 @@ _OFFSETS = {
 }
 # Without a unit, lower values would be °C and kJ/mol rather than K and J/mol.
 _LEAST_KELVIN, _LEAST_JOULES = 150, 500
+_FARTHEST_REFERENCE = 200  # K. One in the wrong unit is some 273 away.
 
 
 class Kinetics:
@@ -69,7 +69,13 @@ class Kinetics:
                 *[(f"K{number}", f"dH{number}")] * step.is_reversible,
             ]:
                 if number not in rates or constant in variables or energy in variables:
-                    self.require(constant, f"Step {number} needs the parameter {constant!r}.")
+                    meaning = (
+                        ", its equilibrium constant: the forward rate constant over the reverse one"
+                        * (constant[0] == "K")
+                    )
+                    self.require(
+                        constant, f"Step {number} needs the parameter {constant!r}{meaning}."
+                    )
                 if energy in variables:
                     self._energies[constant] = energy, _kelvins_per_unit(variables[energy])
                     self.used.add(energy)
@@ -82,27 +88,42 @@ class Kinetics:
 
     def require(self, name: str, fault: str) -> None:
         if name not in self._variables:
-            raise doe.InputError(fault + nearest(name, self._variables))
+            raise doe.InputError(fault + nearest(name, self._variables.keys() - self.used))
         self.used.add(name)
 
     def sources(
-        self, c: Mapping[str, Any], x: Mapping[str, Any], p: dict[str, Any]
+        self, c: Mapping[str, Any], x: Mapping[str, Any], p: Mapping[str, Any]
     ) -> dict[str, Any]:
         """How fast each species is made."""
-        values, warm = {**x, **p}, copy.copy(p)
+        values, warm = {**x, **p}, {}
         for constant, (energy, factor) in self._energies.items():
             coldness = 1 / (values["T"] + self._offset) - 1 / self._reference
             warm[constant] = values[constant] * ca.exp(-factor * values[energy] * coldness)
         values, sources = values | warm, dict.fromkeys(self.species, 0.0)
         for number, step in self.steps.items():
-            rate = (
-                self._rates[number](c, x, warm)
-                if number in self._rates
-                else self._power_law(number, c, values)
-            )
+            if number in self._rates:
+                rate = self._own_rate(
+                    number, c, *({name: values[name] for name in group} for group in (x, p))
+                )
+            else:
+                rate = self._power_law(number, c, values)
             for name, change in step.changes.items():
                 sources[name] += change * rate
         return sources
+
+    def _own_rate(
+        self, number: int, c: Mapping[str, Any], x: Mapping[str, Any], p: Mapping[str, Any]
+    ) -> Any:
+        read: set[str] = set()
+        rate = watched(self._rates[number], read)(c, x, p)
+        if {f"k{number}", f"E{number}"} <= read != {*x, *p}:
+            raise doe.InputError(
+                f"The rate of step {number} uses 'E{number}', but gets 'k{number}' at the "
+                "temperature already. "
+                "Leave Arrhenius's law out of it, or give the energy another name."
+            )
+        self.used |= read
+        return rate
 
     def _power_law(self, number: int, c: Mapping[str, Any], values: Mapping[str, Any]) -> Any:
         """The reverse orders follow from the forward ones, so that the rate is 0 at equilibrium."""
@@ -166,16 +187,18 @@ class Kinetics:
             raise doe.InputError("State the unit of 'T' as 'K' or '°C'.")
         self._offset = _OFFSETS[item.unit]
         self._reference = self._offset + ((low + high) / 2 if reference is None else reference)
+        if (
+            not low - _FARTHEST_REFERENCE
+            <= self._reference - self._offset
+            <= high + _FARTHEST_REFERENCE
+        ):
+            raise doe.InputError(
+                f"The reference temperature lies far from 'T'. Give it in {item.unit or 'K'}."
+            )
         if not 0 < min(self._reference, low + self._offset) <= self._reference < math.inf:
             raise doe.InputError(
                 "'T' and the reference temperature, which is in the unit of 'T', must lie above 0 K."
             )
-
-
-def nearest(name: object, known: Iterable[str]) -> str:
-    by_case = {other.lower(): other for other in known}
-    close = difflib.get_close_matches(str(name).lower(), by_case, 1, 0.7)
-    return f" Is it {by_case[close[0]]!r}?" if close else ""
 
 
 def _kelvins_per_unit(item: doe.Input | doe.Parameter) -> float:

@@ -4,12 +4,17 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import casadi as ca
+import numpy as np
+
 import procdoe as doe
-from flowsheets.reactors.kinetics import Kinetics, Orders, Rates, nearest
+from flowsheets.reactors.kinetics import Kinetics, Orders, Rates
+from flowsheets.reactors.names import nearest, require_one_system, watched
 from flowsheets.reactors.scheme import parse
 
 _KINDS = ("batch", "fed-batch", "cstr", "pfr")
 Times = Sequence[float] | doe.SamplingTimes
+Groups = tuple[Sequence[doe.Input], Sequence[doe.Parameter], Sequence[doe.Output]]
 
 
 def reactor_model(
@@ -36,23 +41,47 @@ def reactor_model(
     reference_temperature: at which `k1` holds, in the unit of `T`. By default the middle of its range.
     settings: further arguments of DynamicModel, or of ImplicitModel for a "cstr".
     """
-    if kind not in _KINDS:
+    if (kind := str(kind).lower()) not in _KINDS:
         raise doe.InputError(f"Unknown kind of reactor {kind!r}. Choose from {', '.join(_KINDS)}.")
     variables = _by_name(inputs, parameters)
     kinetics = Kinetics(parse(steps), variables, orders or {}, rates or {}, reference_temperature)
     reactor = _Reactor(kinetics, kind, variables)
-    reactor.check_names(has_own_code=bool(rates or settings.keys() & {"measure", "doses"}))
-    reactor.check_supply(
-        [dose.state for dose in settings.get("doses", ()) if isinstance(dose, doe.Dose)]
+    doses = [dose for dose in settings.get("doses", ()) if isinstance(dose, doe.Dose)]
+    reactor.check_supply([dose.state for dose in doses])
+    reactor.check_units(
+        settings.get("time_unit", ""), () if "measure" in settings else outputs, rates or {}
     )
-    if kind == "cstr":
-        if times is not None or any(isinstance(item, doe.Control) for item in inputs):
-            raise doe.InputError(
-                "A 'cstr' is at steady state, so it takes neither `times` nor Controls."
-            )
-        return doe.ImplicitModel(
-            reactor.residuals, inputs, parameters, outputs, unknowns=reactor.unknowns(), **settings
+    if settings.get("measure") is not None:
+        settings["measure"] = watched(settings["measure"], kinetics.used)
+    for source in (source for dose in doses for source in (dose.amount, dose.time)):
+        kinetics.used |= variables.keys() if callable(source) else {str(source)}
+    groups = inputs, parameters, outputs
+    model = (
+        _tank(reactor, groups, times, settings)
+        if kind == "cstr"
+        else _over_time(reactor, groups, times, settings)
+    )
+    reactor.check_names()  # Only now has the user's own code shown what it takes.
+    return model
+
+
+def _tank(
+    reactor: "_Reactor", groups: Groups, times: Times | None, settings: dict[str, Any]
+) -> doe.Model:
+    if times is not None or any(isinstance(item, doe.Control) for item in groups[0]):
+        raise doe.InputError(
+            "A 'cstr' is at steady state, so it takes neither `times` nor Controls."
         )
+    unknowns = {item.name: item for item in (*reactor.unknowns(), *settings.pop("unknowns", ()))}
+    settings.setdefault("review", reactor.instability)
+    return doe.ImplicitModel(
+        reactor.residuals, *groups, unknowns=list(unknowns.values()), **settings
+    )
+
+
+def _over_time(
+    reactor: "_Reactor", groups: Groups, times: Times | None, settings: dict[str, Any]
+) -> doe.Model:
     if reactor.is_scaled:
         times, settings = [1] if times is None else times, {"horizon": 1} | settings
         if (times.upper if isinstance(times, doe.SamplingTimes) else max(times, default=0)) > 1:
@@ -61,12 +90,14 @@ def reactor_model(
             )
     if times is None:
         raise doe.InputError(
-            f"A {kind!r} reactor needs the `times` of its samples"
-            + ", or 'tau'." * (kind == "pfr")
-            + "." * (kind != "pfr")
+            "The reactor needs the `times` of its samples. A 'pfr' may have 'tau' instead."
+        )
+    if "states" in settings:
+        raise doe.InputError(
+            "The states follow from the scheme. Set their first values by names such as 'A0'."
         )
     return doe.DynamicModel(
-        reactor.rates, inputs, parameters, outputs, states=reactor.states(), times=times, **settings
+        reactor.rates, *groups, states=reactor.states(), times=times, **settings
     )
 
 
@@ -98,22 +129,45 @@ class _Reactor:
                     f"{name!r} holds only at the start, so it cannot be a Control."
                 )
 
-    def check_names(self, *, has_own_code: bool) -> None:
-        """A misspelt name would silently leave a concentration at 0, or a step without its energy."""
+    def check_names(self) -> None:
+        """A misspelt name would leave a concentration at 0, or a step without its energy."""
         species, used = self._kinetics.species, self._kinetics.used
+        expected = {f"{name}0" for name in species} | {
+            f"E{number}" for number in self._kinetics.steps
+        }
         for name, item in self._variables.items():
             is_like_ours = re.fullmatch(r"(?s)(k|K|E|dH)\d+|.+0|.+_feed|tau", name)
-            if (
-                name in used
-                or has_own_code
-                or not (is_like_ours or isinstance(item, doe.Parameter))
-            ):
-                continue
-            raise doe.InputError(
-                f"{name!r} has no part in this reactor, whose species are {', '.join(species)}."
-                + nearest(name, [f"{other}0" for other in species if other not in self._starts])
-                + " Rename it, or leave it out."
+            if name not in used and (is_like_ours or isinstance(item, doe.Parameter)):
+                raise doe.InputError(
+                    f"{name!r} has no part in this reactor, whose species are {', '.join(species)}."
+                    + nearest(name.replace("_feed", "0"), expected - used)
+                    + " Rename it, or leave it out."
+                )
+
+    def check_units(self, time_unit: str, outputs: Sequence[doe.Output], own_rates: Rates) -> None:
+        def units(*names: str) -> dict[str, str]:
+            return {
+                name: self._variables[name].unit for name in names if name in self._kinetics.used
+            }
+
+        constants = units(
+            *(
+                f"{k}{number}"
+                for number in self._kinetics.steps
+                if number not in own_rates
+                for k in "kK"
             )
+        )
+        readings = {
+            f"the output {item.name}": item.unit
+            for item in outputs
+            if isinstance(item, doe.Output) and item.name in self._kinetics.species
+        }
+        require_one_system(
+            constants | units("tau", "F") | ({} if self.is_scaled else {"the time": time_unit}),
+            units("V0", "F") if self._is_fed else {},
+            constants | units(*self._starts.values(), *self._feeds.values()) | readings,
+        )
 
     def check_supply(self, dosed: Sequence[str]) -> None:
         steps = self._kinetics.steps
@@ -126,9 +180,10 @@ class _Reactor:
         present = {*self._starts, *self._feeds, *dosed}
         for number, step in steps.items():
             for name in step.reactants.keys() - present - made:
+                unused = self._variables.keys() - self._kinetics.used
                 raise doe.InputError(
                     f"Step {number} needs {name}, but nothing supplies it. Add the input or "
-                    f"parameter '{name}0'."
+                    f"parameter '{name}0'." + nearest(f"{name}0", unused)
                 )
         if not present and all(step.reactants for step in steps.values()):
             first = self._kinetics.species[0]
@@ -163,9 +218,11 @@ class _Reactor:
 
     def unknowns(self) -> list[doe.Unknown]:
         def guess(name: str, values: Mapping[str, Any]) -> Any:
-            """No species starts at 0, where a rate may have no slope."""
+            """A high conversion, since a culture or an autocatalyst also has a state of washout."""
             total = sum(values[start] for start in self._starts.values()) if self._starts else 1
-            return (values[self._starts[name]] / 2 if name in self._starts else 0) + total / 20
+            return (values[self._starts[name]] / 10 if name in self._starts else 0) + total / (
+                1000 if self._is_used_up(name) else 2
+            )
 
         return [
             doe.Unknown(
@@ -185,6 +242,27 @@ class _Reactor:
             + values["tau"] * source
             for name, source in self._kinetics.sources(c, x, p).items()
         }
+
+    def instability(self, c: Any, x: Any, p: Any) -> list[str]:
+        symbols = [{name: ca.SX.sym(name) for name in group} for group in (c, x, p)]
+        columns = [ca.vertcat(*group.values()) for group in symbols]
+        slopes = ca.jacobian(ca.vertcat(*self.residuals(*symbols).values()), columns[0])
+        tables = ca.Function("slopes", columns, [slopes])(
+            *(np.array(list(group.values())) for group in (c, x, p))
+        )
+        matrices = np.nan_to_num(
+            tables.full().reshape(len(c), -1, len(c)).transpose(1, 0, 2), posinf=0, neginf=0
+        )
+        unstable = int((np.linalg.eigvals(matrices).real.max(axis=1) > 1e-6).sum())
+        return [
+            f"At {unstable} of the points, the steady state is unstable, so a real tank would not "
+            "stay there. "
+            "If there is another, choose it by `unknowns`."
+        ] * bool(unstable)
+
+    def _is_used_up(self, species: str) -> bool:
+        changes = [step.changes.get(species, 0) for step in self._kinetics.steps.values()]
+        return species in self._starts and min(changes) < 0 and not max(changes) > 0
 
     def _named(self, pattern: str) -> dict[str, str]:
         """By species, the variables of that name."""

@@ -66,6 +66,7 @@ def test_proportional_noise_weights_by_the_prediction():
 
 
 @pytest.mark.parametrize("sigma", [0.1, None])
+@pytest.mark.slow
 def test_intervals_cover_the_truth_over_500_campaigns(sigma):
     rng, model, hits = np.random.default_rng(0), enzyme(sigma=sigma).with_values({"km": 3}), []
     design = doe.optimize(enzyme(km=3), runs=10).design

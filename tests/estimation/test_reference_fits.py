@@ -147,6 +147,7 @@ def methane(law, start):
         (mars, 37.17, 109.17, [5.775, 6.783, 5.856, 9.516, 10.191, 7.965]),
     ],
 )
+@pytest.mark.slow
 def test_three_rate_laws_for_the_oxidation_of_methane(law, first, second, values):
     model, path = (
         methane(law, [6, 8, 4, 9, 10, 6][: len(values)]),

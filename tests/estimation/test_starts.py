@@ -12,6 +12,7 @@ from tests.studies import enzyme, polynomial, rate, series, series_solution
 
 @pytest.mark.parametrize("k0", [1, 1e6, 1e12, 1e18])
 @pytest.mark.parametrize("energy", [2e4, 7e4, 1.1e5, 2e5])
+@pytest.mark.slow
 def test_arrhenius_from_anywhere(k0, energy):
     data = results(0, 0.01)
     fit = doe.fit(arrhenius(k0, energy, 0.01), data)

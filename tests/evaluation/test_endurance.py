@@ -118,6 +118,7 @@ def calls_in(folder):
 
 @pytest.mark.skipif(os.name == "nt", reason="needs signals")
 @pytest.mark.parametrize(("ending", "workers"), [("SIGHUP", 1), ("SIGTERM", 2), ("SIGKILL", 1)])
+@pytest.mark.slow
 def test_a_simulator_ends_with_its_study(ending, workers, start, tmp_path):
     (tmp_path / "calls.log.hang").touch()
     with start("--workers", str(workers)) as study:

@@ -45,6 +45,7 @@ def reused(model, journal, **more):
     return any("came from the journal" in note for note in notes)
 
 
+@pytest.mark.slow
 def test_after_a_kill_no_finished_evaluation_is_repeated(study, tmp_path, monkeypatch, python):
     command = ["-m", "procdoe", "design", study(LOGGED_STUDY), "--budget", "18", "--json"]
     calls = tmp_path / "calls"

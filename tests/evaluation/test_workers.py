@@ -148,6 +148,7 @@ def logged(folder, deadly=(3, 10), meeting=False):
 
 
 @pytest.mark.parametrize("kind", ["local", "standard", "loky"])
+@pytest.mark.slow
 def test_after_a_crash_no_point_is_lost_and_the_rest_stay_parallel(kind, tmp_path):
     import loky
 
@@ -211,6 +212,7 @@ def test_a_cluster_without_workers_says_so(caplog):
 
 
 @pytest.mark.parametrize("way", ["timeout=60", "workers"])
+@pytest.mark.slow
 def test_settings_travel_with_a_module_that_is_imported_afresh(way, tmp_path, python):
     (tmp_path / "late.py").write_text(
         "GAIN = 1\nMARK = object()\ndef rule(mark=MARK):\n    return mark is MARK\nlaw = abs"
@@ -270,6 +272,7 @@ TRAVELLING = {
     ("timeout", "workers"),
     [(60, 1), (None, 2), (60, 2), pytest.param(None, "cluster", marks=pytest.mark.slow)],
 )
+@pytest.mark.slow
 def test_cached_helpers_changed_globals_and_late_imports_travel(
     timeout, workers, request, tmp_path, python
 ):

@@ -17,6 +17,7 @@ HEADER = ["run", "x", "y"]
 OTHER_RESULTS = [[run, x, y + 0.1] for run, x, y in ROWS]
 
 
+@pytest.mark.slow
 def test_five_rounds_from_the_command_line(cli, study, tmp_path):
     plan, rng, readings, numbers = tmp_path / "plan", np.random.default_rng(0), [], []
     for number, kinds in enumerate(

@@ -14,7 +14,7 @@ from tests.studies import shared
 
 ACTIVITIES = ["nrtl", "wilson", "uniquac"]
 TERNARY = ["acetone", "methanol", "water"]
-PAIR = [flowsheets.METHANOL, flowsheets.WATER]
+PAIR = [dataclasses.replace(item, cas="") for item in (flowsheets.METHANOL, flowsheets.WATER)]
 
 
 def with_tables(test):
@@ -130,7 +130,15 @@ def test_ethanol_and_water_from_their_names(tmp_path):
 @with_tables
 def test_substances():
     assert component("64-17-5") == component(" Ethanol ".lower())
-    assert component("MEK").cas == "78-93-3"
+    assert [component(name).cas for name in ("MEK", "thf", "H2O", "CH3OH")] == [
+        "78-93-3",
+        "109-99-9",
+        "7732-18-5",
+        "67-56-1",
+    ]
+    assert "is taken to be benzene" in " ".join(
+        doe.check(mixture_model(["petroleum ether", "toluene"])).notes
+    )
     for name, boiling, capacity in (
         ("ethanol", 351.44, 112),
         ("water", 373.12, 75.3),
@@ -142,6 +150,9 @@ def test_substances():
         "ethanl": "nearest names are ethanol",
         "caffeine": "not in Perry's",
         "C2H6O": "could be",
+        "CH3CH2OH": "could be",
+        "(CH3)2CHOH": "could be",
+        "CH3COCH3": "acetone",
         "xylene": "o-xylene",
         "": "needs a name",
         "1": "unknown",
@@ -149,6 +160,23 @@ def test_substances():
     for name, message in faults.items():
         with pytest.raises(doe.InputError, match=message):
             component(name)
+
+
+@with_tables
+@pytest.mark.parametrize("activity", ACTIVITIES)
+def test_values_that_are_handed_back_change_nothing(activity):
+    names, points = ["ethanol", "water"], [[0.05, 1], [0.3, 1]]
+    table, expected = (
+        flowsheets.tabulated_binaries(names, activity),
+        mixture_model(names, activity=activity).simulate(points),
+    )
+    for given in (["b12"], ["b12", "b21"], table):
+        found = mixture_model(
+            names, activity=activity, values={name: table[name] for name in given}
+        )
+        np.testing.assert_allclose(found.simulate(points), expected)
+    with pytest.raises(doe.InputError, match="Give them too"):
+        mixture_model(names, activity=activity, values={"a12": 1, "a21": 0.5})
 
 
 @with_tables

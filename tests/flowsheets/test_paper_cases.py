@@ -80,6 +80,7 @@ def test_ybt_reaches_the_grid_optimum(case, name):
 
 
 @pytest.mark.parametrize("name", FLASHES_AND_SLOW_YEAST)
+@pytest.mark.slow
 def test_vdm_reaches_the_grid_optimum(case, name):
     assert doe.optimize(case(name), "vdm").log10_det == pytest.approx(GRID_OPTIMA[name], abs=5e-3)
 

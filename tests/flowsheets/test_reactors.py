@@ -166,6 +166,43 @@ def test_random_networks_conserve_mass(kind, seed):
     assert found.min() > 0
 
 
+def test_a_tank_is_not_left_washed_out():
+    model = reactor(["A + B -> 2 B"], ["A0", "tau"], {"k1": 0.5}, "AB", "cstr")
+    close(model.simulate([[1, 10], [5, 1], [1, 1]]), [[0.2, 0.8], [2, 3], [1, 0]])
+    growth = {1: lambda c, x, p: p["mu"] * c["S"] * c["X"] / (p["Ks"] + c["S"])}
+    chemostat = reactor(
+        ["2 S -> X"], ["S0", "tau"], {"mu": 0.5, "Ks": 1}, "SX", "cstr", rates=growth
+    )
+    close(chemostat.simulate([[5, 10], [9, 3], [5, 1]]), [[0.25, 2.375], [2, 3.5], [5, 0]])
+
+
+def test_an_unstable_tank_is_noted():
+    """A + 2 B -> 3 B has B = 0, and 1/2 ± √(1/4 − 1/kτ). The lower of those two is unstable."""
+    for bounds, root in (((0.01, 0.5), 0.2), ((0.5, 1), 0.8)):
+        unknowns = [doe.Unknown("B", sum(bounds) / 2, *bounds)]
+        model = reactor(
+            ["A + 2 B -> 3 B"], ["A0", "tau"], {"k1": 1}, "B", "cstr", unknowns=unknowns
+        )
+        fit = doe.fit(model, {"A0": [1, 1], "tau": [6.25, 6.25], "B": [root, root]})
+        assert (fit.values["k1"], any("unstable" in note for note in fit.notes)) == (
+            pytest.approx(1),
+            root < 0.5,
+        )
+
+
+def test_units_of_one_system_pass():
+    inputs = [
+        doe.Input("A0", 0, 1, "M"),
+        doe.Input("F", 0, 1, "mL/min"),
+        doe.Input("V0", 1, 2, "cm³"),
+        doe.Input("B_feed", 0, 1, "mol/L"),
+    ]
+    values = {"k1": doe.Parameter("k1", 1, unit="dm^3/(mol min)")}
+    assert (
+        len(reactor(["A + B -> C"], inputs, values, "C", "fed-batch", time_unit="min").outputs) == 3
+    )
+
+
 def test_a_catalyst_a_source_and_a_sink():
     model = reactor("0 -> A\n\nA + Cat -> Cat  # lost", ["Cat0"], {"k1": 0.5, "k2": 0.3}, "A")
     close(
@@ -210,7 +247,29 @@ def test_the_best_residence_time():
 @pytest.mark.parametrize(
     ("inputs", "values", "settings", "message"),
     [
-        (["a0"], {}, {}, "Is it 'A0'"),
+        (["a0"], {}, {}, "Is it 'a0'"),
+        (["A0", "B_0"], {}, {"measure": lambda s, x, p: {"A": s["A"]}}, "Is it 'B0'"),
+        (["A0"], {"Ea1": 5e4}, {}, "Is it 'E1'"),
+        (["A0"], {"k1": doe.Parameter("k1", 1, unit="1/s")}, {"time_unit": "min"}, "one system"),
+        ([doe.Input("A0", 0, 1, "M"), doe.Input("B0", 0, 1, "mmol/L")], {}, {}, "one system"),
+        (
+            ["A0", doe.Input("F", 0, 1, "mL/min"), doe.Input("V0", 1, 2, "l")],
+            {},
+            {"kind": "fed-batch"},
+            "one system",
+        ),
+        (
+            ["A0", doe.Input("T", 40, 80, "°C")],
+            {"E1": 5e4},
+            {"reference_temperature": 333},
+            "Give it in °C",
+        ),
+        (
+            ["A0", doe.Input("T", 300, 400)],
+            {"E1": 5e4},
+            {"rates": {1: lambda c, x, p: p["k1"] * p["E1"]}},
+            "already",
+        ),
         ([], {}, {}, "nothing supplies it"),
         (["A0"], {"k2": 1}, {}, "'k2' has no part"),
         (["A0"], {"K1": 1}, {}, "'K1' has no part"),

@@ -35,6 +35,7 @@ def test_the_bound_of_a_random_curve_is_true(seed):
 
 
 @pytest.mark.parametrize("seed", [13, 24, 32, 96, 97, 132, 149, 329, 575, 670])
+@pytest.mark.slow
 def test_a_random_curve_as_a_black_box_gets_a_good_design(seed):
     case = Curve(seed)
     result = doe.optimize(case.problem(doe.BlackBoxModel), seed=seed)
@@ -139,6 +140,7 @@ def test_a_search_that_keeps_finding_peaks_states_no_bound():
 
 
 @pytest.mark.parametrize("corners", [False, True])
+@pytest.mark.slow
 def test_the_worst_case_over_a_range_means_the_range(corners):
     model = decay(3, 5)
     scenarios = doe.Scenarios.from_ranges(model, {"k": (1, 100)}, count=6, corners=corners)
@@ -218,6 +220,7 @@ def test_a_black_box_at_a_value_of_zero_works_in_any_unit(top):
 
 
 @pytest.mark.parametrize("seed", [2, 3])
+@pytest.mark.slow
 def test_surrogate_follows_a_slanted_ridge_to_its_ends(seed):
     def conversion(x, p):
         return {

@@ -167,6 +167,7 @@ def ignited(lower):
     )
 
 
+@pytest.mark.slow
 def test_next_to_a_fold_there_is_no_bound():
     result = doe.optimize(ignited(1))
     assert (result.efficiency_bound, result.bound_basis, result.converged) == (None, None, False)

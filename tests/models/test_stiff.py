@@ -45,6 +45,7 @@ def test_sundials_matches_scipy_on_random_networks(seed):
     assert max(Network(seed).errors(integrator="sundials")) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_interpreter_gives_the_bits_of_machine_code(monkeypatch):
     networks = [Network(seed) for seed in (2, 4, 7)]
     compiled = [network.model().jacobian([network.point]) for network in networks]
@@ -202,6 +203,7 @@ def test_a_limit_holds_through_a_brief_runaway(resolution):
 
 
 @pytest.mark.parametrize("algebraic", [[], [doe.Unknown("z", 1)]])
+@pytest.mark.slow
 def test_a_failure_of_sundials_prints_nothing(algebraic, capfd):
     model = dae(
         lambda s, x, p: {"c": p["k"] * s["c"] ** 2} | ({"z": s["z"] - s["c"]} if algebraic else {}),

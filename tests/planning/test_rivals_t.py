@@ -97,6 +97,7 @@ def test_black_boxes_get_a_bound_only_by_verifying(kinds):
         ((BOX, EXACT), 25, 6),
     ],
 )
+@pytest.mark.slow
 def test_a_budget_covers_all_models(kinds, budget, runs):
     result = doe.optimize(dette(kinds), budget=budget, runs=runs)
     assert result.evaluations <= budget

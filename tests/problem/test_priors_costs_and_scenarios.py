@@ -154,6 +154,7 @@ def test_the_maximin_time_of_a_decay(method):
 
 @pytest.mark.parametrize("robust", ["average", "worst-case"])
 @pytest.mark.parametrize("criterion", ["A", "E", "I", "Ds:km", "c:vmax/km"])
+@pytest.mark.slow
 def test_every_criterion_with_scenarios_a_prior_and_a_limit(criterion, robust):
     limit = doe.Constraint("rate", upper=1.8)
     problem = doe.Problem(

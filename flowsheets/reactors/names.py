@@ -1,0 +1,92 @@
+"""Catching the slips in names and units that would otherwise change a reactor without a word."""
+
+import difflib
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import procdoe as doe
+
+# Each spelling, and what it stands for.
+_TIMES = {"s": "s", "sec": "s", "min": "min", "h": "h", "hr": "h", "d": "d", "day": "d"}
+_VOLUMES = {
+    "l": "l",
+    "L": "l",
+    "dm3": "l",
+    "ml": "ml",
+    "mL": "ml",
+    "cm3": "ml",
+    "µl": "µl",
+    "µL": "µl",
+    "m3": "m3",
+}
+_AMOUNTS = {"mol": "mol", "kmol": "kmol", "mmol": "mmol", "µmol": "µmol", "umol": "µmol"}
+_MOLARITIES = {"M": "mol/l", "mM": "mmol/l", "µM": "µmol/l", "uM": "µmol/l"}
+
+
+def nearest(name: object, known: Iterable[str]) -> str:
+    by_case = {other.lower(): other for other in sorted(known)}
+    close = difflib.get_close_matches(str(name).lower(), by_case, 1, 0.7)
+    return f" Is it {by_case[close[0]]!r}?" if close else ""
+
+
+def watched(function: Callable[..., Any], read: set[str]) -> Callable[..., Any]:
+    """The same function, whose last two arguments are x and p. It adds the names that it takes to
+    `read`."""
+
+    def call(*arguments: Any) -> Any:
+        return function(*arguments[:-2], *(_Watched(group, read) for group in arguments[-2:]))
+
+    return call if callable(function) else function
+
+
+class _Watched(Mapping[str, Any]):
+    def __init__(self, values: Mapping[str, Any], read: set[str]) -> None:
+        self._values, self._read = values, read
+
+    def __getitem__(self, name: str) -> Any:
+        self._read.add(name)
+        return self._values[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+
+def require_one_system(
+    timed: Mapping[str, str], vessel: Mapping[str, str], contents: Mapping[str, str]
+) -> None:
+    """Each holds units by name: those with a time, the reactor's volumes, and those with a
+    concentration."""
+    for units, family in (
+        (timed, _TIMES),
+        (vessel, _VOLUMES),
+        (contents, _VOLUMES),
+        (contents, _AMOUNTS),
+    ):
+        found = {
+            family[word]: name
+            for name, unit in units.items()
+            for word in _words(unit)
+            if word in family
+        }
+        if len(set(found.values())) > 1:
+            first, second = list(dict.fromkeys(found.values()))[:2]
+            raise doe.InputError(
+                f"{first} is in {units[first]}, but {second} in {units[second]}. A reactor converts only "
+                "temperatures and energies, so state the others in one system of units."
+            )
+
+
+def _words(unit: str) -> list[str]:
+    unit = re.sub(r"m(\^|\*\*)?[3³]", "m3 ", unit.replace("μ", "µ"))
+    return [
+        part
+        for word in re.findall(r"[A-Za-zµ]+(?:(?<=m)3)?", unit)
+        for part in _MOLARITIES.get(word, word).split("/")
+    ]
