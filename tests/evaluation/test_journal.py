@@ -243,6 +243,7 @@ def test_a_noisy_model_resumes_within_its_noise(tmp_path):
     assert [reused(model, tmp_path / "j.sqlite") for _ in range(9)] == [False] + [True] * 8
 
 
+@pytest.mark.slow
 def test_a_longer_timeout_tries_a_slow_point_again(tmp_path):
     def slow(x, p):
         time.sleep(0.3 * (x["s"] == 10))

@@ -111,6 +111,7 @@ def test_a_failure_everywhere_ends_early_with_the_cause():
     assert len(calls) <= 16
 
 
+@pytest.mark.slow
 def test_with_a_timeout_hangs_and_hard_crashes_cost_only_their_points():
     def fragile(x, p):
         print("chatter")

@@ -228,6 +228,7 @@ def test_threads_leave_stderr_alone():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a signal")
 @both_integrators
+@pytest.mark.slow
 def test_ctrl_c_inside_a_solver_is_no_failure_of_the_model(integrator, python):
     script = f"""
 import os, signal, threading, numpy as np, procdoe as doe

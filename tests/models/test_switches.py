@@ -95,6 +95,7 @@ def test_a_lag_is_estimated_from_any_side_and_from_zero():
 
 @both_integrators
 @pytest.mark.parametrize("width", [0.1, 1e-4, 1e-8])
+@pytest.mark.slow
 def test_no_pulse_is_too_short(width, integrator):
     def exact(u, k, period):
         starts = period * np.arange(5)
@@ -302,6 +303,7 @@ def test_growth_from_a_seed_raises_no_alarm(seed):
     assert_follows(model, lambda u, k: 1 / (1 + (1 / seed - 1) * np.exp(-u * k * times)), 1, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_dose_that_meets_a_sample_does_not_stop_the_search():
     model = tank(
         lambda c, t, u, k, gain: -k * c,

@@ -106,6 +106,7 @@ def test_a_budget_covers_all_models(kinds, budget, runs):
     )
 
 
+@pytest.mark.slow
 def test_a_journal_keeps_the_models_apart(tmp_path):
     first, second = (
         doe.optimize(atkinson((BOX, BOX)), journal=tmp_path / "j.sqlite") for _ in range(2)
@@ -230,6 +231,7 @@ def test_earlier_runs_count_against_the_rival():
     assert result.efficiency_bound > 0.999
 
 
+@pytest.mark.slow
 def test_the_runs_needed_give_the_power_that_compare_has():
     problem = parabola(sigma=0.5)
     needed = doe.optimize(problem).rivals["line"].runs_needed

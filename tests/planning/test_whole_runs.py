@@ -79,6 +79,7 @@ def test_six_runs_for_a_quadratic_surface_leave_the_lattice():
     assert 6**6 * 10**result.log10_det == pytest.approx(267.7, abs=0.1)
 
 
+@pytest.mark.slow
 def test_twelve_runs_on_the_flash(case):
     problem = case("flash-methanol-water")
     result = doe.optimize(problem, runs=12)

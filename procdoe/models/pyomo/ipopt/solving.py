@@ -33,6 +33,7 @@ _BREAKDOWNS = ("Restoration_Failed", "Error_In_Step_Computation", "Infeasible_Pr
 _WITHOUT_HESSIAN = {"hessian_approximation": "limited-memory"}
 _FROM_NEARBY = {"bound_push": 1e-10, "bound_frac": 1e-10, "mu_init": 1e-6, "max_iter": 30}
 _SCALED_VIOLATION = 1e-6
+_RUNAWAY, _NUDGED_STARTS = 1e8, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +86,13 @@ def solve(
             if (again := _attempt(program, settings, streams, scales, start)).kind == SOLVED:
                 answer = again
                 break
+    if program.objective is None and answer.kind == SOLVED and _growth(start, answer) > _RUNAWAY:
+        # From a symmetric start, like equal phases, huge flows of nothing may pass for a solution.
+        for nudges in np.random.default_rng(0).uniform(0.8, 1.2, (_NUDGED_STARTS, len(start))):
+            again = _attempt(program, options, streams, scales, start * nudges)
+            if again.kind == SOLVED and _growth(start, again) < 1e-3 * _growth(start, answer):
+                answer = again
+                break
     if answer.kind != SOLVED or answer.values is None or scales is stated:
         return answer
     # Equations of small terms pass IPOPT's test long before they hold.
@@ -92,6 +100,13 @@ def solve(
         again = _attempt(program, {**options, **_FROM_NEARBY}, streams, stated, answer.values)
         return again if again.kind == SOLVED else answer
     return answer
+
+
+def _growth(start: Array, answer: Answer) -> float:
+    """The largest factor by which a variable has grown. A start of 0 is no guess at all."""
+    if answer.values is None:
+        return 0.0
+    return float((np.abs(answer.values) / (np.abs(start) + 1))[start != 0].max(initial=0))
 
 
 @dataclass(frozen=True, eq=False)
