@@ -88,6 +88,8 @@ def start(tmp_path):
     (tmp_path / "simulator.py").write_text(SIMULATOR)
     (tmp_path / "study.py").write_text(ON_TWO_WORKERS)
     (tmp_path / "calls.log").touch()
+    # Under nohup, the study would inherit an ignored SIGHUP, and rightly go on.
+    inherited = signal.signal(signal.SIGHUP, signal.SIG_DFL)
     yield lambda *flags: subprocess.Popen(
         [sys.executable, "-m", "procdoe", "design", "study.py", "--json", *flags],
         cwd=tmp_path,
@@ -96,6 +98,7 @@ def start(tmp_path):
         stderr=subprocess.DEVNULL,
         start_new_session=True,
     )
+    signal.signal(signal.SIGHUP, inherited)
     for process in left_behind(tmp_path, 0):
         process.kill()
 
@@ -121,10 +124,12 @@ def calls_in(folder):
 @pytest.mark.slow
 def test_a_simulator_ends_with_its_study(ending, workers, start, tmp_path):
     (tmp_path / "calls.log.hang").touch()
-    with start("--workers", str(workers)) as study:
+    study = start("--workers", str(workers))
+    with study.stdout:  # A survivor is left to the fixture, so that this cannot wait for ever.
         while len(calls_in(tmp_path)) < workers and study.poll() is None:
             time.sleep(0.05)
         study.send_signal(getattr(signal, ending))
+        study.wait(60)
     assert (study.returncode, left_behind(tmp_path)) == (-getattr(signal, ending), [])
 
 
