@@ -59,3 +59,10 @@ class Atlas:
     def nearest(self, q: Array) -> tuple[Array, Array]:
         rows = cdist(q * self.weights, self.origins * self.weights).argmin(axis=1)
         return self.roots[rows], self.origins[rows]
+
+    def is_nearer(self, q: Array, origins: Array) -> Array:
+        """Where one of these points is a better start than the solution at `origins`."""
+        distances = cdist(q * self.weights, self.origins * self.weights).min(axis=1)
+        # Distances leave out the parameters, so they count only at the atlas's own values.
+        alike = (q == self.origins[0])[:, self.weights == 0].all(axis=1)
+        return alike & (distances < np.linalg.norm((q - origins) * self.weights, axis=1))

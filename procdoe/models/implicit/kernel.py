@@ -169,10 +169,14 @@ class ImplicitKernel(Rebuilding, Kernel):
             np.full((len(q), len(self._names)), np.nan),
         )
         known = np.zeros(len(q), dtype=bool) if nearby is None else np.isfinite(nearby).all(axis=1)
+        atlas, untried = self._atlas, np.ones(len(q), dtype=bool)
         if nearby is not None and known.any():
-            z[known] = self._solver.follow(nearby[known, :size], nearby[known, size:], q[known])
-        if self._atlas is not None and len(rows := np.flatnonzero(np.isnan(z[:, 0]))):
-            z[rows] = self._solver.follow(*self._atlas.nearest(q[rows]), q[rows])
+            roots, origins = nearby[:, :size].copy(), nearby[:, size:].copy()
+            if atlas is not None and (nearer := atlas.is_nearer(q, origins)).any():
+                (roots[nearer], origins[nearer]), untried = atlas.nearest(q[nearer]), ~nearer
+            z[known] = self._solver.follow(roots[known], origins[known], q[known])
+        if atlas is not None and len(rows := np.flatnonzero(np.isnan(z[:, 0]) & untried)):
+            z[rows] = self._solver.follow(*atlas.nearest(q[rows]), q[rows])
         # A step of a search that fails is just shortened, which is cheaper than a rescue.
         for rescue in (False, True):
             if len(rows := np.flatnonzero(np.isnan(z[:, 0]) & (known != rescue))):

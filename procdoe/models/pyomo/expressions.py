@@ -106,6 +106,8 @@ class Translator:
                 if plain and arguments[1]
                 else self._applied(ca.OP_DIV, arguments)
             )
+        if isinstance(node, nodes.PowExpression):
+            return self._applied(ca.OP_POW, arguments)
         symbols = list(map(self._symbol, arguments))
         for kind, operation in _OPERATIONS:
             if isinstance(node, kind):
@@ -136,7 +138,6 @@ def depends_on_each(expressions: ca.SX, symbols: ca.SX) -> tuple[Array, Array]:
 
 
 _OPERATIONS: list[tuple[type, Callable[..., ca.SX]]] = [
-    (nodes.PowExpression, lambda _, base, exponent: base**exponent),
     (nodes.UnaryFunctionExpression, _unary),
     (nodes.Expr_ifExpression, lambda _, *parts: ca.if_else(*parts)),
     (nodes.InequalityExpression, lambda node, left, right: _less(node.strict, left, right)),
