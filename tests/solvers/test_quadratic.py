@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from procdoe.solvers.search import quadratic
 from procdoe.solvers.search.quadratic import constrained_step
 
 
@@ -20,3 +21,8 @@ def test_a_step_meets_the_optimality_conditions(size, flatness):
         assert min(room.min(), prices.min(), (0.5 - np.abs(unit + step - 0.5)).min()) > -1e-6
         assert abs(room @ prices) < 1e-5
         np.testing.assert_allclose((unit + step + pull).clip(0, 1), unit + step, atol=1e-4)
+
+
+def test_a_solver_that_stops_short_is_found_out(monkeypatch):
+    monkeypatch.setattr(quadratic, "nnls", lambda system, *_, **__: (np.zeros(system.shape[1]), 0))
+    test_a_step_meets_the_optimality_conditions(30, 1e-3)

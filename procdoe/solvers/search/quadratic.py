@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear, nnls
 
 from procdoe.core.checks import Array
 
@@ -12,6 +12,7 @@ _LEAST_REDUCED, _MOST_RELEASES = 24, 4
 _DOUBTFUL = 8  # So many of the least pressed take part at once, which saves most second solves.
 _LEAST_FOR_INTERIOR, _MOST_INTERIOR_STEPS = 50, 30
 _GAP, _ON_BOUND, _INFEASIBLE_PRICE = 1e-13, 1e-9, 1e7
+_UNFINISHED = 1e-9  # Of a column's size: a slope that NNLS should not have left.
 _SHARES = (1.0, 0.3, 0.03)  # Of the way, if the linearised constraints cannot all be met.
 
 
@@ -147,9 +148,18 @@ def _least_distance(
             if (scale := distances.max()) <= 0:
                 return newton, np.zeros(len(shortfalls))
             system = np.vstack([turned.T / lengths, distances / scale])
-            dual = nnls(system, goal, maxiter=10 * len(turned))[0]
+            dual = _nonnegative_fit(system, goal)
             residual = system @ dual - goal
             if -residual[-1] > 1e-9:
                 multipliers = (-scale * dual / lengths / residual[-1])[: len(shortfalls)]
                 return newton - scale * inverse @ residual[:-1] / residual[-1], multipliers
     return None
+
+
+def _nonnegative_fit(system: Array, goal: Array) -> Array:
+    """SciPy's quick solver may stop short without saying so, as in version 1.15."""
+    found: Array = nnls(system, goal, maxiter=10 * system.shape[1])[0]
+    slopes = system.T @ (system @ found - goal)
+    if (np.abs(np.minimum(found, slopes)) > _UNFINISHED * np.abs(system).max(axis=0).clip(1)).any():
+        found = lsq_linear(system, goal, (0, np.inf), method="bvls", tol=1e-14).x
+    return found

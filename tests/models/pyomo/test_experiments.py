@@ -28,7 +28,14 @@ def fitted(runs, **choices):
 
 def rooney_biegler(errors=(None,) * 6):
     kind = example("rooney_biegler.rooney_biegler.RooneyBieglerExperiment")
-    return [kind({"hour": t, "y": y}, s) for t, y, s in zip(HOURS, YIELDS, errors, strict=True)]
+    rows = zip(HOURS, YIELDS, errors, strict=True)
+    return [kind(pd.Series({"hour": t, "y": y}), s) for t, y, s in rows]
+
+
+with_hour_as_input = pytest.mark.skipif(
+    not hasattr(rooney_biegler()[0].get_labeled_model(), "experiment_inputs"),
+    reason="in this version of Pyomo, the example has no labelled input",
+)
 
 
 def stirred_tank():
@@ -57,6 +64,7 @@ def test_rooney_biegler_here_and_through_parmest():
     assert dict(theirs) == pytest.approx(PUBLISHED, abs=5e-5)
 
 
+@with_hour_as_input
 def test_each_experiments_own_error_counts_unless_a_sigma_is_chosen():
     runs = rooney_biegler([1, 1, 100, 1, 100, 1])
     weighted = {"hour": HOURS, "y": YIELDS, "y_sigma": [1, 1, 100, 1, 100, 1]}
@@ -66,6 +74,7 @@ def test_each_experiments_own_error_counts_unless_a_sigma_is_chosen():
     assert fitted(runs, outputs=[doe.Output("y", 1)]).values == pytest.approx(PUBLISHED, abs=5e-5)
 
 
+@with_hour_as_input
 def test_experiments_beside_tables_plan_the_next_round(tmp_path):
     runs, table = rooney_biegler(), {"hour": HOURS, "y": YIELDS}
     model = doe.PyomoModel.from_experiment(runs[0])
@@ -97,6 +106,7 @@ def test_conditions_as_plain_params(variant):
         doe.optimize(doe.PyomoModel.from_experiment(runs[0]), data=runs)
 
 
+@with_hour_as_input
 def test_a_bad_experiment_is_named():
     runs = rooney_biegler()
     runs[2].get_labeled_model().response_function.deactivate()
