@@ -115,7 +115,7 @@ def heater() -> Iterator[Figure]:
         yield Figure(
             f"A heater with 150 control values and a {limit} at every step, against one without",
             "at most 5 ×",
-            f"{ratio:.1f} × the time ({result.seconds['total']:.0f} s), bound {result.efficiency_bound}",
+            f"{ratio:.1f} × the time ({result.seconds['total']:.0f} s)",
             ratio <= 5 and result.converged,
         )
 
