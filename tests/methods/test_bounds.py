@@ -42,6 +42,14 @@ def test_a_random_curve_as_a_black_box_gets_a_good_design(seed):
     assert case.efficiency(result.design) > 0.95
 
 
+@pytest.mark.parametrize("seed", [787, 818])
+@pytest.mark.slow
+def test_a_plateau_does_not_leave_support_points_on_a_slope(seed):
+    case = Curve(seed)
+    result = doe.optimize(case.problem(doe.BlackBoxModel), seed=seed)
+    assert case.efficiency(result.design) > 0.98
+
+
 def test_verify_does_not_certify_what_it_cannot():
     def hill(d, e0, top, half, h):
         return e0 + top / (1 + (half / d) ** h)

@@ -19,6 +19,7 @@ from procdoe.methods.surrogate.start import (
     FEW_INPUTS,
     down_the_decades,
     first_points,
+    next_door,
     on_the_bounds,
 )
 from procdoe.solvers.weights.solver import Weighting
@@ -52,7 +53,7 @@ def surrogate(task: Task, settings: SurrogateOptions) -> Iterations:
 
     # 1. Evaluate a small spread of points.
     known = first_points(task, settings.initial_points, candidates)
-    shapes, start, fitted_at = None, None, 0
+    shapes, start, fitted_at, stepped_at = None, None, 0, -np.inf
     history: list[tuple[int, float]] = []
     optimisms, confident = itertools.cycle(settings.optimism), 0
     status: Status = "iterations"
@@ -81,7 +82,10 @@ def surrogate(task: Task, settings: SurrogateOptions) -> Iterations:
             continue
         lull = calm or _has_stagnated(history, patience // 2, task.tolerance)
         if lull and wide and candidates is None and iteration < settings.max_iterations:
-            points = on_the_bounds(task, known, pool.points[_few(task, settings, pool, found).rows])
+            support = pool.points[_few(task, settings, pool, found).rows]
+            points = on_the_bounds(task, known, support)
+            if not len(points) and found.value - stepped_at >= _STAGNATION * task.tolerance:
+                points, stepped_at = next_door(task, known, support), found.value
             if count := int(min(len(points), evaluator.affordable())):
                 earlier, known = len(known.solved), known.extended(task, points[:count])
                 confident *= not _is_surprising(task, found, known, earlier)

@@ -1,4 +1,4 @@
-"""The points that no surrogate chooses: the first ones, and looks down the decades and at the bounds."""
+"""The points that no surrogate chooses: the first ones, and those that check what it believes."""
 
 import dataclasses
 import math
@@ -19,6 +19,7 @@ _MOST_SPREADS = 10
 _SEARCHING_SHARE = 0.6  # Of the budget, for finding points that show every parameter.
 _MOST_LEARNT = 400
 _BEEN_THERE = 0.04  # On the ruler.
+_STEP = 1.3  # A factor. Small against the width of a peak on a log scale.
 _DEEPEST = 1e-11  # Of a range.
 # A ladder leads down to a bound in such steps, until the sensitivities change by less than this
 # share of their sizes. Changes below the last share are no sign of convergence.
@@ -121,6 +122,23 @@ def on_the_bounds(task: Task, known: Knowledge, support: Array) -> Array:
     ruled = known.ruler.warp(space.to_unit(points))
     points = points[first_occurrences(np.round(ruled / _BEEN_THERE))]
     return points[known.is_new(task, points, _BEEN_THERE)]
+
+
+def next_door(task: Task, known: Knowledge, support: Array) -> Array:
+    """The support with one input that spans decades a step up or down, where no point has been.
+
+    On a flat stretch d can be 1 throughout. That draws all the surrogate's proposals, while a support
+    point elsewhere sits on the slope of a peak.
+    """
+    space, grains = task.space, known.ruler.grains[0]
+    unit, moved = space.to_unit(support), [support[:0]]
+    for column in np.flatnonzero(known.ruler.bent & space.sliding):
+        for factor in (1 / _STEP, _STEP):
+            stepped = space.from_unit(np.clip((unit + grains) * factor - grains, 0, 1))
+            points = space.repair(np.where(np.arange(space.dimension) == column, stepped, support))
+            apart = np.log(_STEP) / np.log1p(1 / grains[column]) / 2
+            moved.append(points[space.contains(points) & known.is_new(task, points, apart)])
+    return unique_rows(np.vstack(moved))
 
 
 def _spread(task: Task, ruler: Ruler, count: int, attempt: int) -> Array:
