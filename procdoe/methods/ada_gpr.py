@@ -19,10 +19,9 @@ from procdoe.solvers.phi_regression import PhiRegression
 from procdoe.solvers.weights.solver import Weighting
 
 _PRECISION = 1e-6
-_LEAST_PATIENCE, _PATIENCE_PER_INPUT = (
-    50,
-    35,
-)  # Iterations: for two inputs, and for each further one.
+_LEAST_PROMISE = 1e-3  # Of −φ, for a point next to a known one.
+# Iterations: for two inputs, and for each further one.
+_LEAST_PATIENCE, _PATIENCE_PER_INPUT = 50, 35
 _MOST_JOINING_LOSS = 0.05  # Of log efficiency. Beyond it, the points were no neighbours.
 
 
@@ -89,7 +88,7 @@ def ada_gpr(
             )
 
         # 5. Minimise τ · mean − variance from the next Sobol points.
-        point = _acquire(task, regression, tau, sobol.take(settings.starts))
+        point = _acquire(task, regression, tau, sobol.take(settings.starts), settings)
 
         # 6. Evaluate there. Explore next, unless this point helps or was itself an exploration.
         sample = evaluator.sample(point)
@@ -124,8 +123,10 @@ def _centres_to_evaluate(task: Task, support: Pool, settings: AdaGprOptions) -> 
     return sum(len(members) > 1 for members in groups)
 
 
-def _acquire(task: Task, regression: PhiRegression, tau: float, starts: Array) -> Array:
-    """The best allowed point, as a (1, inputs) array."""
+def _acquire(
+    task: Task, regression: PhiRegression, tau: float, starts: Array, settings: AdaGprOptions
+) -> Array:
+    """The best allowed point that can teach something, as a (1, inputs) array."""
     space = task.space
     bounds = [(0, float(high > low)) for low, high in zip(space.lower, space.upper, strict=True)]
     ends = [
@@ -136,9 +137,12 @@ def _acquire(task: Task, regression: PhiRegression, tau: float, starts: Array) -
     points = points[space.contains(points)]
     if not len(points):
         return space.sample(1, task.sobol)
-    return points[
-        [np.argmin([regression.acquisition(unit, tau)[0] for unit in space.to_unit(points)])]
-    ]
+    unit = space.to_unit(points)
+    values = [regression.acquisition(row, tau)[0] for row in unit]
+    # Support points are minima too. Taken again and again, they would keep the others untried.
+    is_known = regression.distance_to_known(unit) < settings.cluster_distance
+    is_spent = is_known & (regression.mean(unit) > -_LEAST_PROMISE)
+    return points[np.lexsort((values, is_spent))[:1]]
 
 
 def _clustered(task: Task, pool: Pool, found: Weighting, settings: AdaGprOptions) -> Iterate:

@@ -1,11 +1,11 @@
 """ADA-GPR's Gaussian process for φ: scikit-learn's, with zero mean and a constant × RBF kernel."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.linalg import eigh, solve_triangular
+from scipy.linalg import blas, eigh, lapack
+from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from procdoe.core.checks import Array
@@ -29,14 +29,20 @@ class PhiRegression:
         mean, deviation = self._process.predict(unit, return_std=True)
         return mean / self._scale, (deviation / self._scale) ** 2
 
+    def mean(self, unit: Array) -> Array:
+        return self._process.predict(unit) / self._scale
+
+    def distance_to_known(self, unit: Array) -> Array:
+        return cdist(unit, self._process.X_train_).min(axis=1)
+
     def acquisition(self, unit: Array, tau: float) -> tuple[float, Array]:
         """τ · mean − variance at one point, with its gradient."""
         process = self._process
         constant, length = self._constant, self._length
         offsets = (process.X_train_ - unit) / length
         covariances = constant * np.exp(-0.5 * np.einsum("nd,nd->n", offsets, offsets))
-        half = solve_triangular(process.L_, covariances, lower=True, check_finite=False)
-        solved = solve_triangular(process.L_, half, lower=True, trans="T", check_finite=False)
+        half = blas.dtrsv(self._root, covariances, lower=1)
+        solved = blas.dtrsv(self._root, half, lower=1, trans=1)
         value = tau * covariances @ process.alpha_ - self._variance_weight * (
             constant - half @ half
         )
@@ -44,26 +50,57 @@ class PhiRegression:
         return float(value), (by_covariances * covariances) @ offsets / length
 
     def _train(self, unit: Array, targets: Array) -> None:
-        from sklearn.exceptions import ConvergenceWarning
         from sklearn.gaussian_process import GaussianProcessRegressor
         from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 
-        # Left free, the optimiser's first step often lands on the plateau of tiny length scales.
-        kernel = ConstantKernel(self._constant, (self._constant / 30, self._constant * 30))
-        kernel *= RBF(self._length, (self._length / 2, self._length * 2))
-        alpha = self._alpha
+        squares, alpha = cdist(unit, unit, "sqeuclidean"), self._alpha
         while True:
             try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", ConvergenceWarning)
-                    self._process: Any = GaussianProcessRegressor(kernel, alpha=alpha).fit(
-                        unit, targets
-                    )
+                constant, length = _most_likely(
+                    squares, targets, alpha, self._constant, self._length
+                )
+                kernel = ConstantKernel(constant) * RBF(length)
+                process = GaussianProcessRegressor(kernel, alpha=alpha, optimizer=None)
+                self._process: Any = process.fit(unit, targets)
                 break
             except np.linalg.LinAlgError:  # Repeated points need more than the smallest α.
                 alpha = max(10 * alpha, 1e-10)
-        fitted = self._process.kernel_
-        self._constant, self._length = fitted.k1.constant_value, fitted.k2.length_scale
+        self._constant, self._length = constant, length
+        self._root = np.asfortranarray(self._process.L_)
+
+
+def _most_likely(
+    squares: Array, targets: Array, alpha: float, constant: float, length: float
+) -> Array:
+    """The constant and the length scale of the highest marginal likelihood near the given ones.
+
+    scikit-learn's own search finds the same, but its gradient costs several times as much.
+    """
+
+    def loss(logs: Array) -> tuple[float, Array]:
+        scaled = squares * np.exp(-2 * logs[1])
+        kernel = np.exp(logs[0] - 0.5 * scaled)
+        root, failed = lapack.dpotrf((kernel + alpha * np.eye(len(kernel))).T, 1, overwrite_a=1)
+        if failed:
+            return np.inf, np.zeros(2)
+        coefficients = lapack.dpotrs(root, targets, 1)[0]
+        value = targets @ coefficients / 2 + np.log(root.diagonal()).sum()
+        half = lapack.dpotri(root, 1, overwrite_c=1)[0].T  # One triangle of the inverse.
+        slopes = [
+            2 * np.vdot(half, change)
+            - half.diagonal() @ change.diagonal()
+            - coefficients @ change @ coefficients
+            for change in (kernel, kernel * scaled)
+        ]
+        return value / len(kernel), np.array(slopes) / (2 * len(kernel))
+
+    # Left free, the optimiser's first step often lands on the plateau of tiny length scales.
+    start, reach = np.log([constant, length]), np.log([30, 2])
+    bounds = np.column_stack([start - reach, start + reach])
+    found = minimize(
+        loss, start, method="L-BFGS-B", jac=True, bounds=bounds, options={"gtol": 1e-3}
+    )
+    return np.exp(found.x)
 
 
 def _cross_validated(

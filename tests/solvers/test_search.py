@@ -11,7 +11,6 @@ from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.runner import Runner
 from procdoe.problem.problem import study_of
 from procdoe.solvers import gaussian_process as gp
-from procdoe.solvers.phi_regression import PhiRegression
 from procdoe.solvers.search.ascent import Probe, ascend
 from tests.models.test_dynamic import equilibrium_dae
 from tests.models.test_implicit import chain
@@ -134,19 +133,6 @@ def test_the_gaussian_process_interpolates_and_has_the_right_gradients():
     where = np.array([0.3, 0.6])
     found = process.predict(where[None]).gradient(np.arange(1), np.array([[1, 2]]), np.array([3.0]))
     np.testing.assert_allclose(found[0], approx_fprime(where, mixed, 1e-7), atol=1e-4)
-
-
-def test_ada_gprs_acquisition_is_the_mean_less_the_variance():
-    unit = np.random.default_rng(0).random((15, 2))
-    regression = PhiRegression(1.0, 1.0)
-    regression.fit(unit, np.sin(6 * unit[:, 0]) + unit[:, 1], [1e-4, 1e-2], 5)
-    where = np.array([0.4, 0.9])
-    mean, variance = regression.predict(where[None])
-    value, gradient = regression.acquisition(where, 1.0)
-    assert value == pytest.approx((mean - variance)[0])
-    np.testing.assert_allclose(
-        gradient, approx_fprime(where, lambda u: regression.acquisition(u, 1.0)[0], 1e-7), atol=1e-4
-    )
 
 
 @pytest.mark.parametrize("kind", ["explicit", "implicit", "dynamic"])

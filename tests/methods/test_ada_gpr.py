@@ -1,0 +1,56 @@
+"""ADA-GPR's regression of φ, and its choice of the next point."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy.optimize import approx_fprime
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel
+
+import procdoe as doe
+from procdoe.methods.ada_gpr import AdaGprOptions, _acquire
+from procdoe.problem.problem import study_of
+from procdoe.solvers.phi_regression import PhiRegression
+from tests.studies import linear
+
+
+def test_the_acquisition_is_the_mean_less_the_variance():
+    unit = np.random.default_rng(0).random((15, 2))
+    regression = PhiRegression(1.0, 1.0)
+    regression.fit(unit, np.sin(6 * unit[:, 0]) + unit[:, 1], [1e-4, 1e-2], 5)
+    where = np.array([0.4, 0.9])
+    mean, variance = regression.predict(where[None])
+    value, gradient = regression.acquisition(where, 1.0)
+    assert value == pytest.approx((mean - variance)[0])
+    np.testing.assert_allclose(
+        gradient, approx_fprime(where, lambda u: regression.acquisition(u, 1.0)[0], 1e-7), atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_regression_equals_scikit_learns_own_fit(seed):
+    rng = np.random.default_rng(seed)
+    unit, elsewhere = rng.random((40, seed + 2)), rng.random((20, seed + 2))
+    phi = np.sin(6 * unit[:, 0]) + np.abs(unit[:, 1] - 0.5)
+    regression = PhiRegression(1.0, 1.0)
+    regression.fit(unit, phi, [1e-3], 5)
+    own = GaussianProcessRegressor(ConstantKernel() * RBF(0.5), alpha=1e-3).fit(unit, phi)
+    mean, deviation = own.predict(elsewhere, return_std=True)
+    found = regression.predict(elsewhere)
+    np.testing.assert_allclose(found[0], mean, atol=3e-3)
+    np.testing.assert_allclose(found[1], deviation**2, rtol=0.03)
+
+
+@pytest.mark.parametrize(("lowest", "expected"), [(0.0, 0.75), (-0.05, 0.25)])
+def test_a_known_point_is_taken_again_only_if_it_promises_a_gain(lowest, expected):
+    # Two valleys. The lower one's floor is known, and the other's lies between known points.
+    unit = np.append(np.linspace(0, 0.5, 11), [0.55, 0.6, 0.7, 0.8, 0.9, 1])[:, None]
+    x = unit[:, 0]
+    phi = lowest + (1 + np.cos(4 * np.pi * x)) + 0.3 * np.sin(np.pi * (x - 0.25)) ** 2
+    regression = PhiRegression(1.0, 1.0)
+    regression.fit(unit, phi, [1e-8], 5)
+    model = linear(lambda x: [x["x"]], [doe.Input("x", 0, 1)])
+    task, starts = SimpleNamespace(space=study_of(model).space), np.array([[0.24], [0.76]])
+    point = _acquire(task, regression, 1.0, starts, AdaGprOptions())
+    assert point[0, 0] == pytest.approx(expected, abs=0.01)
