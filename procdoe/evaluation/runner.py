@@ -16,6 +16,7 @@ from procdoe.core.variables import describe_point
 from procdoe.evaluation.archive import Archive
 from procdoe.evaluation.workers.dispatcher import Dispatcher
 from procdoe.evaluation.workers.jobs import Job
+from procdoe.models.doubts import FAINT, Doubts
 from procdoe.models.kernel import Response
 from procdoe.models.spec import ModelSpec
 
@@ -60,8 +61,8 @@ class Runner:
         if journal is not None:  # Before any call, since that may change the model's files.
             self._journal = Archive(journal, model, study(self.worker_count), self._compute)
         self._known: dict[bytes, Response] = {}
-        self._reused = self._doubtful = 0
-        self._first_failure = self._first_doubt = ""
+        self._reused, self._first_failure = 0, ""
+        self._doubts = Doubts(len(model.parameters))
 
     def __enter__(self) -> Self:
         return self
@@ -131,7 +132,7 @@ class Runner:
                 return self._point_by_point(points, thetas)
             self.require(len(points))
             response = self._batch(points, thetas, nearby)
-            self._count(points, response)
+            self._count(points, thetas, response)
             return response
 
     def finished_points(self, thetas: Array) -> Array:
@@ -175,9 +176,10 @@ class Runner:
         )
 
     def doubts(self) -> list[str]:
-        if not self._doubtful:
+        if not (counts := self._doubts.standing()):
             return []
-        return [f"At {self._doubtful:,} of {self.evaluations:,} points: {self._first_doubt}"]
+        first = min(counts, key=lambda text: text == FAINT)  # Any other remark is graver.
+        return [f"At {sum(counts.values()):,} of {self.evaluations:,} points: {first}"]
 
     def notes(self) -> list[str]:
         notes = []
@@ -218,14 +220,14 @@ class Runner:
                 if (stored := self._journal.read(point[0], theta)) is not None:
                     self._reused += not self._journal.is_new(point[0], theta)
                     self._known[key] = stored
-                    self._count(new.pop(key)[0], stored)
+                    self._count(*new.pop(key), stored)
         new_keys, jobs = list(new), list(new.values())
         for index, response in self._compute(jobs):
             point, theta = jobs[index]
             if self._journal is not None:
                 self._journal.write(point[0], theta, response)
             self._known[new_keys[index]] = response
-            self._count(point, response)
+            self._count(point, theta, response)
             if self.failures == self.evaluations >= _FAILURES_TO_GIVE_UP:
                 self.give_up()
         return Response.joined([self._known[key] for key in keys])
@@ -239,8 +241,7 @@ class Runner:
                 response = self._kernel.respond(*job)
             yield index, response
 
-    def _count(self, points: Array, response: Response) -> None:
+    def _count(self, points: Array, thetas: Array, response: Response) -> None:
         self.count_failures(points, response.failures)
-        self._doubtful += len(response.doubts)
-        self._first_doubt = self._first_doubt or next(iter(response.doubts.values()), "")
+        self._doubts.add(response, thetas)
         self.charge(len(points), response.calls)

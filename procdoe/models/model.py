@@ -23,6 +23,7 @@ from procdoe.core.variables import (
     names,
     values_of,
 )
+from procdoe.models.doubts import Doubts
 from procdoe.models.kernel import Kernel, Response
 from procdoe.models.noise import Noise
 from procdoe.models.spec import ModelSpec, revalued
@@ -87,7 +88,9 @@ class Model:
         )
 
     def _reported(self, points: Array, response: Response) -> Response:
-        for doubt in dict.fromkeys(response.doubts.values()):
+        doubts = Doubts(len(self.parameters))
+        doubts.add(response, values_of(self.parameters))
+        for doubt in doubts.standing():
             warnings.warn(doubt, RuntimeWarning, stacklevel=3)
         broken = self._kernel.broken_bounds(response)
         response.failures |= broken

@@ -77,6 +77,26 @@ def test_differences_too_small_to_change_a_rounded_output_are_reported():
         black_box(coarse).jacobian([3])
 
 
+def hill_curve(lowest):
+    return doe.BlackBoxModel(
+        lambda x, p: {"y": 0.1 + p["top"] / (1 + (p["K"] / x["c"]) ** p["n"])},
+        [doe.Input("c", lowest, 1e-2)],
+        [doe.Parameter("top", 1.0), doe.Parameter("K", 3e-7), doe.Parameter("n", 4.0)],
+        [doe.Output("y", 0.01)],
+    )
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_plateau_is_no_reason_to_doubt_the_derivatives():
+    hill_curve(1e-11).jacobian(np.geomspace(1e-11, 1e-2, 100))
+    assert "unreliable" not in " ".join(doe.optimize(hill_curve(1e-11)).notes)
+
+
+def test_an_effect_that_is_lost_in_rounding_everywhere_is_reported():
+    with pytest.warns(RuntimeWarning, match="lost in rounding"):
+        hill_curve(1e-4).jacobian(np.geomspace(1e-4, 1e-2, 20))
+
+
 @pytest.mark.parametrize(
     "misbehave",
     [

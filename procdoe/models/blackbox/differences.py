@@ -9,9 +9,11 @@ import numpy as np
 from procdoe.core.checks import Array
 from procdoe.core.errors import listing
 from procdoe.core.variables import Parameter, bounds_of, names, values_of
+from procdoe.models.doubts import FAINT
 
 _DOUBTFUL = 0.02
 _TELLING = 100  # Times the noise: a smaller change of the outputs says little.
+_LAST_DIGITS = 1e-12  # A relative change that a step 300 times shorter loses in floating point.
 _FAR_LONGER, _AS_GOOD_AS_ZERO, _MOST_RESIZINGS = 100, 1e-9, 6
 
 
@@ -48,15 +50,18 @@ class Differences:
             errors.append(error)
         jacobian = np.column_stack(columns)
         doubtful = self._rough(jacobian, np.column_stack(errors), centre, steps)
+        is_faint = False
         for index in np.flatnonzero(~jacobian.any(axis=0) & centre.any()).tolist():
             # No change at all may mean that the outputs are rounded. A longer step tells.
             reach = steps[index] * min(300, 0.1 / np.cbrt(self.noise))
             moved = theta.copy()
             moved[index] = min(theta[index] + reach, upper[index])
             with contextlib.suppress(CallError):
-                doubtful[index] = (outputs_at(moved) != centre).any()
+                changes = np.abs(outputs_at(moved) - centre)
+                doubtful[index] = (changes > _LAST_DIGITS * np.abs(centre)).any()
+                is_faint |= changes.any()
         if not doubtful.any():
-            return jacobian, None
+            return jacobian, FAINT if is_faint else None
         return jacobian, (
             f"The derivatives by {listing(np.array(names(self.parameters))[doubtful])} are unreliable: "
             f"nearby slopes disagree. The model may be noisier than its stated `noise` of {self.noise:g}, "
