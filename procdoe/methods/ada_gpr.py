@@ -4,13 +4,18 @@ This file follows the paper. Improvements belong in `surrogate`.
 """
 
 import math
+import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
 
 from procdoe.core.checks import Array
+from procdoe.core.errors import IdentifiabilityError, listing
 from procdoe.core.sampling import SobolSequence
+from procdoe.core.space import DesignSpace
+from procdoe.core.variables import names
 from procdoe.evaluation.pool import Pool
 from procdoe.methods.loop import options
 from procdoe.methods.loop.task import Iterate, Iterations, Status, Task
@@ -20,6 +25,7 @@ from procdoe.solvers.weights.solver import Weighting
 
 _PRECISION = 1e-6
 _LEAST_PROMISE = 1e-3  # Of −φ, for a point next to a known one.
+_WIDE, _BESIDE = 1000, 0.025  # A ratio of the bounds, and a gap in the unit cube.
 # Iterations: for two inputs, and for each further one.
 _LEAST_PATIENCE, _PATIENCE_PER_INPUT = 50, 35
 _MOST_JOINING_LOSS = 0.05  # Of log efficiency. Beyond it, the points were no neighbours.
@@ -54,7 +60,13 @@ def ada_gpr(
     # 1. Start from the first Sobol points.
     sample = evaluator.sample(space.sample(settings.initial_points or _usual_start(task), sobol))
     pool, useless = sample.pool, sample.points[~sample.usable]
-    size = task.begin(pool).size
+    try:
+        size = task.begin(pool).size
+    except IdentifiabilityError as error:
+        raise IdentifiabilityError(
+            f"{error} If an input acts over decades, ada-gpr's evenly spread points may have missed "
+            "the effect: use method='surrogate'."
+        ) from None
     regression = regression or PhiRegression(settings.target_scale, settings.variance_weight)
     tau, start, objectives = 1.0, None, []
     status: Status = "iterations"
@@ -97,6 +109,8 @@ def ada_gpr(
         helps = (found.certificate.variance(sample.pool.sensitivities) > 1 + 10 * _PRECISION).any()
         tau = 1.0 if helps else 1.0 - tau
 
+    task.notes += _too_fine(space, pool, found)
+
     # 7. Join neighbouring support points.
     yield _clustered(task, pool, found, settings)
     return status
@@ -128,21 +142,72 @@ def _acquire(
 ) -> Array:
     """The best allowed point that can teach something, as a (1, inputs) array."""
     space = task.space
-    bounds = [(0, float(high > low)) for low, high in zip(space.lower, space.upper, strict=True)]
-    ends = [
-        minimize(regression.acquisition, start, (tau,), "L-BFGS-B", jac=True, bounds=bounds).x
-        for start in starts
-    ]
+    ends = [_descended(space, regression, tau, start) for start in starts]
     points = space.repair(space.from_unit(np.array(ends)))
+    if space.constrained or space.stepped.any():  # Moving may land every end on a known point.
+        points = np.vstack([points, space.place(starts)])
     points = points[space.contains(points)]
     if not len(points):
         return space.sample(1, task.sobol)
     unit = space.to_unit(points)
-    values = [regression.acquisition(row, tau)[0] for row in unit]
+    values = np.array([regression.acquisition(row, tau)[0] for row in unit])
     # Support points are minima too. Taken again and again, they would keep the others untried.
     is_known = regression.distance_to_known(unit) < settings.cluster_distance
     is_spent = is_known & (regression.mean(unit) > -_LEAST_PROMISE)
     return points[np.lexsort((values, is_spent))[:1]]
+
+
+def _descended(space: DesignSpace, regression: PhiRegression, tau: float, start: Array) -> Array:
+    """A local minimum of the acquisition, in the unit cube."""
+    bounds = [(0, float(high > low)) for low, high in zip(space.lower, space.upper, strict=True)]
+    if not space.constrained:
+        return minimize(
+            regression.acquisition, start, (tau,), "L-BFGS-B", jac=True, bounds=bounds
+        ).x
+
+    # Where no point is allowed the variance never falls, so a free search would always end there.
+    def slacks(unit: Array, order: int, rows: Array) -> Array:
+        return space.slacks(space.from_unit(unit[None]))[order][0, rows]
+
+    constraints = [
+        {
+            "type": kind,
+            "fun": partial(slacks, order=0, rows=rows),
+            "jac": partial(slacks, order=1, rows=rows),
+        }
+        for kind, rows in (("eq", space.is_equality), ("ineq", ~space.is_equality))
+        if rows.any()
+    ]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Values in x were outside bounds")
+        end = minimize(
+            regression.acquisition,
+            start,
+            (tau,),
+            "SLSQP",
+            jac=True,
+            bounds=bounds,
+            constraints=constraints,
+            options={"ftol": 1e-10},
+        ).x
+    return end if np.isfinite(end).all() else start
+
+
+def _too_fine(space: DesignSpace, pool: Pool, found: Weighting) -> list[str]:
+    """A warning if the model may change on a scale that the process cannot follow."""
+    is_suspect = (space.lower > 0) & (space.upper >= _WIDE * space.lower) & ~space.has_levels
+    # The variance function is 1 on the support. Half of that right beside it means a cliff.
+    unit = space.to_unit(pool.points)
+    low = unit[found.certificate.variance(pool.sensitivities) < 0.5]
+    offsets = np.abs(unit[found.rows, None] - low).reshape(-1, space.dimension)
+    is_suspect[offsets[offsets.max(axis=1) < _BESIDE].argmax(axis=1)] = True
+    suspects = np.array(names(space.inputs))[is_suspect]
+    if not len(suspects):
+        return []
+    return [
+        f"{listing(suspects)} may act over decades, which ada-gpr's linear scale cannot resolve. "
+        "The design may be far from optimal: check it with `verify`, or use method='surrogate'."
+    ]
 
 
 def _clustered(task: Task, pool: Pool, found: Weighting, settings: AdaGprOptions) -> Iterate:
@@ -159,6 +224,9 @@ def _clustered(task: Task, pool: Pool, found: Weighting, settings: AdaGprOptions
         task.notes.append(
             "Joining neighbouring points would lose over 5 %, so they are listed apart."
         )
-        return Iterate.of(pool, found)
+        # A point that was proposed twice is in the pool twice.
+        _, first, which = np.unique(support.points, axis=0, return_index=True, return_inverse=True)
+        shares = np.bincount(which.ravel(), found.weights)
+        return Iterate(support[first], shares, found.value, found.certificate, pool)
     certificate = task.objective.certificate(centres.sensitivities, shares)
     return Iterate(centres, shares, value, certificate, pool + centres)

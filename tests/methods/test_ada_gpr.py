@@ -1,4 +1,4 @@
-"""ADA-GPR's regression of φ, and its choice of the next point."""
+"""ADA-GPR's regression of φ, its choice of the next point, and its limits."""
 
 from types import SimpleNamespace
 
@@ -12,7 +12,7 @@ import procdoe as doe
 from procdoe.methods.ada_gpr import AdaGprOptions, _acquire
 from procdoe.problem.problem import study_of
 from procdoe.solvers.phi_regression import PhiRegression
-from tests.studies import linear
+from tests.studies import enzyme, linear
 
 
 def test_the_acquisition_is_the_mean_less_the_variance():
@@ -54,3 +54,49 @@ def test_a_known_point_is_taken_again_only_if_it_promises_a_gain(lowest, expecte
     task, starts = SimpleNamespace(space=study_of(model).space), np.array([[0.24], [0.76]])
     point = _acquire(task, regression, 1.0, starts, AdaGprOptions())
     assert point[0, 0] == pytest.approx(expected, abs=0.01)
+
+
+def scheffe(x):
+    a, b, c = x.values()
+    return [a, b, c, a * b, a * c, b * c]
+
+
+@pytest.mark.parametrize(
+    ("resolution", "side"), [(None, "equals"), (None, "upper"), (0.05, "equals")]
+)
+def test_a_mixture_gets_the_simplex_lattice(resolution, side):
+    model = linear(scheffe, [doe.Input(name, 0, 1, resolution=resolution) for name in "abc"])
+    whole = doe.Constraint(lambda x: x["a"] + x["b"] + x["c"], **{side: 1})
+    result = doe.optimize(doe.Problem(model, constraints=[whole]), "ada-gpr", budget=100)
+    lattice = np.vstack([np.eye(3), (1 - np.eye(3)) / 2])
+    rows = model.jacobian(lattice)[:, 0]
+    assert 10 ** ((result.log10_det - np.log10(np.linalg.det(rows.T @ rows / 6))) / 6) > 0.99
+
+
+@pytest.mark.parametrize("lowest", [0, 1e-12])
+def test_an_input_over_decades_gets_a_warning(lowest):
+    model = doe.ExplicitModel(
+        lambda x, p: {"y": sum(p[f"B{k}"] * x["c"] / (p[f"K{k}"] + x["c"]) for k in (1, 2))},
+        [doe.Input("c", lowest, 1e-3)],
+        [doe.Parameter(*pair) for pair in {"B1": 1, "K1": 2e-9, "B2": 3, "K2": 5e-6}.items()],
+        [doe.Output("y", 0.01)],
+    )
+    result = doe.optimize(model, "ada-gpr", seed=2, budget=150)
+    assert "c may act over decades" in " ".join(result.notes)
+    assert len(np.unique(result.design.points)) == len(result.design.points)
+
+
+def test_an_ordinary_range_gets_none():
+    assert "decades" not in " ".join(doe.optimize(enzyme(), "ada-gpr", budget=60).notes)
+
+
+def test_an_effect_that_its_first_points_miss_is_refused_with_a_way_out():
+    model = doe.BlackBoxModel(
+        lambda x, p: {"y": p["rest"] + np.exp(-p["k"] * x["t"])},
+        [doe.Input("t", 0, 1e5)],
+        [doe.Parameter("rest", 0.1), doe.Parameter("k", 30.0)],
+        [doe.Output("y", 0.01)],
+    )
+    with pytest.raises(doe.IdentifiabilityError, match=r"k has no effect.*'surrogate'"):
+        doe.optimize(model, "ada-gpr", budget=100)
+    assert doe.optimize(model, "surrogate").design.points.min() < 0.1
