@@ -22,6 +22,11 @@ _CIRCULAR = [
 _FUNCTIONS = {
     name: getattr(ca, name) for name in ("exp", "log", "log10", "sqrt", "ceil", "floor", *_CIRCULAR)
 } | {"abs": ca.fabs}
+_BINARY = {
+    operation: functools.partial(ca.SX.binary, operation)
+    for operation in (ca.OP_ADD, ca.OP_MUL, ca.OP_DIV, ca.OP_POW)
+}
+_NEGATED = functools.partial(ca.SX.unary, ca.OP_NEG)
 
 
 class Untranslatable(Exception):
@@ -36,13 +41,14 @@ class Translator:
         # By their ids. Holding the nodes keeps those from being reused.
         self._known: dict[int, tuple[Any, Any]] = {}
         self._constants: dict[float, ca.SX] = {}
+        self._results: dict[tuple[Any, ...], tuple[Any, ca.SX]] = {}
         self._walker = StreamBasedExpressionVisitor(beforeChild=self._before, exitNode=self._exit)
 
     def __call__(self, expression: Any, owner: Any) -> ca.SX:
         """`owner` is the component to name if it cannot be translated."""
         try:
             descend, result = self._before(None, expression, 0)
-            return ca.SX(self._walker.walk_expression(expression) if descend else result)
+            return self._symbol(self._walker.walk_expression(expression) if descend else result)
         except Untranslatable as error:
             raise InputError(
                 f"{owner.name} cannot be translated to CasADi: {error}. Rewrite it, or solve the "
@@ -58,12 +64,12 @@ class Translator:
             return False, known[1]
         if child.is_expression_type():
             return True, None
-        if (symbol := self._leaf(child)) is not None:
-            return False, symbol
-        number = value(child, exception=False)  # A unit has the value 1.
-        if number is None:
+        if (result := self._leaf(child)) is None:
+            result = value(child, exception=False)  # A unit has the value 1.
+        if result is None:
             raise Untranslatable(f"{child.name} is fixed, or a Param, but has no value")
-        return False, number
+        self._known[id(child)] = child, result
+        return False, result
 
     def _exit(self, node: Any, arguments: list[Any]) -> Any:
         self._known[id(node)] = node, (result := self._translated(node, arguments))
@@ -78,9 +84,16 @@ class Translator:
 
     def _applied(self, operation: int, operands: list[Any]) -> ca.SX:
         """CasADi's operators take ten times as long, to find out what they were given."""
-        return functools.reduce(
-            functools.partial(ca.SX.binary, operation), map(self._symbol, operands)
-        )
+        result, *others = map(self._symbol, operands)
+        for other in others:
+            result = self._once(_BINARY[operation], result, other)
+        return result
+
+    def _once(self, function: Callable[..., ca.SX], *symbols: ca.SX) -> ca.SX:
+        """Property packages write the same terms into many equations."""
+        if (key := (function, *map(id, symbols))) not in self._results:
+            self._results[key] = symbols, function(*symbols)
+        return self._results[key][1]
 
     def _called(self, node: Any, arguments: list[Any]) -> ca.SX:
         function = node._fcn  # noqa: SLF001 (Pyomo has no public way from a call to its function.)
@@ -99,7 +112,7 @@ class Translator:
         if isinstance(node, nodes.ProductExpression):
             return math.prod(arguments) if plain else self._applied(ca.OP_MUL, arguments)
         if isinstance(node, nodes.NegationExpression):
-            return -arguments[0] if plain else ca.SX.unary(ca.OP_NEG, arguments[0])
+            return -arguments[0] if plain else self._once(_NEGATED, arguments[0])
         if isinstance(node, nodes.DivisionExpression):
             return (
                 arguments[0] / arguments[1]
@@ -109,16 +122,14 @@ class Translator:
         if isinstance(node, nodes.PowExpression):
             return self._applied(ca.OP_POW, arguments)
         symbols = list(map(self._symbol, arguments))
+        if isinstance(node, nodes.UnaryFunctionExpression):
+            if node.getname() not in _FUNCTIONS:
+                raise Untranslatable(f"it calls {node.getname()}")
+            return self._once(_FUNCTIONS[node.getname()], *symbols)
         for kind, operation in _OPERATIONS:
             if isinstance(node, kind):
                 return operation(node, *symbols)
         raise Untranslatable(f"it holds a {type(node).__name__}")
-
-
-def _unary(node: Any, argument: ca.SX) -> ca.SX:
-    if node.getname() not in _FUNCTIONS:
-        raise Untranslatable(f"it calls {node.getname()}")
-    return _FUNCTIONS[node.getname()](argument)
 
 
 def _less(strict: bool, left: ca.SX, right: ca.SX) -> ca.SX:
@@ -138,7 +149,6 @@ def depends_on_each(expressions: ca.SX, symbols: ca.SX) -> tuple[Array, Array]:
 
 
 _OPERATIONS: list[tuple[type, Callable[..., ca.SX]]] = [
-    (nodes.UnaryFunctionExpression, _unary),
     (nodes.Expr_ifExpression, lambda _, *parts: ca.if_else(*parts)),
     (nodes.InequalityExpression, lambda node, left, right: _less(node.strict, left, right)),
     (nodes.EqualityExpression, lambda _, left, right: left == right),
