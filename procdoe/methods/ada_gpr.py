@@ -1,6 +1,6 @@
 """ADA-GPR, after Seufert, Schwientek and Bortz (2021): learn φ, and evaluate where it looks lowest.
 
-This file follows the paper. Improvements belong in `surrogate`.
+The steps are the paper's, and docs/paper.md names our one rule. Improvements belong in `surrogate`.
 """
 
 import math
