@@ -48,8 +48,9 @@ def bits(values):
     return np.where(np.isnan(values), np.nan, values).view(np.int64)
 
 
+@pytest.mark.parametrize("taped", [False, True])
 @pytest.mark.parametrize("name", NAMES)
-def test_every_operation_gives_the_interpreters_bits(name):
+def test_every_operation_gives_the_interpreters_bits(name, taped):
     operation, x = getattr(ca, name), ca.SX.sym("x", 2)
     a, b = x.nonzeros()
     b = ca.SX(1.7) if name == "OP_CONSTPOW" else b
@@ -64,12 +65,29 @@ def test_every_operation_gives_the_interpreters_bits(name):
     expected = function.map(len(points))(points.T).full().T
 
     batched = Accelerated(function)
-    assert (compiled(batched._program()) is None) == (name == "OP_ERFINV")
-    batched._price = -1
-    (found,) = batched(points)
+    assert (compiled(batched._program(), taped=taped) is None) == (name == "OP_ERFINV")
+    batched._price, batched._tape_next = -1, taped
+    # Enough rows that machine code is worth calling.
+    found = batched(np.tile(points, (9, 1)))[0][: len(points)]
     if name in ("OP_FMIN", "OP_FMAX"):  # C leaves open which of two zeros these return.
         found, expected = found + 0.0, expected + 0.0
     np.testing.assert_array_equal(bits(found), bits(expected))
+
+
+def test_a_long_function_goes_on_a_tape_and_is_then_compiled_with_the_same_bits():
+    rng, x, shared = np.random.default_rng(0), ca.SX.sym("x", 5), ca.SX.sym("shared", 2)
+    terms = [*x.nonzeros(), *shared.nonzeros()]
+    for _ in range(400):
+        a, b, c = (terms[k] for k in rng.integers(len(terms), size=3))
+        terms.append(ca.atan2(a * rng.normal() - b, 1 + ca.fabs(c) ** 1.3) + ca.fmax(a, c) / 3)
+    function = ca.Function("f", [x, shared], [ca.vertcat(*terms[::2]), ca.vertcat(*terms[1::2], 7)])
+    points, batched, stages = rng.normal(size=(1003, 5)), Accelerated(function), []
+    expected = [part.full().T for part in function.map(len(points))(points.T, [0.3, -2])]
+    for _ in range(80):
+        for found, wanted in zip(batched(points, np.array([0.3, -2])), expected, strict=True):
+            np.testing.assert_array_equal(bits(found), bits(wanted))
+        stages.append(batched._compiled and batched._compiled._tapes[0] is not None)
+    assert [stage for stage, _ in itertools.groupby(stages)] == [None, True, False]
 
 
 def test_a_long_function_is_the_same_compiled_interpreted_and_in_another_process(monkeypatch):

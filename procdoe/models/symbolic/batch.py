@@ -17,7 +17,9 @@ from procdoe.models.symbolic.threads import construction_lock
 _ROW_OVERHEAD = 10
 _LEAST_FOR_MACHINE_CODE = 3000  # Calling it takes as long.
 _COMPILER_START = 5_000_000
-_COMPILER_PER_INSTRUCTION = 10_000
+_COMPILER_PER_INSTRUCTION, _TAPE_PER_INSTRUCTION = 10_000, 500
+_LEAST_FOR_TAPE = 1000  # For a shorter function, starting the compiler is most of either cost.
+_TAPE_WASTE = 0.15  # What each instruction on a tape takes longer than in code of its own.
 
 Executable = Compiled | Interpreted
 
@@ -31,6 +33,7 @@ def executable(program: Program) -> Executable:
 class Accelerated:
     """An SX function in batches, compiled once interpreting it has cost as much as that would.
 
+    A long one goes on a tape first, by the same rule.
     It is called as a `Mapped` is, and its results never depend on whether it is compiled yet.
     """
 
@@ -38,15 +41,16 @@ class Accelerated:
         self.source, self._size = function, function.n_instructions()
         self._interpreted = Mapped(function, self._size)
         self._widths = [function.nnz_out(index) for index in range(function.n_out())]
-        self._price: float = _COMPILER_START + _COMPILER_PER_INSTRUCTION * self._size
+        self._tape_next = self._size >= _LEAST_FOR_TAPE
+        each = _TAPE_PER_INSTRUCTION if self._tape_next else _COMPILER_PER_INSTRUCTION
+        self._price: float = _COMPILER_START + each * self._size
         self._compiled: Compiled | None = None
 
     def __call__(self, *arguments: Array) -> list[Array]:
         count = len(arguments[0])
         self._price -= count * (self._size + _ROW_OVERHEAD)
         if self._price < 0:
-            with construction_lock:
-                self._price, self._compiled = np.inf, compiled(self._program())
+            self._speed_up()
         if self._compiled is None or count * self._size < _LEAST_FOR_MACHINE_CODE:
             return self._interpreted(*arguments)
         results = [np.empty((count, width)) for width in self._widths]
@@ -56,6 +60,15 @@ class Accelerated:
     def __reduce__(self) -> tuple[Any, ...]:
         # Machine code means nothing in another process, so only the source travels.
         return Accelerated, (self.source,)
+
+    def _speed_up(self) -> None:
+        with construction_lock:
+            if self._price >= 0:  # Another thread was first.
+                return
+            self._compiled = compiled(self._program(), taped=self._tape_next)
+            more = self._tape_next and self._compiled is not None
+            self._price = _COMPILER_PER_INSTRUCTION * self._size / _TAPE_WASTE if more else np.inf
+            self._tape_next = False
 
     def _program(self) -> Program:
         program, function = Program(), self.source

@@ -11,8 +11,10 @@ import numpy as np
 
 from procdoe.core.checks import Array
 from procdoe.models.symbolic.machine.host import Code, Host, Unsupported, this_host
-from procdoe.models.symbolic.machine.routine import NAME, Routine, declarations, routine
+from procdoe.models.symbolic.machine.operations import declarations
+from procdoe.models.symbolic.machine.routine import NAME, Routine, routine
 from procdoe.models.symbolic.machine.runtime import pointer, shared_routine, vector_type
+from procdoe.models.symbolic.machine.tape import taped_routine
 from procdoe.models.symbolic.program import (
     Assign,
     Branch,
@@ -38,23 +40,27 @@ _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64)
 _routines: collections.OrderedDict[str, tuple[Code, int]] = collections.OrderedDict()
 
 
-def compiled(program: Program) -> "Compiled | None":
-    """None if the interpreter has to do. The caller holds the construction lock."""
+def compiled(program: Program, *, taped: bool = False) -> "Compiled | None":
+    """None if the interpreter has to do. The caller holds the construction lock.
+
+    With `taped`, the code is quick to make and slower to run.
+    """
     if os.environ.get("PROCDOE_COMPILE") == "0" or (host := this_host()) is None:
         return None
     try:
-        return Compiled(host, program)
+        return Compiled(host, program, taped)
     except (Unsupported, RuntimeError) as reason:
         log.debug("Interpreting, since %s", reason)
         return None
 
 
 class Compiled:
-    def __init__(self, host: Host, program: Program) -> None:
+    def __init__(self, host: Host, program: Program, taped: bool) -> None:
         self.lanes, body = host.lanes, program.statements()
         everything = list(statements_in(body))
         calls = [item for item in everything if isinstance(item, Call)]
-        routines = _routines_for(host, calls)
+        routines = _routines_for(host, calls, taped)
+        self._tapes = [item.table for item in routines]
         self._pieces = _loaded(host, routines)  # Holding them keeps their code alive.
         self._widths = {t.table: t.register.size for t in everything if isinstance(t, Transfer)}
         addresses = {id(call): piece[1] for call, piece in zip(calls, self._pieces, strict=True)}
@@ -97,7 +103,7 @@ class Compiled:
         self._entry(aligned, layout, rows.ctypes.data, len(rows))
 
 
-def _routines_for(host: Host, calls: Sequence[Call]) -> list[Routine]:
+def _routines_for(host: Host, calls: Sequence[Call], taped: bool) -> list[Routine]:
     written: dict[tuple[int, ...], Routine] = {}
     routines = []
     for call in calls:
@@ -107,7 +113,7 @@ def _routines_for(host: Host, calls: Sequence[Call]) -> list[Routine]:
         registers = [*call.arguments, *call.results]
         strides = [w * (r.size > w) for r, w in zip(registers, widths, strict=True)]
         if (key := (id(function), *strides)) not in written:
-            written[key] = routine(host, function, strides)
+            written[key] = (taped_routine if taped else routine)(host, function, strides)
         routines.append(written[key])
     return routines
 

@@ -1,65 +1,21 @@
 """A CasADi function as LLVM text, with a vector in place of each number."""
 
-import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import casadi as ca
 
+from procdoe.core.checks import Array
 from procdoe.models.symbolic.graph import Instruction, instructions
 from procdoe.models.symbolic.machine.host import Host, Unsupported
+from procdoe.models.symbolic.machine.operations import IN_C, require_known, splat, templates
 from procdoe.models.symbolic.machine.runtime import pointer, shared_routine, vector_type
 
 NAME = "<name>"  # Stands for the routine's name, so that equal routines have equal text.
 # LLVM's time grows faster than the length of a function, so long ones are cut into parts.
 _PART = 250
 _LARGEST = 1_000_000
-_OPERANDS = 2  # The first slots of the work space pass operands to the C library.
-
-_TRUTH = "$r = select $B $r.c, $V $1, $V $0"
-_BOTH = "$r.a = fcmp une $V $a, $0; $r.b = fcmp une $V $b, $0"
-_EXTREME = (  # As in C, NaN counts as missing.
-    "$r.a = fcmp {} $V $a, $b; $r.b = fcmp uno $V $b, $b; $r.c = or $B $r.a, $r.b; "
-    "$r = select $B $r.c, $V $a, $V $b"
-)
-_INLINE = {
-    ca.OP_ASSIGN: "$r = bitcast $V $a to $V",
-    ca.OP_LIFT: "$r = bitcast $V $a to $V",
-    ca.OP_ADD: "$r = fadd $V $a, $b",
-    ca.OP_SUB: "$r = fsub $V $a, $b",
-    ca.OP_MUL: "$r = fmul $V $a, $b",
-    ca.OP_DIV: "$r = fdiv $V $a, $b",
-    ca.OP_NEG: "$r = fneg $V $a",
-    ca.OP_SQ: "$r = fmul $V $a, $a",
-    ca.OP_TWICE: "$r = fadd $V $a, $a",
-    ca.OP_INV: "$r = fdiv $V $1, $a",
-    ca.OP_SQRT: "$r = call $V @llvm.sqrt$S($V $a)",
-    ca.OP_FABS: "$r = call $V @llvm.fabs$S($V $a)",
-    ca.OP_COPYSIGN: "$r = call $V @llvm.copysign$S($V $a, $V $b)",
-    ca.OP_LT: f"$r.c = fcmp olt $V $a, $b; {_TRUTH}",
-    ca.OP_LE: f"$r.c = fcmp ole $V $a, $b; {_TRUTH}",
-    ca.OP_EQ: f"$r.c = fcmp oeq $V $a, $b; {_TRUTH}",
-    ca.OP_NE: f"$r.c = fcmp une $V $a, $b; {_TRUTH}",
-    ca.OP_NOT: f"$r.c = fcmp oeq $V $a, $0; {_TRUTH}",
-    ca.OP_AND: f"{_BOTH}; $r.c = and $B $r.a, $r.b; {_TRUTH}",
-    ca.OP_OR: f"{_BOTH}; $r.c = or $B $r.a, $r.b; {_TRUTH}",
-    ca.OP_IF_ELSE_ZERO: "$r.c = fcmp une $V $a, $0; $r = select $B $r.c, $V $b, $V $0",
-    ca.OP_SIGN: "$r.c = fcmp one $V $a, $0; $r.s = call $V @llvm.copysign$S($V $1, $V $a); "
-    "$r = select $B $r.c, $V $r.s, $V $a",
-    ca.OP_FMIN: _EXTREME.format("olt"),
-    ca.OP_FMAX: _EXTREME.format("ogt"),
-}
-_ROUNDING = {
-    ca.OP_FLOOR: "$r = call $V @llvm.floor$S($V $a)",
-    ca.OP_CEIL: "$r = call $V @llvm.ceil$S($V $a)",
-}
-_CIRCULAR = [
-    f"{a}{name}{h}" for name in ("sin", "cos", "tan") for a in ("", "a") for h in ("", "h")
-]
-_OTHERS = ["exp", "expm1", "log", "log1p", "pow", "erf", "atan2", "hypot", "fmod", "remainder"]
-_IN_C = {
-    getattr(ca, f"OP_{name.upper()}"): name for name in (*_CIRCULAR, *_OTHERS, "floor", "ceil")
-} | {ca.OP_CONSTPOW: "pow"}
+OPERANDS = 2  # The first slots of the work space pass operands to the C library.
 
 
 @dataclass(frozen=True)
@@ -69,24 +25,27 @@ class Routine:
     text: str
     work: int  # Vectors.
     length: int
-
-
-def declarations(host: Host) -> str:
-    vector, suffix = vector_type(host), f".v{host.lanes}f64"
-    unary = [f"{name}{suffix}({vector})" for name in ("sqrt", "fabs", "floor", "ceil")]
-    return "".join(
-        f"declare {vector} @llvm.{intrinsic}\n"
-        for intrinsic in (*unary, f"copysign{suffix}({vector}, {vector})")
-    )
+    table: Array | None = None  # The text holds its address, so it must live as long as the code.
 
 
 def routine(host: Host, function: ca.Function, strides: Sequence[int]) -> Routine:
     """With each repeat, each argument and each result moves on by its stride."""
+    listing = translatable(function)
+    writer = _Writer(host, listing, function.n_in())
+    parts = [writer.part(start) for start in range(0, len(listing), _PART)]
+    return Routine(repeated(host, parts, strides), OPERANDS + function.sz_w(), len(listing))
+
+
+def translatable(function: ca.Function) -> list[Instruction]:
     if not function.is_a("SXFunction") or function.n_instructions() > _LARGEST:
         raise Unsupported(f"{function.name()} is no SX function of a reasonable size")
     listing = list(instructions(function))
-    writer = _Writer(host, listing, function.n_in())
-    parts = [writer.part(start) for start in range(0, len(listing), _PART)]
+    require_known({item.operation for item in listing})
+    return listing
+
+
+def repeated(host: Host, parts: Sequence[list[str]], strides: Sequence[int]) -> str:
+    """A routine's text. Its `parts` find the arguments and then the results at %p0, %p1 and so on."""
     vector = vector_type(host)
     pointers = ", ".join(["ptr %work", *(f"ptr %p{index}" for index in range(len(strides)))])
     lines = [f"define void @{NAME}(i64 %repeat, {pointers.replace('%p', '%first')}) {{"]
@@ -102,7 +61,7 @@ def routine(host: Host, function: ca.Function, strides: Sequence[int]) -> Routin
     lines += ["br i1 %more, label %turn, label %end", "end:", "ret void", "}"]
     for number, part in enumerate(parts if len(parts) > 1 else ()):
         lines += [f"define internal void @{NAME}.{number}({pointers}) {{", *part, "ret void", "}"]
-    return Routine("\n".join(lines) + "\n", _OPERANDS + function.sz_w(), len(listing))
+    return "\n".join(lines) + "\n"
 
 
 class _Writer:
@@ -111,17 +70,12 @@ class _Writer:
     def __init__(self, host: Host, listing: Sequence[Instruction], arguments: int) -> None:
         self._host, self._listing, self._arguments = host, listing, arguments
         self._vector = vector_type(host)
-        self._templates = {
-            operation: self._format_string(template)
-            for operation, template in (_INLINE | (_ROUNDING if host.has_rounding else {})).items()
-        }
+        self._templates = templates(host)
         # For each instruction, those that make its operands; and the last that needs its value.
         self._operands: list[list[int]] = []
         self._last_use = [0] * len(listing)
         makers: dict[int, int] = {}
         for index, (operation, sources, targets, _) in enumerate(listing):
-            if operation not in (*_IN_C, *_INLINE, ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST):
-                raise Unsupported(f"operation {operation} is not translated")
             self._operands.append([] if operation == ca.OP_INPUT else [makers[s] for s in sources])
             for maker in self._operands[-1]:
                 self._last_use[maker] = index
@@ -141,19 +95,19 @@ class _Writer:
                 if operation in self._templates:
                     self._lines.append(self._templates[operation].format(name, *operands))
                 else:
-                    self._call_c(name, _IN_C[operation], operands)
+                    self._call_c(name, IN_C[operation], operands)
                 if self._last_use[index] >= start + _PART:
-                    self._store(name, "%work", _OPERANDS + targets[0])
+                    self._store(name, "%work", OPERANDS + targets[0])
         return self._lines
 
     def _value(self, maker: int) -> str:
         if maker not in self._names:
             operation, sources, targets, constant = self._listing[maker]
-            name = self._splat(constant) if operation == ca.OP_CONST else f"%v{maker}"
+            name = splat(constant) if operation == ca.OP_CONST else f"%v{maker}"
             if operation == ca.OP_INPUT:
                 self._load(name, f"%p{sources[0]}", sources[1])
             elif operation != ca.OP_CONST:
-                self._load(name, "%work", _OPERANDS + targets[0])
+                self._load(name, "%work", OPERANDS + targets[0])
             self._names[maker] = name
         return self._names[maker]
 
@@ -177,23 +131,3 @@ class _Writer:
         name = f"%at{len(self._lines)}"
         self._lines.append(f"{name} = getelementptr {self._vector}, ptr {base}, i64 {offset}")
         return name
-
-    def _splat(self, constant: float) -> str:
-        return f"splat (double 0x{struct.pack('>d', constant).hex()})"
-
-    def _format_string(self, template: str) -> str:
-        lanes = self._host.lanes
-        meanings = {
-            "$0": "zeroinitializer",
-            "$1": self._splat(1.0),
-            "$V": self._vector,
-            "$B": f"<{lanes} x i1>",
-            "$S": f".v{lanes}f64",
-            "$r": "{0}",
-            "$a": "{1}",
-            "$b": "{2}",
-            "; ": "\n",
-        }
-        for short, text in meanings.items():
-            template = template.replace(short, text)
-        return template
