@@ -6,6 +6,7 @@ terms of its own equation, and the Jacobian is regular. The guess has no part in
 """
 
 import copy
+import functools
 from dataclasses import dataclass
 
 import casadi as ca
@@ -16,7 +17,7 @@ from procdoe.core.checks import Array
 from procdoe.models.implicit.linear import Matrices, Pattern
 from procdoe.models.symbolic.batch import Accelerated
 from procdoe.models.symbolic.graph import magnitudes
-from procdoe.models.symbolic.threads import Rebuilding, built_once
+from procdoe.models.symbolic.threads import Rebuilding, built_once, is_constructing, run_jobs
 from procdoe.models.symbolic.zeros import TINY, Derived, Jacobian, Signature
 
 _STEP_TOLERANCE = 1e-7  # The last step is still taken, which squares its error.
@@ -27,6 +28,7 @@ _VANISHED = 1e-15  # Of its guess. Such an unknown is tried at exactly 0.
 # An iteration that hardly lowers the residual uses up this many of those that are allowed.
 _SLOW_ITERATION = 4
 _TOWARDS_BOUND = 0.99
+_NONZEROS_PER_THREAD = 110_000  # With far fewer, threads mostly wait for Python.
 _ENTRIES_PER_CALL = 6000  # Up to here, one call for several trials is cheaper than several calls.
 
 
@@ -66,6 +68,22 @@ class Newton(Rebuilding):
 
         The `typical` sizes only guide the first steps. All iterates stay within the bounds.
         """
+        roots, last = np.empty(start.shape), np.empty(start.shape)
+
+        def solve(rows: slice) -> None:
+            given = start[rows], q[rows], typical[rows]
+            roots[rows], last[rows] = self._iterated(*given, iterations, halvings)
+
+        # The parts do not depend on the number of cores, so neither does the rounding.
+        parts = 2 * round(len(start) * len(self.pattern.rows) / (2 * _NONZEROS_PER_THREAD)) or 1
+        size = -(-len(start) // parts) or 1
+        jobs = [functools.partial(solve, slice(k, k + size)) for k in range(0, len(start), size)]
+        run_jobs(jobs, parallel=not is_constructing())
+        return roots, last
+
+    def _iterated(
+        self, start: Array, q: Array, typical: Array, iterations: int, halvings: int
+    ) -> tuple[Array, Array]:
         roots, last = np.full(start.shape, np.nan), np.clip(start, self.lower, self.upper)
         rows = np.flatnonzero(np.isfinite(start).all(axis=1))
         reach, spent = typical.copy(), np.zeros(len(start))

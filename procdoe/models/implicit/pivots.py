@@ -17,11 +17,10 @@ _BACKWARD_ERROR = 1e-11  # Beyond it, the order does not suit that matrix.
 class PivotOrder:
     """The factors come first in a matrix's slots, and then a copy of its nonzeros."""
 
-    row_places: Array
-    column_places: Array
     slots: int
     factorising: Array
     solving: tuple[Array, Array]  # As it is, and transposed.
+    answers: tuple[Array, Array]  # Where each unknown then lies.
 
     @classmethod
     def suiting(cls, matrix: scipy.sparse.csc_array) -> "PivotOrder | None":
@@ -37,7 +36,7 @@ class PivotOrder:
         columns = np.repeat(factors.perm_c, np.diff(matrix.indptr)).tolist()
         slot, factorising = _eliminated(size, rows, columns)
         nonzeros = list(enumerate(zip(rows, columns, strict=True), start=len(slot)))
-        solving = []
+        solving, answers, places = [], [], (factors.perm_r, factors.perm_c)
         for turn in (1, -1):
             entries = sorted((*place[::turn], index) for place, index in slot.items())
             # The diagonal belongs to the upper factor, so to the lower one of the transpose.
@@ -46,9 +45,14 @@ class PivotOrder:
                 (i, k, DIVIDE if i == j else j) for i, j, k in entries[::-1] if j > i - (turn > 0)
             ]
             misfit = [(size + place[::turn][0], k, place[::turn][1]) for k, place in nonzeros]
-            solving.append(_table(forward + back + misfit))
+            # The right side stays in its own order, so the updates are relabelled instead.
+            given, wanted = places[::turn]
+            labels = np.concatenate([(own := np.argsort(given)), size + own, [DIVIDE]])
+            solving.append(table := _table(forward + back + misfit))
+            table[:, ::2] = labels[table[:, ::2]]
+            answers.append(own[wanted])
         return cls(
-            factors.perm_r, factors.perm_c, len(slot), _table(factorising), (solving[0], solving[1])
+            len(slot), _table(factorising), (solving[0], solving[1]), (answers[0], answers[1])
         )
 
 
@@ -66,17 +70,24 @@ class Factors:
 
     def solve(self, right: Array, rows: Array, transposed: bool) -> tuple[Array, Array]:
         """For right sides (rows, size, k): the solutions, and which of them can be trusted."""
-        order, (_, size, sides) = self._order, right.shape
-        given, wanted = (order.row_places, order.column_places)[:: -1 if transposed else 1]
-        groups, lanes = np.divmod(rows, self._updater.lanes)
-        values = np.zeros((len(self._factors), sides, 2 * size, self._updater.lanes))
-        values[groups, :, :size, lanes] = right.mT[:, :, np.argsort(given)]
+        order, (_, size, sides), width = self._order, right.shape, self._updater.lanes
+        groups, lanes = np.divmod(rows, width)
+        needed, groups = np.unique(groups, return_inverse=True)
+        # Only one copy turns the rows into lanes, since that is the slow kind.
+        padded = np.zeros((len(needed), width, size, sides))
+        padded[groups, lanes] = right
+        values = np.empty((len(needed), sides, 2 * size, width))
+        values[:, :, :size] = padded.transpose(0, 3, 2, 1)
         values[:, :, size:] = values[:, :, :size]
-        self._updater(values, self._factors, order.solving[transposed])
+        if len(needed) == len(self._factors):
+            self._updater(values, self._factors, order.solving[transposed])
+        else:
+            for own, group in zip(values, needed.tolist(), strict=True):
+                self._updater(own[None], self._factors[group, None], order.solving[transposed])
         solution, misfit = np.split(values[groups, :, :, lanes], 2, axis=2)
         lengths = np.vecdot(solution, solution)
         sound = (np.vecdot(misfit, misfit) <= _BACKWARD_ERROR**2 * lengths) & np.isfinite(lengths)
-        return solution[:, :, wanted].mT, sound.all(axis=1)
+        return solution.take(order.answers[transposed], axis=2).mT, sound.all(axis=1)
 
 
 def _eliminated(

@@ -1,7 +1,6 @@
 """Pyomo expression trees as CasADi expressions."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +8,6 @@ import casadi as ca
 import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core import expr as nodes
-from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 from pyomo.environ import value
 
 from procdoe.core.checks import Array
@@ -20,116 +18,159 @@ _CIRCULAR = [
     f"{a}{name}{h}" for name in ("sin", "cos", "tan") for a in ("", "a") for h in ("", "h")
 ]
 _FUNCTIONS = {
-    name: getattr(ca, name) for name in ("exp", "log", "log10", "sqrt", "ceil", "floor", *_CIRCULAR)
-} | {"abs": ca.fabs}
-_BINARY = {
-    operation: functools.partial(ca.SX.binary, operation)
-    for operation in (ca.OP_ADD, ca.OP_MUL, ca.OP_DIV, ca.OP_POW)
-}
-_NEGATED = functools.partial(ca.SX.unary, ca.OP_NEG)
+    name: getattr(ca, f"OP_{name.upper()}")
+    for name in ("exp", "log", "sqrt", "ceil", "floor", *_CIRCULAR)
+} | {"abs": ca.OP_FABS}
+_DEEPEST = 100
 
 
 class Untranslatable(Exception):
     """Says what, within an expression, has no counterpart in CasADi."""
 
 
+class _TooDeep(Exception):
+    """Holds a node that has to be translated first, since Python's stack is short."""
+
+
 class Translator:
-    """`leaf` gives the symbol of a variable or a parameter, or None if it is a constant."""
+    """`leaf` gives the symbol of a variable or a parameter, or None if it is a constant.
+
+    Flowsheets bring millions of nodes, so the work for each is kept to the least.
+    """
 
     def __init__(self, leaf: Callable[[Any], ca.SX | None]) -> None:
         self._leaf = leaf
         # By their ids. Holding the nodes keeps those from being reused.
-        self._known: dict[int, tuple[Any, Any]] = {}
+        self._known: dict[int, Any] = {}
+        self._held: list[Any] = []
         self._constants: dict[float, ca.SX] = {}
-        self._results: dict[tuple[Any, ...], tuple[Any, ca.SX]] = {}
-        self._walker = StreamBasedExpressionVisitor(beforeChild=self._before, exitNode=self._exit)
+        self._results: dict[tuple[int, ...], ca.SX] = {}
 
     def __call__(self, expression: Any, owner: Any) -> ca.SX:
         """`owner` is the component to name if it cannot be translated."""
+        waiting = [expression]
         try:
-            descend, result = self._before(None, expression, 0)
-            return self._symbol(self._walker.walk_expression(expression) if descend else result)
+            while waiting:
+                try:
+                    (result,) = self._each(waiting[-1:], _DEEPEST)
+                    waiting.pop()
+                except _TooDeep as deep:
+                    waiting.append(deep.args[0])
         except Untranslatable as error:
             raise InputError(
                 f"{owner.name} cannot be translated to CasADi: {error}. Rewrite it, or solve the "
                 "Pyomo model inside a function and wrap that in procdoe.BlackBoxModel."
             ) from error
+        return self._symbol(result)
 
-    def _before(self, _node: Any, child: Any, _index: int) -> tuple[bool, Any]:
-        if type(child) in native_types:
-            if child is None:
-                raise Untranslatable("it uses an Expression that has no definition")
-            return False, child
-        if (known := self._known.get(id(child))) is not None:
-            return False, known[1]
-        if child.is_expression_type():
-            return True, None
-        if (result := self._leaf(child)) is None:
-            result = value(child, exception=False)  # A unit has the value 1.
+    def _each(self, children: Sequence[Any], depth: int) -> list[Any]:
+        """A number or a symbol for each."""
+        results, known = [], self._known
+        for child in children:
+            if (kind := type(child)) in native_types:
+                if child is None:
+                    raise Untranslatable("it uses an Expression that has no definition")
+                result = child
+            elif (result := known.get(id(child))) is None:
+                if not child.is_expression_type():
+                    result = self._at_leaf(child)
+                elif depth:
+                    result = _rule(kind)(self, child, self._each(child.args, depth - 1))
+                else:
+                    raise _TooDeep(child)
+                known[id(child)] = result
+                self._held.append(child)
+            results.append(result)
+        return results
+
+    def _at_leaf(self, item: Any) -> Any:
+        if (result := self._leaf(item)) is None:
+            result = value(item, exception=False)  # A unit has the value 1.
         if result is None:
-            raise Untranslatable(f"{child.name} is fixed, or a Param, but has no value")
-        self._known[id(child)] = child, result
-        return False, result
-
-    def _exit(self, node: Any, arguments: list[Any]) -> Any:
-        self._known[id(node)] = node, (result := self._translated(node, arguments))
+            raise Untranslatable(f"{item.name} is fixed, or a Param, but has no value")
         return result
 
     def _symbol(self, operand: Any) -> ca.SX:
-        if isinstance(operand, ca.SX):
+        if type(operand) is ca.SX:
             return operand
         if operand not in self._constants:
             self._constants[operand] = ca.SX(operand)
         return self._constants[operand]
 
     def _applied(self, operation: int, operands: list[Any]) -> ca.SX:
-        """CasADi's operators take ten times as long, to find out what they were given."""
+        """Property packages write the same terms into many equations, so each is made only once.
+
+        CasADi's operators take ten times as long as `binary`, to find out what they were given.
+        """
         result, *others = map(self._symbol, operands)
         for other in others:
-            result = self._once(_BINARY[operation], result, other)
+            if (key := (operation, id(result), id(other))) not in self._results:
+                self._results[key] = ca.SX.binary(operation, result, other)
+            result = self._results[key]
         return result
 
-    def _once(self, function: Callable[..., ca.SX], *symbols: ca.SX) -> ca.SX:
-        """Property packages write the same terms into many equations."""
-        if (key := (function, *map(id, symbols))) not in self._results:
-            self._results[key] = symbols, function(*symbols)
-        return self._results[key][1]
+    def _unary(self, operation: int, operand: Any) -> ca.SX:
+        if (key := (operation, id(symbol := self._symbol(operand)))) not in self._results:
+            self._results[key] = ca.SX.unary(operation, symbol)
+        return self._results[key]
 
-    def _called(self, node: Any, arguments: list[Any]) -> ca.SX:
+    def _sum(self, _node: Any, terms: list[Any]) -> Any:
+        return self._applied(ca.OP_ADD, terms) if ca.SX in map(type, terms) else sum(terms)
+
+    def _product(self, _node: Any, factors: list[Any]) -> Any:
+        left, right = factors
+        if type(left) is ca.SX or type(right) is ca.SX:
+            return self._applied(ca.OP_MUL, factors)
+        return left * right
+
+    def _quotient(self, _node: Any, operands: list[Any]) -> Any:
+        above, below = operands
+        if type(above) is ca.SX or type(below) is ca.SX or not below:
+            return self._applied(ca.OP_DIV, operands)
+        return above / below
+
+    def _negated(self, _node: Any, operands: list[Any]) -> Any:
+        return self._unary(ca.OP_NEG, operands[0]) if type(operands[0]) is ca.SX else -operands[0]
+
+    def _power(self, _node: Any, operands: list[Any]) -> ca.SX:
+        return self._applied(ca.OP_POW, operands)
+
+    def _function(self, node: Any, operands: list[Any]) -> ca.SX:
+        if (name := node.getname()) == "log10":  # CasADi has no operation for it.
+            return ca.log10(self._symbol(operands[0]))
+        if name not in _FUNCTIONS:
+            raise Untranslatable(f"it calls {name}")
+        return self._unary(_FUNCTIONS[name], operands[0])
+
+    def _external(self, node: Any, arguments: list[Any]) -> ca.SX:
         function = node._fcn  # noqa: SLF001 (Pyomo has no public way from a call to its function.)
         if (name := getattr(function, "_function", "")) not in externals.KNOWN:
             raise Untranslatable(f"it calls the external function {function.name}")
         return externals.traced(name, len(arguments))(column(list(map(self._symbol, arguments))))
 
-    def _translated(self, node: Any, arguments: list[Any]) -> Any:
+    def _other(self, node: Any, operands: list[Any]) -> Any:
         if node.is_named_expression_type():
-            return arguments[0]
-        if isinstance(node, nodes.ExternalFunctionExpression):
-            return self._called(node, arguments)
-        plain = not any(isinstance(argument, ca.SX) for argument in arguments)
-        if isinstance(node, nodes.SumExpression):
-            return sum(arguments) if plain else self._applied(ca.OP_ADD, arguments)
-        if isinstance(node, nodes.ProductExpression):
-            return math.prod(arguments) if plain else self._applied(ca.OP_MUL, arguments)
-        if isinstance(node, nodes.NegationExpression):
-            return -arguments[0] if plain else self._once(_NEGATED, arguments[0])
-        if isinstance(node, nodes.DivisionExpression):
-            return (
-                arguments[0] / arguments[1]
-                if plain and arguments[1]
-                else self._applied(ca.OP_DIV, arguments)
-            )
-        if isinstance(node, nodes.PowExpression):
-            return self._applied(ca.OP_POW, arguments)
-        symbols = list(map(self._symbol, arguments))
-        if isinstance(node, nodes.UnaryFunctionExpression):
-            if node.getname() not in _FUNCTIONS:
-                raise Untranslatable(f"it calls {node.getname()}")
-            return self._once(_FUNCTIONS[node.getname()], *symbols)
+            return operands[0]
         for kind, operation in _OPERATIONS:
             if isinstance(node, kind):
-                return operation(node, *symbols)
+                return operation(node, *map(self._symbol, operands))
         raise Untranslatable(f"it holds a {type(node).__name__}")
+
+    RULES = (
+        (nodes.ExternalFunctionExpression, _external),
+        (nodes.SumExpression, _sum),
+        (nodes.ProductExpression, _product),
+        (nodes.NegationExpression, _negated),
+        (nodes.DivisionExpression, _quotient),
+        (nodes.PowExpression, _power),
+        (nodes.UnaryFunctionExpression, _function),
+        (object, _other),
+    )
+
+
+@functools.cache
+def _rule(kind: type) -> Callable[[Translator, Any, list[Any]], Any]:
+    return next(rule for base, rule in Translator.RULES if issubclass(kind, base))
 
 
 def _less(strict: bool, left: ca.SX, right: ca.SX) -> ca.SX:

@@ -17,6 +17,7 @@ def quiet_ipopt(problem: Mapping[str, ca.SX], options: Mapping[str, Any]) -> ca.
             "error_on_fail": False,
             "show_eval_warnings": False,
             "calc_lam_p": False,
+            "no_nlp_grad": True,  # It takes a fifth of the set-up, and serves only `lam_p`.
             "ipopt": {"print_level": 0, "sb": "yes", **options},
         },
     )

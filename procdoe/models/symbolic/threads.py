@@ -55,6 +55,11 @@ def thread_count() -> int:
     return _pool(os.getpid())[1]
 
 
+def is_constructing() -> bool:
+    """Then jobs that may construct something must stay in this thread, or they would wait for ever."""
+    return construction_lock._is_owned()  # type: ignore[attr-defined]  # noqa: SLF001 (No public way.)
+
+
 def run_jobs(jobs: Iterable[Callable[[], None]], *, parallel: bool, solver: bool = False) -> None:
     """Run all jobs. After an error or Ctrl-C, those that have not started are dropped.
 

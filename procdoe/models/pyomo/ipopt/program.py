@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
 
 from procdoe.core.checks import Array
@@ -33,6 +34,11 @@ class Program:
 
     def __init__(self, block: Any) -> None:
         _require_supported(block)
+        # Its many short-lived objects would set off collections that go through the whole model.
+        with PauseGC():
+            self._translate(block)
+
+    def _translate(self, block: Any) -> None:
         self.block, known = block, dict[int, tuple[Any, ca.SX]]()
 
         def leaf(item: Any) -> ca.SX | None:
