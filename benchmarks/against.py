@@ -85,11 +85,14 @@ def jacobians(earlier: Path, workloads: Path) -> None:
 def studies(earlier: Path, workloads: Path) -> None:
     ratios = []
     for name in runpy.run_path(str(workloads))["WORKLOADS"]:
-        old, new = (_answer(source, workloads, str(workloads), name) for source in (earlier, _ROOT))
-        ratios.append(old["seconds"] / new["seconds"])
+        # Before and after, so that a drift in the machine's speed cancels.
+        new, old, again = (
+            _answer(source, workloads, str(workloads), name) for source in (_ROOT, earlier, _ROOT)
+        )
+        ratios.append(2 * old["seconds"] / (new["seconds"] + again["seconds"]))
         print(
-            f"{name}: {ratios[-1]:.1f} × (target 4), {old['seconds']} s to {new['seconds']} s, "
-            f"log₁₀ det {old['log10_det']} to {new['log10_det']}",
+            f"{name}: {ratios[-1]:.1f} × (target 4), {old['seconds']} s to {new['seconds']} and "
+            f"{again['seconds']} s, log₁₀ det {old['log10_det']} to {new['log10_det']}",
             flush=True,
         )
     print(f"Geometric mean: {statistics.geometric_mean(ratios):.1f} × (target 10)")

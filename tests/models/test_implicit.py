@@ -1,9 +1,12 @@
+import contextlib
+
 import casadi as ca
 import numpy as np
 import pytest
 from scipy.optimize import brentq
 
 import procdoe as doe
+from procdoe.models.symbolic.threads import construction_lock
 from tests.models.random_systems import Equilibrium
 from tests.studies import assert_close_jacobians, differenced_jacobian, random_points
 
@@ -218,3 +221,17 @@ def test_a_large_system_starts_from_the_nearest_known_solution():
     assert kernel.respond(x, 1.01 * k, on_the_lower_root).outputs[:, :1] == pytest.approx(
         1.01 * x - 1
     )
+
+
+@pytest.mark.parametrize("locked", [False, True])
+def test_a_batch_that_is_shared_among_threads_is_solved_like_its_rows(locked):
+    """A dynamic model's calibration solves equations while it holds the construction lock."""
+    model = chain(120)
+    points = np.random.default_rng(0).uniform([1, 0.01], [3, 0.5], (801, 2))
+    with construction_lock if locked else contextlib.nullcontext():
+        found = model.simulate(points)
+    for row in (0, 400, 401, 800):
+        level, tau = points[row]
+        for _ in range(120):
+            level = brentq(lambda c, c0=level, t=tau: c0 - c - t * 0.7 * c**1.8, 0, level)
+        assert found[row, 1] == pytest.approx(1 - level / points[row, 0], rel=1e-8)

@@ -1,5 +1,6 @@
 """One integration of a batch: the program marches, and the jumps between its stretches are made here."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -66,14 +67,20 @@ class Record:
     """The fields of a program's record, as (n, size) views by name."""
 
     def __init__(self, sizes: Mapping[str, int], count: int) -> None:
-        self._registers = field_registers(sizes)
         self.table = np.zeros((count, 1, sum(sizes.values())))
+        rows = self.table[:, 0]
+        self._views = {name: rows[:, span] for name, span in _spans(tuple(sizes.items()))}
 
     def __getitem__(self, name: str) -> Array:
-        return self.table[:, 0, self._registers[name].span]
+        return self._views[name]
 
     def __setitem__(self, name: str, values: Array | float) -> None:
-        self[name][:] = values
+        self._views[name][:] = values
+
+
+@functools.lru_cache
+def _spans(sizes: tuple[tuple[str, int], ...]) -> list[tuple[str, slice]]:
+    return [(name, register.span) for name, register in field_registers(dict(sizes)).items()]
 
 
 class Outfit:

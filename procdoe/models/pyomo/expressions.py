@@ -67,7 +67,7 @@ class Translator:
         """A number or a symbol for each."""
         results, known = [], self._known
         for child in children:
-            if (kind := type(child)) in native_types:
+            if type(child) in native_types:
                 if child is None:
                     raise Untranslatable("it uses an Expression that has no definition")
                 result = child
@@ -75,7 +75,7 @@ class Translator:
                 if not child.is_expression_type():
                     result = self._at_leaf(child)
                 elif depth:
-                    result = _rule(kind)(self, child, self._each(child.args, depth - 1))
+                    result = _rule(child.__class__)(self, child, self._each(child.args, depth - 1))
                 else:
                     raise _TooDeep(child)
                 known[id(child)] = result

@@ -67,6 +67,10 @@ def run_jobs(jobs: Iterable[Callable[[], None]], *, parallel: bool, solver: bool
     it merely waits while jobs call a `solver`.
     """
     pending = collections.deque(jobs)
+    if not solver and (len(pending) == 1 or not parallel):
+        for job in pending:
+            job()
+        return
     pool, threads = _pool(os.getpid())
     takes_part = not (solver and threading.current_thread() is threading.main_thread())
 

@@ -123,3 +123,14 @@ def test_an_immutable_param_gets_the_way_out(way):
     m.fixed = pyo.Param([1], initialize=2.0)
     with pytest.raises(doe.InputError, match="mutable=True"):
         doe.PyomoModel(m, [m.x], [way(m)], [m.y])
+
+
+def test_a_recurrence_may_nest_deeper_than_pythons_stack():
+    m, steps = line(), 3000
+    level = m.x
+    for _ in range(steps):
+        level = level / (1 + m.k * level / steps)  # Each step adds k / steps to 1 / level.
+    m.law.set_value(m.y == level)
+    model = doe.PyomoModel(m, [m.x], [m.k], [m.y])
+    assert model.simulate([0.5]).item() == pytest.approx(1 / 4)
+    assert model.jacobian([0.5]).item() == pytest.approx(-1 / 16)
