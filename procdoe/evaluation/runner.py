@@ -16,7 +16,7 @@ from procdoe.core.variables import describe_point
 from procdoe.evaluation.archive import Archive
 from procdoe.evaluation.workers.dispatcher import Dispatcher
 from procdoe.evaluation.workers.jobs import Job
-from procdoe.models.doubts import FAINT, Doubts
+from procdoe.models.doubts import Doubts
 from procdoe.models.kernel import Response
 from procdoe.models.spec import ModelSpec
 
@@ -178,8 +178,7 @@ class Runner:
     def doubts(self) -> list[str]:
         if not (counts := self._doubts.standing()):
             return []
-        first = min(counts, key=lambda text: text == FAINT)  # Any other remark is graver.
-        return [f"At {sum(counts.values()):,} of {self.evaluations:,} points: {first}"]
+        return [f"At {sum(counts.values()):,} of {self.evaluations:,} points: {next(iter(counts))}"]
 
     def notes(self) -> list[str]:
         notes = []

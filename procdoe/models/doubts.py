@@ -31,6 +31,8 @@ class Doubts:
             self._acts_clearly |= is_clear.any(axis=(0, 1))
 
     def standing(self) -> dict[str, int]:
-        """At how many points each remark was made, in the order of their first appearance."""
-        settled = FAINT if self._acts_clearly.all() else None
-        return {text: count for text, count in self._counts.items() if text != settled}
+        """At how many points each remark was made. They keep their order, but the mildest is last."""
+        counts = dict(self._counts)
+        if (faint := counts.pop(FAINT, 0)) and not self._acts_clearly.all():
+            counts[FAINT] = faint
+        return counts
