@@ -197,3 +197,17 @@ def test_an_unknown_order_works_from_an_empty_reactor():
     )
     np.testing.assert_allclose(model.simulate([1])[0], np.tanh([1, 2]), rtol=1e-5)
     assert_close_jacobians(model.jacobian([1]), differenced_jacobian(model, [1], 1e-3), 1e-4)
+
+
+@pytest.mark.parametrize("integrator", ["auto", "sundials"])
+def test_a_constant_zero_may_be_raised_to_a_parameter(integrator):
+    model = doe.DynamicModel(
+        lambda s, x, p: {"c": -p["k"] * s["c"] / (1 + ca.SX(0) ** p["k"])},
+        [doe.Input("c0", 1, 2)],
+        [doe.Parameter("k", 0.7)],
+        [doe.Output("c", 0.01)],
+        states=[doe.State("c", "c0")],
+        times=[2],
+        integrator=integrator,
+    )
+    assert model.jacobian([1.5]).item() == pytest.approx(-3 * np.exp(-1.4), rel=1e-5)

@@ -22,10 +22,16 @@ _FUNCTIONS = {
     for name in ("exp", "log", "sqrt", "ceil", "floor", *_CIRCULAR)
 } | {"abs": ca.OP_FABS}
 _DEEPEST = 100
+_USUAL_REMEDY = (
+    "Rewrite it, or solve the Pyomo model inside a function and wrap that in procdoe.BlackBoxModel"
+)
 
 
 class Untranslatable(Exception):
     """Says what, within an expression, has no counterpart in CasADi."""
+
+    def __init__(self, cause: str, remedy: str = _USUAL_REMEDY) -> None:
+        super().__init__(f"{cause}. {remedy}.")
 
 
 class _TooDeep(Exception):
@@ -57,10 +63,7 @@ class Translator:
                 except _TooDeep as deep:
                     waiting.append(deep.args[0])
         except Untranslatable as error:
-            raise InputError(
-                f"{owner.name} cannot be translated to CasADi: {error}. Rewrite it, or solve the "
-                "Pyomo model inside a function and wrap that in procdoe.BlackBoxModel."
-            ) from error
+            raise InputError(f"{owner.name} cannot be translated to CasADi: {error}") from error
         return self._symbol(result)
 
     def _each(self, children: Sequence[Any], depth: int) -> list[Any]:
@@ -87,7 +90,9 @@ class Translator:
         if (result := self._leaf(item)) is None:
             result = value(item, exception=False)  # A unit has the value 1.
         if result is None:
-            raise Untranslatable(f"{item.name} is fixed, or a Param, but has no value")
+            raise Untranslatable(
+                f"{item.name} is fixed, or a Param, but has no value", "Give it one"
+            )
         return result
 
     def _symbol(self, operand: Any) -> ca.SX:

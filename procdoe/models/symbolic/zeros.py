@@ -54,7 +54,7 @@ class Taming:
         if divides:
             result = apply(operation, *values[:-1], self._nudged(values[-1]))
             result = _unless_overflowing(values[-1], 0, result) if huge[-1] else result
-        elif operation in _POWERS and not values[0].is_constant():
+        elif operation in _POWERS and (values[0].is_zero() or not values[0].is_constant()):
             result = self._power(operands[0], values[1] if len(values) > 1 else ca.SX(0.5))
         elif operation == ca.OP_LOG:
             result = ca.log(self._nudged(values[0]))

@@ -9,6 +9,7 @@ from procdoe.core.space import unique_rows
 from procdoe.criteria.certificate import Certificate
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.pool import Pool
+from procdoe.solvers.search.close_up import at_edges, beside_support
 from procdoe.solvers.search.peaks import find_peaks, promising_rows
 from procdoe.solvers.search.scatter import screening_points, variations
 from procdoe.solvers.search.screening import (
@@ -29,6 +30,7 @@ _MANY_INPUTS = (
 _CHILDREN_PER_INPUT, _MOST_GENERATIONS = 4, 12
 _LEAST_CHILDREN = 8
 _MOST_AXIS_POINTS = 2000
+_CLOSE_UP_SHARE = 1 / 8
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,25 @@ class Sweep:
             cheap_points(evaluator, self.work), _MOST_AXIS_POINTS
         ):
             peaks += along_axes(evaluator, certificate, tops, self.tolerance)
+        if self.screened:
+            peaks += self._close_up(evaluator, certificate, support, peaks, variance)
         return fresh + peaks
+
+    def _close_up(
+        self,
+        evaluator: Evaluator,
+        certificate: Certificate,
+        support: Pool,
+        peaks: Pool,
+        seen: Array,
+    ) -> Pool:
+        """Only what is higher than all that was `seen` and climbed."""
+        highest = np.append(seen, certificate.variance(peaks.sensitivities)).max(initial=0)
+        bar = float(highest) * (1 + self.tolerance)
+        if evaluator.runner.frugal:
+            return at_edges(evaluator, certificate, peaks, bar)
+        affordable = _CLOSE_UP_SHARE * cheap_points(evaluator, self.work)
+        return beside_support(evaluator, certificate, support, bar, affordable)
 
 
 def _highest(pool: Pool, certificate: Certificate, count: int) -> Array:

@@ -8,6 +8,7 @@ from procdoe.criteria.certificate import Certificate
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.pool import Pool
 from procdoe.problem.study import Study
+from procdoe.solvers.search.close_up import edge_evaluations
 from procdoe.solvers.search.sweep import WIDE_WORK, Sweep
 
 _FRUGAL_STEPS = 15
@@ -29,6 +30,7 @@ def verification_cost(study: Study, evaluator: Evaluator, support: int) -> int:
     screened, starts, steps = _effort(evaluator.space, black_box)
     per_step = 1 + black_box * int(evaluator.space.sliding.sum())
     looks = screened * 5 // 4 + 1 + support + (0 if black_box else int(WIDE_WORK / evaluator.work))
+    looks += edge_evaluations(per_step)
     return len(evaluator.thetas) * (looks + 2 * (starts + support) * ((steps + 3) * per_step + 1))
 
 

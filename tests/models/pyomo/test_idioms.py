@@ -134,3 +134,13 @@ def test_a_recurrence_may_nest_deeper_than_pythons_stack():
     model = doe.PyomoModel(m, [m.x], [m.k], [m.y])
     assert model.simulate([0.5]).item() == pytest.approx(1 / 4)
     assert model.jacobian([0.5]).item() == pytest.approx(-1 / 16)
+
+
+@pytest.mark.parametrize("divisor", [1, "k"])
+def test_a_constant_zero_may_be_raised_to_a_parameter(divisor):
+    m = line()
+    m.inhibitor = pyo.Param(initialize=0, mutable=True)
+    ratio = m.inhibitor / (m.k if divisor == "k" else 1)
+    m.law.set_value(m.y == m.x**m.k / (1 + ratio**m.k))
+    model = doe.PyomoModel(m, [m.x], [m.k], [m.y])
+    assert model.jacobian([1.5]).item() == pytest.approx(1.5**2 * np.log(1.5))
