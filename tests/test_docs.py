@@ -93,6 +93,7 @@ def test_the_tutorial_prints_what_it_says(cli, python, tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_the_docstrings_examples_run():
     outcomes = [
         doctest.testmod(importlib.import_module(module.name), extraglobs=vars(doe))

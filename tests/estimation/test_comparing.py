@@ -54,6 +54,7 @@ def test_the_figures_of_polynomials(sigma):
         assert found.rejected == ("2",)
 
 
+@pytest.mark.slow
 def test_the_first_fourteen_runs_on_methane():
     laws = {"power": (lambda m, o, k: k * m, 2), "langmuir": (langmuir, 6), "mars": (mars, 6)}
     models = {
@@ -146,6 +147,7 @@ def test_the_stored_formats():
     assert doe.load_result(FIXTURES / "result-2-rivals.json").rivals["line"].runs_needed == 2
 
 
+@pytest.mark.slow
 def test_the_command(cli, study, tmp_path):
     source = """
         import procdoe as doe

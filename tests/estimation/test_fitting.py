@@ -106,6 +106,7 @@ def test_a_bound_holds_and_is_reported():
     assert "km ended on a bound" in fit.notes[0]
 
 
+@pytest.mark.slow
 def test_several_starts_escape_a_local_optimum():
     model = doe.ExplicitModel(
         lambda x, p: {"y": ca.sin(p["w"] * x["t"])},

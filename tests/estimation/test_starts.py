@@ -34,6 +34,7 @@ def test_a_start_at_which_the_model_fails():
     )
 
 
+@pytest.mark.slow
 def test_the_fewest_parameters_to_fix_are_named():
     x = np.repeat([-1, 1], 4)
     with pytest.raises(
@@ -66,6 +67,7 @@ def with_km_fixed(kind):
 
 
 @pytest.mark.parametrize("kind", [doe.ExplicitModel, doe.BlackBoxModel])
+@pytest.mark.slow
 def test_a_fixed_parameter_is_a_constant(kind, tmp_path):
     model = with_km_fixed(kind).with_values({"km": 2.5})
     problem = doe.Problem(model, "c:vmax / km", prior={"km": 1, "vmax": 1e6})
@@ -80,6 +82,7 @@ def test_a_fixed_parameter_is_a_constant(kind, tmp_path):
     assert doe.verify(problem, doe.load_result(tmp_path)).efficiency_bound > 0.999
 
 
+@pytest.mark.slow
 def test_a_fixed_parameter_of_a_dynamic_model():
     def decay(parameters, constants):
         return doe.DynamicModel(

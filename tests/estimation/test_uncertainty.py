@@ -63,6 +63,7 @@ def test_the_profile_of_a_linear_model_is_students_interval():
         assert not fit.notes
 
 
+@pytest.mark.slow
 def test_an_interval_is_open_where_the_data_are(tmp_path):
     s = np.array([0.1, 0.2, 0.3, 0.4, 0.5])
     data = {"s": s, "rate": 2 * s / (1.5 + s) + [0.01, -0.02, 0.02, 0, -0.01]}
@@ -152,6 +153,7 @@ def test_outliers_are_named_even_if_there_are_two(sigma, tmp_path):
     assert sorted(named) == ["r.csv, row 17, column 'rate'", "r.csv, row 9, column 'rate'"]
 
 
+@pytest.mark.slow
 def test_warnings_are_rare_for_sound_data_and_usual_for_proportional_noise():
     x, rng = np.linspace(0.1, 10, 40), np.random.default_rng(0)
     sound = [doe.fit(LINE, {"x": x, "y": rng.normal(x, 0.1)}) for _ in range(60)]

@@ -228,6 +228,7 @@ def test_a_split_is_noted_from_the_binodal_on(strength, x, splits):
     assert any("would split" in note for note in notes) == splits
 
 
+@pytest.mark.slow
 def test_leaving_a_correlations_range_is_noted():
     narrow = dataclasses.replace(
         PAIR[0],
@@ -244,6 +245,7 @@ def test_leaving_a_correlations_range_is_noted():
             assert any("holds from 280 K to 360 K" in note for note in found.notes) == is_noted
 
 
+@pytest.mark.slow
 def test_five_components_of_ones_own_stay_on_the_simplex():
     parts = [
         flowsheets.Component(f"c{k}", flowsheets.VapourPressure(23, -3700 - 150 * k), 100)

@@ -110,6 +110,7 @@ def test_the_a_and_e_grid_optima(case, name, criterion, expected):
 
 
 @pytest.mark.parametrize("name", OPTIMA)
+@pytest.mark.slow
 def test_the_default_reaches_the_continuous_optimum(case, name):
     result = doe.optimize(case(name), seed=7)
     assert log10_det(case(name).model, result.design) == pytest.approx(OPTIMA[name], abs=2e-4)
@@ -121,6 +122,7 @@ def test_the_default_reaches_the_continuous_optimum(case, name):
     "black_box", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["symbolic", "black box"]
 )
 @pytest.mark.parametrize("name", FLASHES_AND_SLOW_YEAST)
+@pytest.mark.slow
 def test_surrogate_within_its_budget(case, name, black_box):
     problem = as_black_box(case(name)) if black_box else case(name)
     result = doe.optimize(problem, "surrogate", budget=100 if name == YEAST else 60)
@@ -128,6 +130,7 @@ def test_surrogate_within_its_budget(case, name, black_box):
     assert result.model_calls == pytest.approx(9 * result.evaluations * black_box, rel=0.02)
 
 
+@pytest.mark.slow
 def test_ada_gpr_on_methanol_acetone(case):
     result = doe.optimize(case(ACETONE), "ada-gpr", budget=300)
     assert 10 ** ((result.log10_det - OPTIMA[ACETONE]) / 4) > 0.98

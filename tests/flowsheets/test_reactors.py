@@ -235,6 +235,7 @@ def test_the_isomerisation_of_pinene_in_five_lines():
     )
 
 
+@pytest.mark.slow
 def test_the_best_residence_time():
     result = doe.optimize(
         reactor(
@@ -359,6 +360,7 @@ def test_random_steps_are_read_as_written():
         assert step.reactants == step.products or parse([text]) == [step], text
 
 
+@pytest.mark.slow
 def test_damaged_steps_are_read_or_refused_with_their_place():
     rng, refused = np.random.default_rng(1), 0
     for _ in range(3000):

@@ -131,6 +131,7 @@ def test_the_budget_holds_and_counts_every_jacobian(method):
     assert set(result.design.points.ravel()) <= set(seen)
 
 
+@pytest.mark.slow
 def test_surrogate_in_batches_and_among_candidates():
     problem = stirred_tank()
     best = doe.optimize(problem).log10_det

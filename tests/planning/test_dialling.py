@@ -45,6 +45,7 @@ def test_a_mixture_still_adds_up():
     np.testing.assert_allclose(design.points.sum(axis=1), 1, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_sample_right_after_a_dose_stays_after_it():
     model = doe.DynamicModel(
         lambda s, x, p: {"c": -s["c"]},

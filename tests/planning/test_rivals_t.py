@@ -71,6 +71,7 @@ PUBLISHED = {
     "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 10))]
 )
 @pytest.mark.parametrize("make", PUBLISHED)
+@pytest.mark.slow
 def test_published_designs(make, seed):
     result, (points, weights, value) = doe.optimize(make(), seed=seed), PUBLISHED[make]
     assert result.criterion_value == pytest.approx(value, rel=1e-4)
@@ -122,6 +123,7 @@ def test_a_journal_keeps_the_models_apart(tmp_path):
 @pytest.mark.parametrize(
     "seed", [1, 2, 12, 24, *(pytest.param(s, marks=pytest.mark.slow) for s in (4, 5, 7, 9, 11, 21))]
 )
+@pytest.mark.slow
 def test_random_rivals_by_brute_force(seed):
     result = doe.optimize((pair := random_pair(seed)).problem, seed=seed)
     assert result.converged
@@ -183,6 +185,7 @@ def fixed(name, value):
         "cost",
     ],
 )
+@pytest.mark.slow
 def test_closed_forms(problem, value, tmp_path):
     result = doe.optimize(problem := problem())
     assert result.criterion_value == pytest.approx(value, rel=2e-4)
@@ -205,6 +208,7 @@ def test_the_smallest_t_of_several_rivals_is_maximised():
     np.testing.assert_allclose(result.design.weights, [0.8, 0.2], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_whole_runs_and_scores():
     result = doe.optimize(parabola(), runs=5)
     grid = np.linspace(-1, 1, 9)
@@ -220,6 +224,7 @@ def test_whole_runs_and_scores():
         doe.optimize(parabola(), runs=2)
 
 
+@pytest.mark.slow
 def test_earlier_runs_count_against_the_rival():
     """After runs at both ends, all new ones belong in the middle: χ² is 1/(1/4 + 1/4)."""
     data = {"x": [-1, -1, 1, 1], "y": [1.1, 0.9, 1.2, 0.8]}
@@ -260,6 +265,7 @@ def test_a_rival_that_can_match_the_truth_is_an_error(rival):
         doe.optimize(dataclasses.replace(parabola(), rivals=[rival()]))
 
 
+@pytest.mark.slow
 def test_a_difference_between_the_first_points_is_no_match():
     truth = curve(lambda x, a: x + a * np.exp(-(((x - 0.3137) / 2e-4) ** 2)), (1,))
     result = doe.optimize(dataclasses.replace(parabola(), model=truth))
@@ -277,6 +283,7 @@ def decay(order, times):
     )
 
 
+@pytest.mark.slow
 def test_two_ode_models_by_brute_force():
     """The dual, on a grid: the least over k of the highest misfit. That is T, since k is all there is."""
     starts, times = np.linspace(0.5, 2, 61), np.linspace(0, 6, 601)
@@ -310,6 +317,7 @@ def test_two_ode_models_by_brute_force():
     assert result.efficiency_bound > 0.999
 
 
+@pytest.mark.slow
 def test_a_rival_may_be_of_another_kind_and_order():
     def closed(x, p):
         return {f"c@{t}": x["c0"] / (1 + p["k"] * x["c0"] * t) for t in (3, 1)}

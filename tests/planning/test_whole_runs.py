@@ -71,6 +71,7 @@ def test_efficient_rounding_is_the_fairest_apportionment(seed):
     assert (counts / weights).min() == pytest.approx(max((n / weights).min() for n in others))
 
 
+@pytest.mark.slow
 def test_six_runs_for_a_quadratic_surface_leave_the_lattice():
     # Fewer runs than the nine support points. Box and Draper's optimum has det(XᵀX) = 267.7.
     inputs = [doe.Input("a", -1, 1), doe.Input("b", -1, 1)]

@@ -25,6 +25,7 @@ def scheffe(**more):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_a_mixture_sums_to_one_with_every_method(method):
     result = doe.optimize(scheffe(), method, runs=8, **METHODS[method])
     np.testing.assert_allclose(result.design.points.sum(axis=1), 1, atol=1e-9)
@@ -33,6 +34,7 @@ def test_a_mixture_sums_to_one_with_every_method(method):
 
 
 @pytest.mark.parametrize("more", [{}, {"resolution": 0.01}])
+@pytest.mark.slow
 def test_the_best_mixture_design_is_the_simplex_lattice(more):
     design = doe.optimize(scheffe(**more)).design
     expected = [[0, 0, 2], [0, 1, 1], [0, 2, 0], [1, 0, 1], [1, 1, 0], [2, 0, 0]]
@@ -69,6 +71,7 @@ def test_a_narrow_band_that_no_first_point_hits_is_found():
     ).all()
 
 
+@pytest.mark.slow
 def test_a_limit_on_a_state_holds_between_the_samples():
     problem = doe.Problem(series(times=[0.5, 6]), constraints=[doe.Constraint("B", upper=0.9)])
     (start,) = doe.optimize(problem).design.points.ravel()
@@ -86,6 +89,7 @@ def test_levels_and_resolutions_hold_with_every_method(x, method):
 
 
 @pytest.mark.parametrize("method", ["refine", "surrogate"])
+@pytest.mark.slow
 def test_a_model_is_never_evaluated_between_levels(method):
     def terms(x):
         assert x["catalyst"] in (0, 0.5, 1, 3)
@@ -103,6 +107,7 @@ def test_a_model_is_never_evaluated_between_levels(method):
 @pytest.mark.parametrize(
     "constraint", [doe.Constraint(lambda x: x["s"], lower=11), doe.Constraint("rate", lower=5)]
 )
+@pytest.mark.slow
 def test_an_empty_feasible_region_is_a_clear_error(constraint, method):
     with pytest.raises(doe.InfeasibleError):
         doe.optimize(doe.Problem(enzyme(), constraints=[constraint], grid=11), method)

@@ -84,6 +84,7 @@ def test_with_costs_a_saturated_design_spends_equally_on_its_points():
     assert result.total_cost == 60
 
 
+@pytest.mark.slow
 def test_costs_against_cvxpy():
     problem = doe.Problem(enzyme(), cost=lambda x: 1 + x["s"])
     expected = best(lambda w: log_det(cp.multiply(w, 1 / (1 + POINTS)))) / np.log(10)
@@ -191,6 +192,7 @@ def test_scenarios_from_ranges_and_from_a_fit():
     assert len(result.scenarios) == 16
 
 
+@pytest.mark.slow
 def test_robustness_works_for_a_black_box_within_its_budget():
     result = doe.optimize(
         doe.Problem(enzyme(rate, doe.BlackBoxModel), scenarios=SCENARIOS), budget=120
