@@ -17,7 +17,7 @@ def values_after(objective: Objective, information: Array, added: Array) -> Arra
     if math.isinf(objective.order):
         totals = information[..., None, :, :] + added.mT @ added
         return objective.values(totals.swapaxes(-3, -4))
-    if objective.order == 0 and objective.targets.shape[2] == objective.size:
+    if _is_determinant(objective):
         return objective.combined(_determinants(objective, information, added).mT)
     # In these coordinates the information is the identity.
     inverse_root = _inverse_triangles(np.linalg.cholesky(information))
@@ -33,14 +33,66 @@ def values_after(objective: Objective, information: Array, added: Array) -> Arra
     return objective.combined(values.mT)
 
 
-def _determinants(objective: Objective, information: Array, added: Array) -> Array:
+class Swaps:
+    """The values of several plans after one run is swapped. Their `information` is (plans,
+    scenarios, p, p), and is whitened like all rows."""
+
+    def __init__(self, objective: Objective, information: Array, outputs: int) -> None:
+        self._objective, self._information = objective, information
+        # Fedorov's formula needs a new factor only where a plan has changed.
+        self._is_rank_one = outputs == 1 and _is_determinant(objective)
+        if self._is_rank_one:
+            self._inverse_roots, self._logs = _factored(
+                objective, _regular(information, information)
+            )
+
+    def values(self, own: Array, added: Array) -> tuple[Array, Array]:
+        """As they are, and (plans, runs) with each of `added` (plans, scenarios, runs, outputs, p)
+        in place of `own` (plans, scenarios, outputs, p)."""
+        objective = self._objective
+        if not self._is_rank_one:
+            others = _regular(self._information - own.mT @ own, self._information)
+            scores = values_after(objective, others, np.concatenate([own[:, :, None], added], 2))
+            return scores[:, 0], scores[:, 1:]
+        leaving, coming = (rows @ self._inverse_roots.mT for rows in (own, added[:, :, :, 0]))
+        ratios = np.maximum(1 - np.vecdot(leaving, leaving), 0) * (1 + np.vecdot(coming, coming))
+        ratios += np.vecdot(leaving, coming) ** 2
+        logs = self._logs[..., None] + np.log(np.maximum(ratios, 1e-300))
+        now, after = self._logs / objective.size, logs.mT / objective.size
+        return objective.combined(now), objective.combined(after)
+
+    def swap(self, plans: Array, own: Array, added: Array) -> None:
+        """`own` and `added` have a row for each of `plans`."""
+        if not len(plans):
+            return
+        both, signed = np.concatenate([added, own], 2), np.concatenate([added, -own], 2)
+        before = self._information[plans]
+        self._information[plans] = changed = before + both.mT @ signed
+        if self._is_rank_one:
+            factored = _factored(self._objective, _regular(changed, before, changed))
+            self._inverse_roots[plans], self._logs[plans] = factored
+
+
+def _regular(information: Array, *terms: Array) -> Array:
+    """Against rounding in the `terms` that it was computed from."""
+    largest = max(term.diagonal(axis1=-2, axis2=-1).max() for term in terms)
+    return information + 1e-14 * largest * np.eye(information.shape[-1])
+
+
+def _is_determinant(objective: Objective) -> bool:
+    return objective.order == 0 and objective.targets.shape[2] == objective.size
+
+
+def _factored(objective: Objective, information: Array) -> tuple[Array, Array]:
+    """The inverse of the Cholesky factor, and log det."""
     root = np.linalg.cholesky(information)
-    before = (
-        np.log(root.diagonal(axis1=-2, axis2=-1)).sum(axis=-1)
-        - np.linalg.slogdet(objective.targets).logabsdet
-    )
-    gains = _log_growth(_times(added, _inverse_triangles(root).mT))
-    return (gains + 2 * before[..., None]) / objective.size
+    half = np.log(root.diagonal(axis1=-2, axis2=-1)).sum(axis=-1)
+    return _inverse_triangles(root), 2 * (half - np.linalg.slogdet(objective.targets).logabsdet)
+
+
+def _determinants(objective: Objective, information: Array, added: Array) -> Array:
+    inverse_root, before = _factored(objective, information)
+    return (_log_growth(_times(added, inverse_root.mT)) + before[..., None]) / objective.size
 
 
 def _inverse_triangles(roots: Array) -> Array:

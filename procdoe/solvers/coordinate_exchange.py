@@ -9,7 +9,7 @@ from procdoe.core.checks import Array
 from procdoe.core.space import DesignSpace
 from procdoe.core.variables import levels_of
 from procdoe.criteria.objective import Objective
-from procdoe.criteria.updates import values_after
+from procdoe.criteria.updates import Swaps
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.pool import Pool
 from procdoe.solvers.exchange import RIDGE
@@ -66,30 +66,24 @@ class CoordinateExchange:
                 np.zeros(len(plans)),
                 rows[active].reshape(len(active), len(base), -1, base.shape[-1]),
             )
-            information = base + stacked.mT @ stacked
+            swaps = Swaps(self._objective, base + stacked.mT @ stacked, rows.shape[-2])
             for run in range(plans.shape[1]):
                 own = rows[active, :, run]
-                others = information - own.mT @ own
-                others += 1e-14 * information.max() * np.eye(base.shape[-1])  # Against rounding.
                 room = self._effort * (1 + 1e-12) - costs[active].sum(axis=1) + costs[active, run]
                 trials, found, prices, allowed = self._tried(points[active, run], room)
                 added = self._rows(found.reshape(len(found), -1, *found.shape[3:]), prices.ravel())
-                added = np.concatenate(
-                    [own[:, :, None], added.reshape(found.shape).swapaxes(0, 1)], axis=2
-                )
-                scores = values_after(self._objective, others, added)
-                rises = np.where(allowed, scores[:, 1:] - scores[:, :1], 0)
+                added = added.reshape(found.shape).swapaxes(0, 1)
+                now, after = swaps.values(own, added)
+                rises = np.where(allowed, after - now[:, None], 0)
                 moved = np.flatnonzero(rises.max(axis=1) > _GAIN)
                 plan, best = active[moved], rises.argmax(axis=1)[moved]
                 points[plan, run], costs[plan, run] = trials[moved, best], prices[moved, best]
-                sensitivities[:, plan, run], rows[plan, :, run] = (
-                    found[:, moved, best],
-                    added[moved, :, 1 + best],
-                )
-                values[active] = scores[:, 0]
+                sensitivities[:, plan, run] = found[:, moved, best]
+                rows[plan, :, run] = added[moved, :, best]
+                swaps.swap(moved, own[moved], added[moved, :, best])
+                values[active] = now
                 values[plan] += rises[moved, best]
                 gains[plan] += rises[moved, best]
-                information = others + rows[active, :, run].mT @ rows[active, :, run]
             active = np.flatnonzero(gains > _WORTH_A_PASS)
             if not len(active) or values.max() >= enough:
                 break

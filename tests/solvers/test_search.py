@@ -6,7 +6,7 @@ from scipy.optimize import approx_fprime, minimize
 import procdoe as doe
 from benchmarks.models import stiff_network, stirred_tank
 from procdoe.criteria.objective import Objective
-from procdoe.criteria.updates import values_after
+from procdoe.criteria.updates import Swaps, values_after
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.runner import Runner
 from procdoe.problem.problem import study_of
@@ -174,3 +174,12 @@ def test_updates_give_the_value_of_the_whole_matrix(order, quantities, outputs):
     information, added = rows.mT @ rows, rng.normal(size=(3, 2, 5, outputs, 12))
     expected = objective.values((information[:, :, None] + added.mT @ added).swapaxes(1, 2))
     np.testing.assert_allclose(values_after(objective, information, added), expected, atol=1e-9)
+
+    own = rng.normal(size=(3, 2, outputs, 12))
+    swaps = Swaps(objective, information + own.mT @ own, outputs)
+    for _ in range(2):
+        now, after = swaps.values(own, added)
+        np.testing.assert_allclose(now, objective.values(information + own.mT @ own), atol=1e-9)
+        np.testing.assert_allclose(after, expected, atol=1e-9)
+        swaps.swap(np.array([0, 2]), own[::2], added[::2, :, 3])
+        own[::2] = added[::2, :, 3]
