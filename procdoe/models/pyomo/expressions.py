@@ -41,7 +41,7 @@ class _TooDeep(Exception):
 class Translator:
     """`leaf` gives the symbol of a variable or a parameter, or None if it is a constant.
 
-    Flowsheets bring millions of nodes, so the work for each is kept to the least.
+    Initialising a flowsheet can bring 100,000s of nodes, so the work for each is kept small.
     """
 
     def __init__(self, leaf: Callable[[Any], ca.SX | None]) -> None:

@@ -9,7 +9,7 @@ from procdoe.criteria.certificate import Certificate
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.pool import Pool
 
-# Distances on the ruler. With this ratio, no peak is missed that is half as wide as it is far away.
+# Distances on the ruler. A peak much narrower than its distance can fall between two of them.
 _REACHES = np.append(0, 1.4 ** np.arange(-58.0, -2))
 _MOST_LINES = 80
 _SAME_LEVEL = 1e-9
