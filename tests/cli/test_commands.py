@@ -16,6 +16,7 @@ def test_design_prints_a_table_with_units_and_writes_nothing(cli, study, tmp_pat
 
 
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_the_json_has_the_fixed_keys_and_is_what_out_saves(cli, study, tmp_path):
     printed = json.loads(
         cli("design", study(), "--runs", 5, "--json", "--out", tmp_path / "out").out
@@ -40,6 +41,7 @@ def test_the_json_has_the_fixed_keys_and_is_what_out_saves(cli, study, tmp_path)
 
 
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_a_whole_round_from_the_command_line(cli, study, tmp_path):
     path, out = study(), tmp_path / "out"
     cli("design", path, "--runs", 6, "--out", out)
@@ -155,6 +157,7 @@ def test_names_are_not_read_as_markup(cli, study):
 
 
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_reproduce_compares_and_draws(cli, tmp_path):
     done = cli("reproduce", "flash-methanol-water", "--method", "ybt", "--out", tmp_path)
     assert done.out.count("log10 det M = 7.94523") == 2

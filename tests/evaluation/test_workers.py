@@ -65,6 +65,7 @@ def assert_same_design(model, workers, points=POINTS):
 
 @pytest.mark.parametrize("name", ["lambda", "pyomo", "dynamic"])
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_local_workers_give_the_same_design(name):
     assert_same_design(MODELS[name](), 2)
 
@@ -75,6 +76,7 @@ def test_any_executor_will_do():
 
 
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_a_crashing_worker_costs_only_the_point_that_crashed_it():
     model = enzyme(lambda x, p: os._exit(1) if x["s"] == 10 else rate(x, p), doe.BlackBoxModel)
     result = doe.optimize(model, candidates=[1, 3, 8, 10], workers=2)
@@ -110,6 +112,7 @@ def test_a_dask_worker_that_dies_loses_nothing(client, tmp_path):
     "remote", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["local", "cluster"]
 )
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_a_study_file_and_its_helper_reach_the_workers(remote, request, study, python):
     workers = request.getfixturevalue("client").scheduler.address if remote else 2
     study("def saturation(s, km):\n    return s / (km + s)\n", "formulas_for_workers.py")

@@ -157,6 +157,7 @@ def test_what_is_hidden_does_not_come_back_from_the_other_format(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_runs_under_way_keep_their_numbers(tmp_path):
     doe.save(doe.optimize(enzyme(), runs=4), tmp_path)
     write_table(tmp_path / "log.csv", [["run", "s", "rate"], [1, 1.15, 0.9], [2, 10, 1.7]])

@@ -190,6 +190,7 @@ def test_a_locked_file_leaves_the_whole_old_plan(locked, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_an_untouched_sheet_does_not_outlive_its_plan(tmp_path):
     doe.save(doe.optimize(enzyme(), runs=2), tmp_path)
     doe.save(doe.optimize(enzyme(km=3)), tmp_path)

@@ -65,6 +65,7 @@ def scheffe(x):
     ("resolution", "side"), [(None, "equals"), (None, "upper"), (0.05, "equals")]
 )
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_a_mixture_gets_the_simplex_lattice(resolution, side):
     model = linear(scheffe, [doe.Input(name, 0, 1, resolution=resolution) for name in "abc"])
     whole = doe.Constraint(lambda x: x["a"] + x["b"] + x["c"], **{side: 1})
@@ -92,6 +93,7 @@ def test_an_ordinary_range_gets_none():
 
 
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_an_effect_that_its_first_points_miss_is_refused_with_a_way_out():
     model = doe.BlackBoxModel(
         lambda x, p: {"y": p["rest"] + np.exp(-p["k"] * x["t"])},

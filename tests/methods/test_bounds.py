@@ -166,6 +166,7 @@ def test_a_range_of_decades_is_drawn_on_a_log_scale():
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_fifteen_factors_in_sixteen_runs_are_orthogonal(seed):
     model = linear(lambda x: [1, *x.values()], [doe.Input(f"x{i}", -1, 1) for i in range(15)])
     assert doe.optimize(model, runs=16, seed=seed).log10_det == pytest.approx(0, abs=1e-6)
@@ -197,6 +198,7 @@ def test_the_choice_of_a_method_does_not_look_at_the_clock(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_a_limit_holds_throughout_the_ranges_of_a_worst_case():
     model = curve(lambda t, a, k: a * (1 - ca.exp(-k * t)), 0, 3, {"a": 1, "k": 1})
     scenarios = doe.Scenarios.from_ranges(model, {"a": (0.8, 1.2), "k": (1.5, 2)}, count=2)

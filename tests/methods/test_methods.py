@@ -132,6 +132,7 @@ def test_the_budget_holds_and_counts_every_jacobian(method):
 
 
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_surrogate_in_batches_and_among_candidates():
     problem = stirred_tank()
     best = doe.optimize(problem).log10_det

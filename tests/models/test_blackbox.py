@@ -88,6 +88,7 @@ def hill_curve(lowest):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_a_plateau_is_no_reason_to_doubt_the_derivatives():
     hill_curve(1e-11).jacobian(np.geomspace(1e-11, 1e-2, 100))
     assert "unreliable" not in " ".join(doe.optimize(hill_curve(1e-11)).notes)

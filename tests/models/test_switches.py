@@ -268,6 +268,7 @@ def test_a_sample_next_to_a_switch_raises_no_alarm(offset):
 
 @pytest.mark.parametrize("level", [0, 0.5, 0.9, 0.99, 0.9999])
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_a_periodic_condition_loses_no_pulse(level):
     model = tank(
         lambda c, t, u, k: (ca.sin(u * t) > level) - k * c,

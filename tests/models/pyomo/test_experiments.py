@@ -66,6 +66,7 @@ def test_rooney_biegler_here_and_through_parmest():
 
 @with_hour_as_input
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_each_experiments_own_error_counts_unless_a_sigma_is_chosen():
     runs = rooney_biegler([1, 1, 100, 1, 100, 1])
     weighted = {"hour": HOURS, "y": YIELDS, "y_sigma": [1, 1, 100, 1, 100, 1]}
@@ -77,6 +78,7 @@ def test_each_experiments_own_error_counts_unless_a_sigma_is_chosen():
 
 @with_hour_as_input
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_experiments_beside_tables_plan_the_next_round(tmp_path):
     runs, table = rooney_biegler(), {"hour": HOURS, "y": YIELDS}
     model = doe.PyomoModel.from_experiment(runs[0])
