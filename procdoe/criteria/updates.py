@@ -37,23 +37,36 @@ class Swaps:
     """The values of several plans after one run is swapped. Their `information` is (plans,
     scenarios, p, p), and is whitened like all rows."""
 
-    def __init__(self, objective: Objective, information: Array, outputs: int) -> None:
+    def __init__(self, objective: Objective, information: Array) -> None:
         self._objective, self._information = objective, information
-        # Fedorov's formula needs a new factor only where a plan has changed.
-        self._is_rank_one = outputs == 1 and _is_determinant(objective)
-        if self._is_rank_one:
-            self._inverse_roots, self._logs = _factored(
-                objective, _regular(information, information)
-            )
+
+    @staticmethod
+    def of(objective: Objective, information: Array, outputs: int) -> "Swaps":
+        is_rank_one = outputs == 1 and _is_determinant(objective)
+        return (_FedorovSwaps if is_rank_one else Swaps)(objective, information)
 
     def values(self, own: Array, added: Array) -> tuple[Array, Array]:
         """As they are, and (plans, runs) with each of `added` (plans, scenarios, runs, outputs, p)
         in place of `own` (plans, scenarios, outputs, p)."""
+        others = _regular(self._information - own.mT @ own, self._information)
+        scores = values_after(self._objective, others, np.concatenate([own[:, :, None], added], 2))
+        return scores[:, 0], scores[:, 1:]
+
+    def swap(self, plans: Array, own: Array, added: Array) -> None:
+        """`own` and `added` have a row for each of `plans`."""
+        both, signed = np.concatenate([added, own], 2), np.concatenate([added, -own], 2)
+        self._information[plans] += both.mT @ signed
+
+
+class _FedorovSwaps(Swaps):
+    """For determinants and one output. It needs a new factor only where a plan has changed."""
+
+    def __init__(self, objective: Objective, information: Array) -> None:
+        super().__init__(objective, information)
+        self._inverse_roots, self._logs = _factored(objective, _regular(information, information))
+
+    def values(self, own: Array, added: Array) -> tuple[Array, Array]:
         objective = self._objective
-        if not self._is_rank_one:
-            others = _regular(self._information - own.mT @ own, self._information)
-            scores = values_after(objective, others, np.concatenate([own[:, :, None], added], 2))
-            return scores[:, 0], scores[:, 1:]
         leaving, coming = (rows @ self._inverse_roots.mT for rows in (own, added[:, :, :, 0]))
         ratios = np.maximum(1 - np.vecdot(leaving, leaving), 0) * (1 + np.vecdot(coming, coming))
         ratios += np.vecdot(leaving, coming) ** 2
@@ -62,15 +75,13 @@ class Swaps:
         return objective.combined(now), objective.combined(after)
 
     def swap(self, plans: Array, own: Array, added: Array) -> None:
-        """`own` and `added` have a row for each of `plans`."""
         if not len(plans):
             return
-        both, signed = np.concatenate([added, own], 2), np.concatenate([added, -own], 2)
         before = self._information[plans]
-        self._information[plans] = changed = before + both.mT @ signed
-        if self._is_rank_one:
-            factored = _factored(self._objective, _regular(changed, before, changed))
-            self._inverse_roots[plans], self._logs[plans] = factored
+        super().swap(plans, own, added)
+        changed = self._information[plans]
+        factored = _factored(self._objective, _regular(changed, before, changed))
+        self._inverse_roots[plans], self._logs[plans] = factored
 
 
 def _regular(information: Array, *terms: Array) -> Array:

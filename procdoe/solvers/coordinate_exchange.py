@@ -66,7 +66,7 @@ class CoordinateExchange:
                 np.zeros(len(plans)),
                 rows[active].reshape(len(active), len(base), -1, base.shape[-1]),
             )
-            swaps = Swaps(self._objective, base + stacked.mT @ stacked, rows.shape[-2])
+            swaps = Swaps.of(self._objective, base + stacked.mT @ stacked, rows.shape[-2])
             for run in range(plans.shape[1]):
                 own = rows[active, :, run]
                 room = self._effort * (1 + 1e-12) - costs[active].sum(axis=1) + costs[active, run]

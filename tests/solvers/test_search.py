@@ -176,7 +176,7 @@ def test_updates_give_the_value_of_the_whole_matrix(order, quantities, outputs):
     np.testing.assert_allclose(values_after(objective, information, added), expected, atol=1e-9)
 
     own = rng.normal(size=(3, 2, outputs, 12))
-    swaps = Swaps(objective, information + own.mT @ own, outputs)
+    swaps = Swaps.of(objective, information + own.mT @ own, outputs)
     for _ in range(2):
         now, after = swaps.values(own, added)
         np.testing.assert_allclose(now, objective.values(information + own.mT @ own), atol=1e-9)

@@ -13,13 +13,11 @@ from pyomo.environ import value
 from procdoe.core.checks import Array
 from procdoe.core.errors import InputError
 from procdoe.models.pyomo import externals
+from procdoe.models.symbolic.graph import CIRCULAR
 
-_CIRCULAR = [
-    f"{a}{name}{h}" for name in ("sin", "cos", "tan") for a in ("", "a") for h in ("", "h")
-]
 _FUNCTIONS = {
     name: getattr(ca, f"OP_{name.upper()}")
-    for name in ("exp", "log", "sqrt", "ceil", "floor", *_CIRCULAR)
+    for name in ("exp", "log", "sqrt", "ceil", "floor", *CIRCULAR)
 } | {"abs": ca.OP_FABS}
 _DEEPEST = 100
 _USUAL_REMEDY = (

@@ -15,6 +15,7 @@ _MOST_LINES = 80
 _SAME_LEVEL = 1e-9
 _DIP, _LOW = 0.98, 0.6  # Shares of a peak's height, and of the highest one's.
 _SECTIONS, _ZOOMS, _MOST_ZOOMED = 8, 5, 24
+_AXIS_STEPS, _MOST_AXIS_MOVES = np.outer([1, -1], 4.0 ** -np.arange(1, 8)).ravel(), 12
 _EDGE_STEPS, _BISECTIONS, _MOST_EDGES, _NEAR_THE_TOP = 4.0 ** np.arange(-9, -1), 8, 3, 0.9
 
 
@@ -29,18 +30,48 @@ class _Lines:
         return _Lines(self.evaluator, self.certificate, self.origins[rows], self.directions[rows])
 
     def look(self, distances: Array) -> tuple[Array, Pool]:
-        """d at (lines, n) distances, with 0 where no experiment is allowed; and the highest points."""
-        space, ruler = self.evaluator.space, self.evaluator.ruler
         ruled = self.origins[:, None] + distances[..., None] * self.directions[:, None]
-        unit = ruler.unwarp(np.clip(ruled, 0, 1).reshape(-1, space.dimension))
-        points, copies = np.unique(space.repair(space.from_unit(unit)), axis=0, return_inverse=True)
-        rows, heights = np.flatnonzero(space.contains(points)), np.zeros(len(points))
-        sample = self.evaluator.sample(points[rows])
-        rows, pool = rows[sample.usable], sample.pool
-        heights[rows] = self.certificate.variance(pool.sensitivities)
-        copies = copies.reshape(ruled.shape[:2])
-        best = copies[np.arange(len(copies)), heights[copies].argmax(axis=1)]
-        return heights[copies], pool[np.flatnonzero(np.isin(rows, best))]
+        return _look(self.evaluator, self.certificate, ruled)
+
+
+def _look(
+    evaluator: Evaluator, certificate: Certificate, ruled: Array, bars: Array | float = -np.inf
+) -> tuple[Array, Pool]:
+    """d at (groups, n) places on the ruler, with 0 where no experiment is allowed; and each group's
+    highest point, if it is above the group's bar."""
+    space = evaluator.space
+    unit = evaluator.ruler.unwarp(np.clip(ruled, 0, 1).reshape(-1, space.dimension))
+    points, copies = np.unique(space.repair(space.from_unit(unit)), axis=0, return_inverse=True)
+    rows, heights = np.flatnonzero(space.contains(points)), np.zeros(len(points))
+    sample = evaluator.sample(points[rows])
+    rows, pool = rows[sample.usable], sample.pool
+    heights[rows] = certificate.variance(pool.sensitivities)
+    copies = copies.reshape(ruled.shape[:2])
+    best = copies[np.arange(len(copies)), heights[copies].argmax(axis=1)]
+    return heights[copies], pool[np.flatnonzero(np.isin(rows, best[heights[best] > bars]))]
+
+
+def along_axes(
+    evaluator: Evaluator, certificate: Certificate, starts: Pool, tolerance: float
+) -> Pool:
+    """Change one input at a time, by steps of all sizes, while that helps.
+
+    Gradients lead nowhere at a jump, such as where a dose meets a sample, though other inputs could move.
+    """
+    space, found = evaluator.space, starts[:0]
+    moves = _AXIS_STEPS[:, None, None] * np.eye(space.dimension)[space.sliding]
+    for _ in range(_MOST_AXIS_MOVES if moves.size else 0):
+        if not len(starts):
+            break
+        ruled = evaluator.ruler.warp(space.to_unit(starts.points))[:, None] + np.vstack(moves)
+        bars = certificate.variance(starts.sensitivities) * (1 + tolerance)
+        starts = _look(evaluator, certificate, ruled, bars)[1]
+        found += starts
+    return found
+
+
+def axis_points(evaluator: Evaluator, starts: int) -> int:
+    return starts * len(_AXIS_STEPS) * int(evaluator.space.sliding.sum())
 
 
 def beside_support(
@@ -97,20 +128,22 @@ def at_edges(evaluator: Evaluator, certificate: Certificate, peaks: Pool, bar: f
         if not slopes.any():
             continue
         line = _Lines(evaluator, certificate, ruler.warp(unit), slopes / np.abs(slopes).max())
-        near, height = 0.0, tops[row]
-        far, bisections = np.inf, 0
-        # Longer steps until one fails, and then the middle. At a smooth peak the first one fails.
-        for step in _EDGE_STEPS:
-            if not (reached := line.look(np.array([step])))[0].item() > height:
-                far, bisections = step, _BISECTIONS * (near > 0)
-                break
-            near, height, found = step, reached[0].item(), found + reached[1]
-        for _ in range(bisections):
-            if (reached := line.look(np.array([step := (near + far) / 2])))[0].item() > height:
-                near, height, found = step, reached[0].item(), found + reached[1]
-            else:
-                far = step
+        found += _up_to_the_edge(line, tops[row], peaks[:0])
     return _above(found, certificate, bar)
+
+
+def _up_to_the_edge(line: _Lines, height: float, found: Pool) -> Pool:
+    """Longer steps until one fails, and then the middle. At a smooth peak the first one fails."""
+    near, far, longer, bisections = 0.0, np.inf, list(_EDGE_STEPS), 0
+    while longer or (0 < near < far < np.inf and bisections < _BISECTIONS):
+        bisections += not longer
+        step = longer.pop(0) if longer else (near + far) / 2
+        reached, point = line.look(np.array([step]))
+        if reached.item() > height:
+            near, height, found = step, reached.item(), found + point
+        else:
+            far, longer = step, []
+    return found
 
 
 def edge_evaluations(per_gradient: int) -> int:

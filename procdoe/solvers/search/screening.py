@@ -14,7 +14,6 @@ _DENSEST = (60_000, 600_000, 3_000_000)
 _CELLS = 1024
 _NUMBERS_AT_ONCE = 400_000
 _PROJECTING = 100_000  # The work of moving a point onto the constraints.
-_AXIS_STEPS, _MOST_AXIS_MOVES = np.outer([1, -1], 4.0 ** -np.arange(1, 8)).ravel(), 12
 _SWITCH_MOVES, _NEAR_THE_TOP = 3, 0.97  # Of d. Lower ends leave the climb to the flip itself.
 _OTHER_PEAK = 0.5  # A relative that differs this much in some input may lie below another peak.
 
@@ -135,38 +134,6 @@ def _with_switches_moved(
             np.maximum(heights[own], variance[winners]),
         )
     return np.where(heights[:, None] > _NEAR_THE_TOP, best, points)
-
-
-def along_axes(
-    evaluator: Evaluator, certificate: Certificate, starts: Pool, tolerance: float
-) -> Pool:
-    """Change one input at a time, by steps of all sizes, while that helps.
-
-    Gradients lead nowhere at a jump, such as where a dose meets a sample, though other inputs could move.
-    """
-    space, ruler = evaluator.space, evaluator.ruler
-    moves = (_AXIS_STEPS[:, None, None] * np.eye(space.dimension)[space.sliding]).reshape(
-        -1, space.dimension
-    )
-    found, heights = starts[:0], certificate.variance(starts.sensitivities)
-    for _ in range(_MOST_AXIS_MOVES if len(moves) else 0):
-        ruled = np.clip(ruler.warp(space.to_unit(starts.points))[:, None] + moves, 0, 1)
-        points = space.repair(space.from_unit(ruler.unwarp(ruled.reshape(-1, space.dimension))))
-        rows = first_occurrences(points)
-        sample = evaluator.sample(points[rows := rows[space.contains(points[rows])]])
-        pool, family = sample.pool, rows[sample.usable] // len(moves)
-        variance = certificate.variance(pool.sensitivities)
-        winners = _highest(family, variance)
-        winners = winners[variance[winners] > heights[family[winners]] * (1 + tolerance)]
-        if not len(winners):
-            break
-        starts, heights = pool[winners], variance[winners]
-        found += starts
-    return found
-
-
-def axis_points(evaluator: Evaluator, starts: int) -> int:
-    return starts * len(_AXIS_STEPS) * int(evaluator.space.sliding.sum())
 
 
 def _highest(groups: Array, values: Array) -> Array:

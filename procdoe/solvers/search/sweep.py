@@ -9,12 +9,10 @@ from procdoe.core.space import unique_rows
 from procdoe.criteria.certificate import Certificate
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.pool import Pool
-from procdoe.solvers.search.close_up import at_edges, beside_support
+from procdoe.solvers.search.close_up import along_axes, at_edges, axis_points, beside_support
 from procdoe.solvers.search.peaks import find_peaks, promising_rows
 from procdoe.solvers.search.scatter import screening_points, variations
 from procdoe.solvers.search.screening import (
-    along_axes,
-    axis_points,
     best_flips,
     best_relatives,
     cheap_points,

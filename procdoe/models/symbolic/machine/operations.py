@@ -5,6 +5,7 @@ import struct
 
 import casadi as ca
 
+from procdoe.models.symbolic.graph import CIRCULAR
 from procdoe.models.symbolic.machine.host import Host, Unsupported
 from procdoe.models.symbolic.machine.runtime import vector_type
 
@@ -45,13 +46,11 @@ _ROUNDING = {
     ca.OP_FLOOR: "$r = call $V @llvm.floor$S($V $a)",
     ca.OP_CEIL: "$r = call $V @llvm.ceil$S($V $a)",
 }
-_CIRCULAR = [
-    f"{a}{name}{h}" for name in ("sin", "cos", "tan") for a in ("", "a") for h in ("", "h")
-]
-_OTHERS = ["exp", "expm1", "log", "log1p", "pow", "erf", "atan2", "hypot", "fmod", "remainder"]
-IN_C = {
-    getattr(ca, f"OP_{name.upper()}"): name for name in (*_CIRCULAR, *_OTHERS, "floor", "ceil")
-} | {ca.OP_CONSTPOW: "pow"}
+BINARY_IN_C = ("pow", "atan2", "hypot", "fmod", "remainder")
+_OTHERS = ("exp", "expm1", "log", "log1p", "erf", "floor", "ceil")
+IN_C = {getattr(ca, f"OP_{name.upper()}"): name for name in (*CIRCULAR, *_OTHERS, *BINARY_IN_C)} | {
+    ca.OP_CONSTPOW: "pow"
+}
 _KNOWN = {*IN_C, *_INLINE, ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST}
 
 

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from procdoe.models.symbolic.machine.host import Code, Host
-from procdoe.models.symbolic.machine.operations import IN_C, declarations, templates
+from procdoe.models.symbolic.machine.operations import BINARY_IN_C, IN_C, declarations, templates
 from procdoe.models.symbolic.machine.routine import OPERANDS, Routine, repeated, translatable
 from procdoe.models.symbolic.machine.runtime import pointer, shared_routine, vector_type
 
@@ -66,7 +66,6 @@ _CONSTANT = """
 {r} = shufflevector {V} {r}.one, {V} poison, <{W} x i32> zeroinitializer
 """
 _KEPT = "\nstore {V} {r}, ptr %target"
-_BINARY_IN_C = {"pow", "atan2", "hypot", "fmod", "remainder"}
 
 
 def taped_routine(host: Host, function: ca.Function, strides: Sequence[int]) -> Routine:
@@ -102,7 +101,7 @@ def _player(host: Host) -> Code:
         ca.OP_OUTPUT: _OUTSIDE + "{r} = load {V}, ptr %target\nstore {V} {r}, ptr {r}.at",
     }
     for operation, name in IN_C.items():
-        lanewise = shared_routine(host, f"lanewise{1 + (name in _BINARY_IN_C)}")
+        lanewise = shared_routine(host, f"lanewise{1 + (name in BINARY_IN_C)}")
         call = _IN_C.replace("{lanewise}", lanewise)
         bodies[operation] = (
             _OPERANDS + call.replace("{function}", pointer(host.c_function(name))) + _KEPT
