@@ -65,7 +65,9 @@ class Differences:
         return jacobian, (
             f"The derivatives by {listing(np.array(names(self.parameters))[doubtful])} are unreliable: "
             f"nearby slopes disagree. The model may be noisier than its stated `noise` of {self.noise:g}, "
-            "or have a kink. Raise `noise`, give the parameter a `scale`, or supply the Jacobian."
+            "or have a kink. Raise `noise`, give the parameter a `scale`, or supply the Jacobian. "
+            "If an output saturates, the design may be poor and a bound too high: keep the inputs "
+            "short of that edge."
         )
 
     def _column(

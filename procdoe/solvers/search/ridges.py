@@ -1,0 +1,97 @@
+"""Following narrow ridges and cliffs of d, such as a front or the edge of a saturation.
+
+A climb stalls on one that runs askew: every straight step falls off. So this steps along one axis,
+extrapolates where the crest has gone on another, and finds it again there.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from procdoe.core.checks import Array
+from procdoe.evaluation.pool import Pool
+from procdoe.solvers.search.looking import ZOOM_POINTS, Lines
+
+_SIDE = 14  # Points on each side of the expected crest, ever further apart.
+_WIDTHS_ACROSS, _SHARE_OF_STEP = 40, 0.05  # How far they reach.
+_GROWTH, _SHRINKING, _LONGEST = 2.5, 0.2, 0.06
+_SAME_CREST, _TOO_LOW = 0.8, 0.05  # A share of the last height, and a height.
+_MOST_STEPS, _MOST_PASSES, _MOST_WALKS = 100, 4, 64
+_POINTS_PER_WALK = (2 * _SIDE + 1 + ZOOM_POINTS) * _MOST_STEPS // 3  # Most end early.
+_WORTH_A_PASS, _FLAT = 1 + 1e-4, 0.02
+
+
+def along_ridges(
+    across: Lines, widths: Array, heights: Array, found: Pool, affordable: float
+) -> Pool:
+    """Adds to `found` the crests through the origins of lines that cross them, within `widths`."""
+    space = across.evaluator.space
+    axes = np.eye(space.dimension)[space.sliding & ~space.stepped]
+    ways = np.vstack([axes, -axes])
+    for _ in range(_MOST_PASSES):
+        room = (ways > 0).any(axis=1) - across.origins @ np.abs(ways).T
+        rows, way = np.nonzero((across.directions @ ways.T == 0) & (room != 0))
+        count = int(min(affordable / _POINTS_PER_WALK, _MOST_WALKS, len(rows)))
+        if not count:
+            break
+        affordable -= count * _POINTS_PER_WALK
+        rows, way = rows[:count], way[:count]
+        walks = _Walks(across[rows], ways[way], widths[rows], heights[rows])
+        for _ in range(_MOST_STEPS):
+            if not len(active := walks.active()):
+                break
+            walks.step(active)
+        found += replace(across[rows], origins=walks.best).look(np.zeros(1))[1]
+        # With more than two inputs, a crest may rise further along another axis.
+        order = np.argsort(-walks.best_heights, kind="stable")
+        best = order[np.unique(rows[order], return_index=True)[1]]
+        best = best[walks.best_heights[best] > _WORTH_A_PASS * heights[rows[best]]]
+        across = replace(across[rows[best]], origins=walks.best[best])
+        widths, heights = widths[rows[best]], walks.best_heights[best]
+    return found
+
+
+class _Walks:
+    def __init__(self, across: Lines, ways: Array, widths: Array, heights: Array) -> None:
+        self._across, self._ways, self._widths = across, ways, widths
+        self._places, self._heights = across.origins.copy(), heights.copy()
+        self.best, self.best_heights = across.origins.copy(), heights.copy()
+        self._steps = 2 * widths
+        # The last step, and the divided differences of the crest's position.
+        self._taken, self._slopes, self._bends = np.zeros((3, len(ways)))
+
+    def _room(self) -> Array:
+        return (self._ways > 0).any(axis=1) - np.vecdot(self._places, self._ways)
+
+    def active(self) -> Array:
+        going = (self._steps > self._widths / 4) & (self._heights > _TOO_LOW)
+        return np.flatnonzero(going & (self._room() > 1e-12))
+
+    def step(self, rows: Array) -> None:
+        steps = np.minimum(self._steps[rows], self._room()[rows])
+        shifts = steps * (self._slopes[rows] + self._bends[rows] * (steps + self._taken[rows]))
+        directions, widths = self._across.directions[rows], self._widths[rows]
+        expected = self._places[rows] + steps[:, None] * self._ways[rows]
+        expected += shifts[:, None] * directions
+        lines = replace(self._across, origins=expected, directions=directions)
+        side = np.geomspace(widths, _WIDTHS_ACROSS * widths + _SHARE_OF_STEP * steps, _SIDE, axis=1)
+        distances = np.hstack([-side[:, ::-1], np.zeros((len(rows), 1)), side])
+        seen = lines.look(distances)[0]
+        inner = seen[:, 1:-1]
+        is_peak = (inner > seen[:, :-2]) & (inner > seen[:, 2:])
+        place, each = np.where(is_peak, inner, -1).argmax(axis=1), np.arange(len(rows))
+        offsets, heights, _ = lines.zoom(distances[each, place], distances[each, place + 2], _FLAT)
+
+        held = is_peak.any(axis=1) & (heights > _SAME_CREST * self._heights[rows])
+        self._steps[rows] = np.minimum(steps * np.where(held, _GROWTH, _SHRINKING), _LONGEST)
+        places = np.clip(expected + offsets[:, None] * directions, 0, 1)
+        self._advance(rows[held], steps[held], places[held], heights[held])
+
+    def _advance(self, rows: Array, steps: Array, places: Array, heights: Array) -> None:
+        slopes = np.vecdot(places - self._places[rows], self._across.directions[rows]) / steps
+        bends = (slopes - self._slopes[rows]) / (steps + self._taken[rows])
+        self._bends[rows] = bends * (self._taken[rows] > 0)
+        self._slopes[rows], self._taken[rows] = slopes, steps
+        self._places[rows], self._heights[rows] = places, heights
+        higher = rows[heights > self.best_heights[rows]]
+        self.best[higher], self.best_heights[higher] = self._places[higher], self._heights[higher]
