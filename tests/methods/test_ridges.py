@@ -23,11 +23,15 @@ def front():
     )
 
 
-def root_det(points, weights):
+def sensitivities(points):
     z, temperature = np.transpose(points)
     bend = ((temperature - 300) / 100) ** 2
     step = np.tanh((z / 1e-3 - 0.21 - 0.5 * bend) / WIDTH)
-    rows = np.column_stack([temperature, step, 1 - step**2, bend * (1 - step**2)])
+    return np.column_stack([temperature, step, 1 - step**2, bend * (1 - step**2)])
+
+
+def root_det(points, weights):
+    rows = sensitivities(points)
     return np.linalg.det(rows.T * weights @ rows) ** 0.25
 
 
@@ -43,8 +47,11 @@ def test_a_curved_front_is_followed_to_its_ends(seed):
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_a_design_halfway_along_a_front_gets_no_false_bound(seed):
+def test_a_design_halfway_along_a_front_is_judged_by_its_end(seed):
     points = [[0, 400], [1e-3, 400], [0.21e-3, 300], [(0.21 + 0.5 * 0.8**2) * 1e-3, 380]]
     result = doe.optimize(doe.Problem(front(), candidates=points), "ybt", seed=seed)
     bound = doe.verify(doe.Problem(front()), result).efficiency_bound
-    assert 0.3 < bound <= root_det(points, 0.25) / BEST
+    # With as many points as parameters, d is the sum of the squared interpolation weights.
+    end = np.column_stack([(0.71 + WIDTH * np.linspace(-1, 1, 2001)) * 1e-3, np.full(2001, 400)])
+    highest = ((sensitivities(end) @ np.linalg.inv(sensitivities(points))) ** 2).sum(axis=1).max()
+    assert bound == pytest.approx(1 / highest, rel=1e-3)
