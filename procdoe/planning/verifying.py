@@ -125,7 +125,7 @@ def verified(
                 "The model no longer gives the answers behind this result. Design again."
             )
         if study.candidates is None:
-            pool = search_for_bound(study, evaluator, evidence.certificate, support, result.seed)
+            pool = search_for_bound(evaluator, evidence.certificate, support, result.seed)
         else:
             pool = evaluator.pool(study.candidates[study.space.contains(study.candidates)])
         variance = evidence.certificate.variance(pool.sensitivities)

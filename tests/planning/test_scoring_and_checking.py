@@ -1,9 +1,11 @@
+import re
+
 import numpy as np
 import pytest
 
 import procdoe as doe
 from tests.criteria.test_known_optima import confounded
-from tests.studies import enzyme, polynomial, rate, series
+from tests.studies import enzyme, linear, polynomial, rate, series
 
 
 @pytest.mark.parametrize(
@@ -67,3 +69,15 @@ def test_check_finds_a_wrong_jacobian_and_confounded_parameters():
     diagnosis = doe.check(confounded())
     assert len(diagnosis.problems) == 2
     assert [name for name, error in diagnosis.errors.items() if np.isfinite(error)] == ["k"]
+
+
+def sines(count, kind=doe.ExplicitModel):
+    inputs = [doe.Input(f"x{i}", 0, 1) for i in range(count)]
+    return linear(lambda x: [1, *(np.sin(3 * value) for value in x.values())], inputs, kind)
+
+
+@pytest.mark.parametrize("build", [enzyme, series, lambda: sines(5, doe.BlackBoxModel)])
+def test_verify_costs_about_what_was_stated_and_no_more(build):
+    result = doe.optimize(model := build(), "surrogate", budget=20)
+    stated = int(re.search(r"up to about ([\d,]+)", " ".join(result.notes))[1].replace(",", ""))
+    assert stated / 10 < doe.verify(model, result).evaluations - result.evaluations <= stated

@@ -214,7 +214,7 @@ class Contest(Arena):
                 if self._best is None
                 else unique_rows(np.vstack([self._best.points[:_MOST_PEAKS], tops]))
             )
-            pool = search_for_bound(self.posed, evaluator, certificate, starts, self.request.seed)
+            pool = search_for_bound(evaluator, certificate, starts, self.request.seed)
         variance = certificate.variance(pool.sensitivities)
         highest = pool[
             np.argsort(-variance, kind="stable")[: min(_MOST_PEAKS, int((variance > 1).sum()))]

@@ -1,12 +1,15 @@
 """A close look along lines through known points, for what is too narrow for a screening or a climb."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from procdoe.core.checks import Array
 from procdoe.criteria.certificate import Certificate
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.pool import Pool
-from procdoe.solvers.search.looking import Lines, look
-from procdoe.solvers.search.ridges import along_ridges
+from procdoe.solvers.search.looking import ZOOM_POINTS, Lines, look
+from procdoe.solvers.search.ridges import along_ridges, ridge_evaluations
 
 # Distances on the ruler. A peak much narrower than its distance can fall between two of them.
 _REACHES = np.append(0, 1.4 ** np.arange(-58.0, -2))
@@ -15,8 +18,7 @@ _RIDGE_SHARE = 4  # Ridges are rare, and may cost this many times the points of 
 _SAME_LEVEL = 1e-9
 _DIP, _LOW = 0.98, 0.6  # Shares of a peak's height, and of the highest one's.
 _MOST_ZOOMED = 24
-_NARROW, _NARROWEST = 1e-3, 1e-7  # Distances within which d dips.
-_AXIS_STEPS, _MOST_AXIS_MOVES = np.outer([1, -1], 4.0 ** -np.arange(1, 8)).ravel(), 12
+_AXIS_STEPS, MOST_AXIS_MOVES = np.outer([1, -1], 4.0 ** -np.arange(1, 8)).ravel(), 12
 _EDGE_STEPS, _BISECTIONS, _MOST_EDGES, _NEAR_THE_TOP = 4.0 ** np.arange(-9, -1), 8, 3, 0.9
 
 
@@ -29,7 +31,7 @@ def along_axes(
     """
     space, found = evaluator.space, starts[:0]
     moves = _AXIS_STEPS[:, None, None] * np.eye(space.dimension)[space.sliding]
-    for _ in range(_MOST_AXIS_MOVES if moves.size else 0):
+    for _ in range(MOST_AXIS_MOVES if moves.size else 0):
         if not len(starts):
             break
         ruled = evaluator.ruler.warp(space.to_unit(starts.points))[:, None] + np.vstack(moves)
@@ -40,6 +42,7 @@ def along_axes(
 
 
 def axis_points(evaluator: Evaluator, starts: int) -> int:
+    """For one move of `along_axes`."""
     return starts * len(_AXIS_STEPS) * int(evaluator.space.sliding.sum())
 
 
@@ -50,20 +53,9 @@ def beside_support(
 
     A narrow feature of the response brings several peaks of d, and a design may sit on only some.
     """
-    space = evaluator.space
-    ruled = evaluator.ruler.warp(space.to_unit(support.points))
-    axes = np.flatnonzero(space.sliding & ~space.stepped)
-    rows, columns, signs = (
-        part.ravel() for part in np.meshgrid(np.arange(len(ruled)), axes, [1, -1], indexing="ij")
-    )
-    # Close levels of an input betray such a feature, so their lines come first.
-    gaps = np.abs(ruled[rows, columns] - ruled[:, columns])
-    order = np.argsort(np.where(gaps > _SAME_LEVEL, gaps, 1).min(axis=0), kind="stable")
-    order = order[(ruled[rows, columns] != (signs > 0))[order]]
-    if not len(order := order[: int(min(affordable / len(_REACHES), _MOST_LINES))]):
+    lines, owners = _axes_through(evaluator, certificate, support, _lines_for(affordable))
+    if not len(lines):
         return support[:0]
-    directions = np.eye(space.dimension)[columns[order]] * signs[order, None]
-    lines = Lines(evaluator, certificate, ruled[rows[order]], directions)
     heights, found = lines.look(_REACHES)
 
     inner = heights[:, 1:-1]
@@ -75,13 +67,39 @@ def beside_support(
 
     dips = (heights >= 0) & (heights < _DIP * heights[:, :1])
     widths = np.where(dips, _REACHES, np.inf).min(axis=1)
-    narrow = np.argsort(widths, kind="stable")[: (widths < _NARROW).sum()]
-    narrow = narrow[np.unique(rows[order][narrow], return_index=True)[1]]
-    widths = np.maximum(widths[narrow], _NARROWEST)
-    found = along_ridges(
-        lines[narrow], widths, heights[narrow, 0], found, _RIDGE_SHARE * affordable
+    crests = along_ridges(lines, owners, widths, heights[:, 0], _RIDGE_SHARE * affordable)
+    return _above(sum(crests, found), certificate, bar)
+
+
+def close_evaluations(evaluator: Evaluator, support: int, affordable: float) -> int:
+    """The most that `beside_support` takes."""
+    inputs = int(evaluator.space.sliding.sum())
+    if not (lines := min(_lines_for(affordable), 2 * support * inputs)):
+        return 0
+    ridges = ridge_evaluations(_RIDGE_SHARE * affordable, support, inputs)
+    return lines * len(_REACHES) + _MOST_ZOOMED * ZOOM_POINTS + ridges
+
+
+def _lines_for(affordable: float) -> int:
+    return int(min(affordable / len(_REACHES), _MOST_LINES))
+
+
+def _axes_through(
+    evaluator: Evaluator, certificate: Certificate, support: Pool, count: int
+) -> tuple[Lines, Array]:
+    """At most `count` lines, and the row of the support at which each starts."""
+    space = evaluator.space
+    ruled = evaluator.ruler.warp(space.to_unit(support.points))
+    axes = np.flatnonzero(space.sliding & ~space.stepped)
+    rows, columns, signs = (
+        part.ravel() for part in np.meshgrid(np.arange(len(ruled)), axes, [1, -1], indexing="ij")
     )
-    return _above(found, certificate, bar)
+    # Close levels of an input betray a narrow feature, so their lines come first.
+    gaps = np.abs(ruled[rows, columns] - ruled[:, columns])
+    order = np.argsort(np.where(gaps > _SAME_LEVEL, gaps, 1).min(axis=0), kind="stable")
+    order = order[(ruled[rows, columns] != (signs > 0))[order]][:count]
+    directions = np.eye(space.dimension)[columns[order]] * signs[order, None]
+    return Lines(evaluator, certificate, ruled[rows[order]], directions), rows[order]
 
 
 def at_edges(evaluator: Evaluator, certificate: Certificate, peaks: Pool, bar: float) -> Pool:
@@ -102,11 +120,11 @@ def at_edges(evaluator: Evaluator, certificate: Certificate, peaks: Pool, bar: f
         if not slopes.any():
             continue
         line = Lines(evaluator, certificate, ruler.warp(unit), slopes / np.abs(slopes).max())
-        found += _up_to_the_edge(line, tops[row], peaks[:0])
+        found = sum(_up_to_the_edge(line, tops[row]), found)
     return _above(found, certificate, bar)
 
 
-def _up_to_the_edge(line: Lines, height: float, found: Pool) -> Pool:
+def _up_to_the_edge(line: Lines, height: float) -> Iterator[Pool]:
     """Longer steps until one fails, and then the middle. At a smooth peak the first one fails."""
     near, far, longer, bisections = 0.0, np.inf, list(_EDGE_STEPS), 0
     while longer or (0 < near < far < np.inf and bisections < _BISECTIONS):
@@ -114,10 +132,10 @@ def _up_to_the_edge(line: Lines, height: float, found: Pool) -> Pool:
         step = longer.pop(0) if longer else (near + far) / 2
         reached, point = line.look(np.array([step]))
         if reached.item() > height:
-            near, height, found = step, reached.item(), found + point
+            near, height = step, reached.item()
+            yield point
         else:
             far, longer = step, []
-    return found
 
 
 def edge_evaluations(per_gradient: int) -> int:

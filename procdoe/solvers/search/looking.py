@@ -30,6 +30,12 @@ def look(
     return heights[copies], pool[np.flatnonzero(np.isin(rows, best[heights[best] > bars]))]
 
 
+def best_of_each(groups: Array, values: Array) -> Array:
+    """The row with the highest value in each group, in the order of the groups."""
+    order = np.argsort(-values, kind="stable")
+    return order[np.unique(groups[order], return_index=True)[1]]
+
+
 @dataclass(frozen=True, eq=False)
 class Lines:
     evaluator: Evaluator
@@ -39,6 +45,9 @@ class Lines:
 
     def __getitem__(self, rows: Array) -> "Lines":
         return Lines(self.evaluator, self.certificate, self.origins[rows], self.directions[rows])
+
+    def __len__(self) -> int:
+        return len(self.origins)
 
     def look(self, distances: Array) -> tuple[Array, Pool]:
         ruled = self.origins[:, None] + distances[..., None] * self.directions[:, None]

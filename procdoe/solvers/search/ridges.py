@@ -10,29 +10,37 @@ import numpy as np
 
 from procdoe.core.checks import Array
 from procdoe.evaluation.pool import Pool
-from procdoe.solvers.search.looking import ZOOM_POINTS, Lines
+from procdoe.solvers.search.looking import ZOOM_POINTS, Lines, best_of_each
 
 _SIDE = 14  # Points on each side of the expected crest, ever further apart.
 _WIDTHS_ACROSS, _SHARE_OF_STEP = 40, 0.05  # How far they reach.
 _GROWTH, _SHRINKING, _LONGEST = 2.5, 0.2, 0.06
 _SAME_CREST, _TOO_LOW = 0.8, 0.05  # A share of the last height, and a height.
 _MOST_STEPS, _MOST_PASSES, _MOST_WALKS = 100, 4, 64
-_POINTS_PER_WALK = (2 * _SIDE + 1 + ZOOM_POINTS) * _MOST_STEPS // 3  # Most end early.
+_POINTS_PER_STEP = 2 * _SIDE + 1 + ZOOM_POINTS
+_POINTS_PER_WALK = _POINTS_PER_STEP * _MOST_STEPS // 3  # Most end early.
 _WORTH_A_PASS, _FLAT = 1 + 1e-4, 0.02
+_NARROW, _NARROWEST = 1e-3, 1e-7  # Widths on the ruler.
 
 
 def along_ridges(
-    across: Lines, widths: Array, heights: Array, found: Pool, affordable: float
-) -> Pool:
-    """Adds to `found` the crests through the origins of lines that cross them, within `widths`."""
-    space = across.evaluator.space
+    lines: Lines, owners: Array, widths: Array, heights: Array, affordable: float
+) -> list[Pool]:
+    """The highest points of the crests on which the origins of `lines` sit.
+
+    d has `heights` at the origins, and dips within `widths` along the lines. Of the lines with one
+    owner, the narrowest is taken to cross its crest.
+    """
+    narrow = best_of_each(owners, -widths)
+    narrow = narrow[widths[narrow] < _NARROW]
+    across, widths, heights = lines[narrow], np.maximum(widths[narrow], _NARROWEST), heights[narrow]
+    space, found = across.evaluator.space, []
     axes = np.eye(space.dimension)[space.sliding & ~space.stepped]
     ways = np.vstack([axes, -axes])
     for _ in range(_MOST_PASSES):
-        room = (ways > 0).any(axis=1) - across.origins @ np.abs(ways).T
+        room = _room(across.origins[:, None], ways)
         rows, way = np.nonzero((across.directions @ ways.T == 0) & (room != 0))
-        count = int(min(affordable / _POINTS_PER_WALK, _MOST_WALKS, len(rows)))
-        if not count:
+        if not (count := int(min(affordable / _POINTS_PER_WALK, _MOST_WALKS, len(rows)))):
             break
         affordable -= count * _POINTS_PER_WALK
         rows, way = rows[:count], way[:count]
@@ -41,14 +49,25 @@ def along_ridges(
             if not len(active := walks.active()):
                 break
             walks.step(active)
-        found += replace(across[rows], origins=walks.best).look(np.zeros(1))[1]
+        found.append(replace(across[rows], origins=walks.best).look(np.zeros(1))[1])
         # With more than two inputs, a crest may rise further along another axis.
-        order = np.argsort(-walks.best_heights, kind="stable")
-        best = order[np.unique(rows[order], return_index=True)[1]]
+        best = best_of_each(rows, walks.best_heights)
         best = best[walks.best_heights[best] > _WORTH_A_PASS * heights[rows[best]]]
         across = replace(across[rows[best]], origins=walks.best[best])
         widths, heights = widths[rows[best]], walks.best_heights[best]
     return found
+
+
+def ridge_evaluations(affordable: float, owners: int, inputs: int) -> int:
+    """The most that `along_ridges` takes."""
+    walks = min(affordable // _POINTS_PER_WALK, _MOST_PASSES * _MOST_WALKS)
+    walks = min(walks, _MOST_PASSES * owners * 2 * (inputs - 1))
+    return int(walks) * (_MOST_STEPS * _POINTS_PER_STEP + 1)
+
+
+def _room(places: Array, ways: Array) -> Array:
+    """How far it is to the bound along each axis."""
+    return (ways > 0).any(axis=-1) - np.vecdot(places, ways)
 
 
 class _Walks:
@@ -60,15 +79,12 @@ class _Walks:
         # The last step, and the divided differences of the crest's position.
         self._taken, self._slopes, self._bends = np.zeros((3, len(ways)))
 
-    def _room(self) -> Array:
-        return (self._ways > 0).any(axis=1) - np.vecdot(self._places, self._ways)
-
     def active(self) -> Array:
         going = (self._steps > self._widths / 4) & (self._heights > _TOO_LOW)
-        return np.flatnonzero(going & (self._room() > 1e-12))
+        return np.flatnonzero(going & (_room(self._places, self._ways) > 1e-12))
 
     def step(self, rows: Array) -> None:
-        steps = np.minimum(self._steps[rows], self._room()[rows])
+        steps = np.minimum(self._steps[rows], _room(self._places[rows], self._ways[rows]))
         shifts = steps * (self._slopes[rows] + self._bends[rows] * (steps + self._taken[rows]))
         directions, widths = self._across.directions[rows], self._widths[rows]
         expected = self._places[rows] + steps[:, None] * self._ways[rows]

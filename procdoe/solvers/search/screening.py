@@ -7,6 +7,7 @@ from procdoe.core.space import first_occurrences
 from procdoe.criteria.certificate import Certificate
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.pool import Pool
+from procdoe.solvers.search.looking import best_of_each
 from procdoe.solvers.search.scatter import random_points, relatives, single_flips, switch_moves
 
 # For one, two and more inputs: further points would resolve nothing new, or take too long.
@@ -22,9 +23,14 @@ def cheap_points(evaluator: Evaluator, work: float) -> int:
     """How many points so many instructions pay for. None, where evaluations are precious."""
     if evaluator.runner.frugal:
         return 0
+    return int(min(points_for(evaluator, work), evaluator.affordable() / 4))
+
+
+def points_for(evaluator: Evaluator, work: float) -> int:
+    """The same, whatever the budget."""
     varied = int((evaluator.space.upper > evaluator.space.lower).sum())
     count = work / (evaluator.work + _PROJECTING * evaluator.space.constrained)
-    return int(min(count, _DENSEST[int(np.clip(varied, 1, 3)) - 1], evaluator.affordable() / 4))
+    return int(min(count, _DENSEST[int(np.clip(varied, 1, 3)) - 1]))
 
 
 def highest_of_many(
@@ -75,7 +81,7 @@ def best_relatives(
         sample = evaluator.sample(points[rows])
         pool, rows = sample.pool, rows[sample.usable]
         variance = certificate.variance(pool.sensitivities)
-        winners = _highest(family[rows], variance)
+        winners = best_of_each(family[rows], variance)
         winners = winners[variance[winners] > heights[family[rows[winners]]]]
         taken = family[rows[winners]]
         lines.points[taken], lines.sensitivities[:, taken] = (
@@ -84,7 +90,7 @@ def best_relatives(
         )
         heights[taken] = variance[winners]
         distant = np.flatnonzero((changes[rows] > _OTHER_PEAK) & ~np.isin(family[rows], taken))
-        others = pool[distant[_highest(family[rows[distant]], variance[distant])]]
+        others = pool[distant[best_of_each(family[rows[distant]], variance[distant])]]
     return lines, others
 
 
@@ -109,6 +115,12 @@ def best_flips(evaluator: Evaluator, certificate: Certificate, support: Pool, co
     )
 
 
+def flip_evaluations(evaluator: Evaluator, support: int, count: int) -> int:
+    """The most that `best_flips` takes."""
+    space = evaluator.space
+    return 2 * space.dimension * (support + _SWITCH_MOVES * count * bool(space.profiles))
+
+
 def _with_switches_moved(
     evaluator: Evaluator, certificate: Certificate, points: Array, support: Pool
 ) -> Array:
@@ -125,7 +137,7 @@ def _with_switches_moved(
         allowed = np.flatnonzero(~changed[rows, columns] & space.contains(space.from_unit(moved)))
         sample = evaluator.sample(space.from_unit(moved[allowed]))
         variance, allowed = certificate.variance(sample.pool.sensitivities), allowed[sample.usable]
-        winners = _highest(rows[allowed], variance)
+        winners = best_of_each(rows[allowed], variance)
         own, taken = rows[allowed[winners]], allowed[winners]
         unit[own], changed[own, columns[taken]] = moved[taken], True
         higher = own[variance[winners] > heights[own]]
@@ -134,8 +146,3 @@ def _with_switches_moved(
             np.maximum(heights[own], variance[winners]),
         )
     return np.where(heights[:, None] > _NEAR_THE_TOP, best, points)
-
-
-def _highest(groups: Array, values: Array) -> Array:
-    order = np.argsort(-values, kind="stable")
-    return order[np.unique(groups[order], return_index=True)[1]]

@@ -9,22 +9,31 @@ from procdoe.core.space import unique_rows
 from procdoe.criteria.certificate import Certificate
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.pool import Pool
-from procdoe.solvers.search.close_up import along_axes, at_edges, axis_points, beside_support
+from procdoe.solvers.search.close_up import (
+    MOST_AXIS_MOVES,
+    along_axes,
+    at_edges,
+    axis_points,
+    beside_support,
+    close_evaluations,
+    edge_evaluations,
+)
 from procdoe.solvers.search.peaks import find_peaks, promising_rows
 from procdoe.solvers.search.scatter import screening_points, variations
 from procdoe.solvers.search.screening import (
     best_flips,
     best_relatives,
     cheap_points,
+    flip_evaluations,
     highest_of_many,
+    points_for,
 )
 
 # Instructions for a search that a bound rests on. It takes some tenths of a second.
 WIDE_WORK = 4e9
 SEARCH_RESOLUTION = 1e-5  # No search shows that a design is closer to the optimum than this.
-_MANY_INPUTS = (
-    5  # From here on, half of the work goes to relatives, since random points find little.
-)
+# From here on, half of the work goes to relatives, since random points find little.
+_MANY_INPUTS = 5
 _CHILDREN_PER_INPUT, _MOST_GENERATIONS = 4, 12
 _LEAST_CHILDREN = 8
 _MOST_AXIS_POINTS = 2000
@@ -49,7 +58,7 @@ class Sweep:
     ) -> Pool:
         """The new points that are worth keeping."""
         space, fresh = evaluator.space, known[:0]
-        many = (space.upper > space.lower).sum() >= _MANY_INPUTS
+        many = _has_many_inputs(evaluator)
         spare = cheap_points(evaluator, self.work / (1 + many))
         if self.screened:
             fresh += evaluator.pool(screening_points(space, self.screened, rng))
@@ -89,6 +98,24 @@ class Sweep:
             peaks += self._close_up(evaluator, certificate, support, peaks, variance)
         return fresh + peaks
 
+    def most_evaluations(self, evaluator: Evaluator, support: int) -> int:
+        """Of a `run` that screens, in one scenario, on continuous inputs and without a budget."""
+        space, many = evaluator.space, _has_many_inputs(evaluator)
+        looks = self.screened * 5 // 4 + 1
+        # From the support and its best relatives, from screened and other points, and from flips.
+        climbs = 2 * support + self.starts * (2 + (many and evaluator.has_gradients))
+        per_step = 1 if evaluator.has_gradients else 1 + int(space.sliding.sum())
+        looks += climbs * ((self.steps + 3) * per_step + 1)
+        if not evaluator.has_gradients:
+            return looks + edge_evaluations(per_step)
+        cheap = points_for(evaluator, self.work)
+        looks += (1 + many) * points_for(evaluator, self.work / (1 + many))
+        looks += many * flip_evaluations(evaluator, support, self.starts)
+        looks += MOST_AXIS_MOVES * min(
+            axis_points(evaluator, 2 * support), cheap, _MOST_AXIS_POINTS
+        )
+        return looks + close_evaluations(evaluator, support, _CLOSE_UP_SHARE * cheap)
+
     def _close_up(
         self,
         evaluator: Evaluator,
@@ -104,6 +131,10 @@ class Sweep:
             return at_edges(evaluator, certificate, peaks, bar)
         affordable = _CLOSE_UP_SHARE * cheap_points(evaluator, self.work)
         return beside_support(evaluator, certificate, support, bar, affordable)
+
+
+def _has_many_inputs(evaluator: Evaluator) -> bool:
+    return bool((evaluator.space.upper > evaluator.space.lower).sum() >= _MANY_INPUTS)
 
 
 def _highest(pool: Pool, certificate: Certificate, count: int) -> Array:
