@@ -209,8 +209,8 @@ class Evaluator:
 
     def _note_limits(self, own: Array) -> None:
         families = self._kernel.bound_families
-        bounds = own[:, own.shape[1] - len(families) :]
-        self.watched = self.watched | np.isin(families, families[(bounds < 0).any(axis=0)])
+        if (broken := (own[:, own.shape[1] - len(families) :] < 0).any(axis=0)).any():
+            self.watched = self.watched | np.isin(families, families[broken])
         self.is_limited |= own.shape[1] > len(families) or bool(self.watched.any())
 
     def active_bounds(self, points: Array) -> list[int]:

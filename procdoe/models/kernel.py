@@ -56,6 +56,8 @@ class Response:
 
     def fail(self, rows: Array, cause: str) -> None:
         """Mark the rows of a mask as failed. A row keeps the first cause that it is given."""
+        if not rows.any():
+            return
         for row in np.flatnonzero(rows):
             self.failures.setdefault(int(row), cause)
         self.outputs[rows] = self.jacobians[rows] = self.slacks[rows] = np.nan
@@ -206,7 +208,8 @@ class Kernel(ABC):
 
 
 def for_each_point(points: Array, theta: Array) -> Array:
-    return np.broadcast_to(theta, (len(points), theta.shape[-1]))
+    shape = (len(points), theta.shape[-1])
+    return theta if theta.shape == shape else np.broadcast_to(theta, shape)
 
 
 def _widened(arrays: list[Array]) -> list[Array]:

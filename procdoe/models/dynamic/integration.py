@@ -147,16 +147,13 @@ class Integration:
     def _run(self, batch: Batch, known: Calibration, tighter: float, tape: int) -> Paths:
         system = self.outfit.system
         if not system.halts_at_edges:
-            stops = batch.schedule.stops * [1, 1, 0]
-            batch = dataclasses.replace(
-                batch, schedule=dataclasses.replace(batch.schedule, stops=stops)
-            )
+            batch = Batch(batch.lines, batch.q, batch.schedule.without_halts())
         local = max(_LOCAL_SHARE * self.tolerance / tighter, _TIGHTEST)
         patience = _PATIENCE if self.method == "auto" else MOST_STEPS
         settings = Settings(local, _FADED * known.share, patience, tape)
         paths, rows = Paths(batch, system), np.arange(len(batch))
         paths.is_stiff[:] = known.is_stiff
-        sizes = np.tile(known.sizes, (len(batch), 1))
+        sizes = known.sizes[None].repeat(len(batch), axis=0)
         lowest = np.where(np.isfinite(known.sizes), _LOWEST_SIZE * known.sizes, 0)
         with np.errstate(all="ignore"):
             for _ in range(_MOST_REPEATS + 1):
@@ -176,7 +173,7 @@ class Integration:
                 vehicle = self._vehicle(stiff, settings.tolerance)
                 subset = batch if len(part) == len(batch) else batch[part]
                 paths.adopt(Journey(vehicle, subset, floors[part], settings), part)
-                if self.method == "auto":
+                if self.method == "auto" and not paths.done.all():
                     paths.is_stiff[part] |= ~np.isin(paths.status[part], _HOPELESS_FOR_ANY_METHOD)
 
     def _vehicle(self, stiff: bool, tolerance: float) -> Vehicle:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from procdoe.core import tracing
 from procdoe.core.checks import Array
@@ -74,7 +75,7 @@ class Record:
     def __getitem__(self, name: str) -> Array:
         return self._views[name]
 
-    def __setitem__(self, name: str, values: Array | float) -> None:
+    def __setitem__(self, name: str, values: ArrayLike) -> None:
         self._views[name][:] = values
 
 
@@ -168,6 +169,8 @@ class Journey:
         self._begin(floors)
         while len(rows := np.flatnonzero(self.status == Status.RUNNING)):
             vehicle.forward.run(self.tables, rows)
+            if (self.status == Status.DONE).all():
+                break
             if len(rows := np.flatnonzero(self.status == Status.AT_EDGE)):
                 self._resume(rows, *self._outfit.jumps.restart(self._moment(rows)))
             if len(rows := np.flatnonzero(self.status == Status.AT_SWITCH)):
@@ -219,7 +222,8 @@ class Journey:
         }
 
     def _origin(self) -> list[Array]:
-        return [self._batch.lines[:, 0], *np.split(self._batch.q, 2, axis=1)]
+        q, parameters = self._batch.q, self._batch.q.shape[1] // 2
+        return [self._batch.lines[:, 0], q[:, :parameters], q[:, parameters:]]
 
     def _begin(self, floors: Array) -> None:
         system, now, settings, batch = self._system, self.now, self._settings, self._batch
@@ -227,12 +231,13 @@ class Journey:
         now["last"], now["floor"] = batch.schedule.last[:, None], floors
         now["tolerance"], now["faded"] = settings.tolerance, settings.faded
         now["patience"], now["taping"] = settings.patience, settings.tape
-        now["extremes"] = np.tile([np.inf, 0], 2 * len(system.watched))
+        now["extremes"] = [np.inf, 0] * 2 * len(system.watched)
         now["carried"] = np.hstack(self._outfit.initial(*self._origin()))
         now["given"][:, : self._constant_count] = np.hstack([batch.lines[:, 0], batch.q])
         self.status[~np.isfinite(now["carried"]).all(axis=1)] = Status.NO_START
         rows = np.flatnonzero(self.status == Status.RUNNING)
-        self.cells[rows] = self._outfit.jumps.first_cells(self._moment(rows))
+        if system.switches:
+            self.cells[rows] = self._outfit.jumps.first_cells(self._moment(rows))
         self._resume(rows, *self._outfit.jumps.restart(self._moment(rows)))
 
     def _sized(self, rows: Array | slice) -> list[Array]:
@@ -269,8 +274,10 @@ class Journey:
         solved = np.isfinite(carried).all(axis=1)
         self.status[rows] = np.where(solved, Status.RUNNING, Status.INCONSISTENT)
         now["carried"][rows[solved]] = carried[solved]
-        now["given"][rows], self.cells[rows] = jump.settling[2], cells
-        now["lower"][rows], now["upper"][rows] = system.cells.bounds(cells)
+        now["given"][rows] = jump.settling[2]
+        if system.switches:
+            self.cells[rows] = cells
+            now["lower"][rows], now["upper"][rows] = system.cells.bounds(cells)
         now["tiny"][rows] = 0
         # What starts from a value of its own, however small, has a size.
         seeded = (now["peak"][rows] == 0) & (carried[:, : system.count] != 0)

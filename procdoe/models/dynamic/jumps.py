@@ -53,8 +53,6 @@ class Jumps:
 
     def first_cells(self, moment: Moment) -> Array:
         """A condition on the time that turns at 0 starts before that, so that its jump counts."""
-        if not self._switches:
-            return moment.cells
         cells, w = moment.cells, moment.carried[:, : self._system.count]
         for _ in range(self._switches + 1):
             values, _, speeds, _ = self._arguments(
@@ -71,6 +69,8 @@ class Jumps:
 
         What is carried is NaN where no consistent values were found.
         """
+        if not (self._switches or self._system.is_dae):
+            return self._settled(moment.carried, moment, moment.cells, None)
         w, cells = self._consistent(moment, moment.cells)
         return self._settled(np.hstack([w, moment.carried[:, w.shape[1] :]]), moment, cells, None)
 

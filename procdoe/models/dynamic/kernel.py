@@ -85,7 +85,7 @@ class DynamicKernel(Rebuilding, Kernel):
         self, points: Array, theta: Array, memory: Array, output_seeds: Array, jacobian_seeds: Array
     ) -> Array:
         theta, gradient = for_each_point(points, theta), np.empty(points.shape)
-        tape = int(np.nan_to_num(memory[:, 0]).max(initial=1)) + _SPARE_STEPS
+        tape = int(np.fmax.reduce(memory[:, 0], initial=1)) + _SPARE_STEPS
         for rows in self._parts(len(points), tape):
             batch = self._batch(points[rows], theta[rows])
             seeds = np.concatenate(
@@ -181,7 +181,7 @@ class DynamicKernel(Rebuilding, Kernel):
     def _parts(self, count: int, entries: int) -> Iterator[slice]:
         """So many points at a time that a table of `entries` for each stays small."""
         width = self.integration.equations.variable_count * (1 + len(self.scales))
-        step = int(np.clip(_NUMBERS_AT_ONCE // (width * entries), 16, _MOST_AT_ONCE))
+        step = min(max(_NUMBERS_AT_ONCE // (width * entries), 16), _MOST_AT_ONCE)
         return (slice(start, start + step) for start in range(0, max(count, 1), step))
 
     def _response(
@@ -207,7 +207,8 @@ class DynamicKernel(Rebuilding, Kernel):
         return parts[0] if len(parts) == 1 else Response.joined(parts)
 
     def _batch(self, points: Array, theta: Array) -> Batch:
-        settings, chosen = np.split(points, [self.pieces.setting_count], axis=1)
+        count = self.pieces.setting_count
+        settings, chosen = points[:, :count], points[:, count:]
         schedule = self._schedule(chosen) if self.times is None else self._fixed_schedule
         return batch_of(self.pieces, settings, theta, self.scales, schedule)
 

@@ -99,7 +99,14 @@ class Schedule:
 
     def for_points(self, count: int) -> "Schedule":
         parts = (self.stops, self.slots, self.last, self.windows)
-        return Schedule(*(np.broadcast_to(part, (count, *part.shape[1:])) for part in parts))
+        if len(self.stops) == count:
+            return self
+        return Schedule(*(part.repeat(count, axis=0) for part in parts))
+
+    def without_halts(self) -> "Schedule":
+        stops = self.stops.copy()
+        stops[:, :, 2] = 0
+        return Schedule(stops, self.slots, self.last, self.windows)
 
 
 def _snapped(times: Array, edges: Array) -> Array:

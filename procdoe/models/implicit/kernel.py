@@ -31,6 +31,7 @@ from procdoe.models.symbolic.threads import Rebuilding, built_once, construction
 from procdoe.models.symbolic.zeros import LESS_TINY, TINY, Derived, Jacobian, Signature, limit_of
 
 _ENTRIES_PER_CHUNK = 1_500_000
+_SOLVED_AT_ONCE = 8  # Chunks. Newton's method makes its own parts of them.
 # The audit evaluates the residuals by another route. They may be this share of their terms.
 _AUDITED_RESIDUAL = 1e-6
 _SAME_OUTPUT = 1e-6
@@ -120,18 +121,20 @@ class ImplicitKernel(Rebuilding, Kernel):
         self, points: Array, theta: Array, nearby: Array | None, *, differentiate: bool
     ) -> Response:
         q = _joined(points, theta)
-        parts = []
+        roots, parts = np.empty((len(q), len(self._names))), []
         with np.errstate(all="ignore"):
-            for start in range(0, max(len(q), 1), self._chunk):
-                rows = slice(start, start + self._chunk)
-                z = self._solved(q[rows], None if nearby is None else nearby[rows])
+            # Many at once, so that the few hard points share their further tries.
+            for rows in _slices(len(q), _SOLVED_AT_ONCE * self._chunk):
+                roots[rows] = self._solved(q[rows], None if nearby is None else nearby[rows])
+            for rows in _slices(len(q), self._chunk):
+                z = roots[rows]
                 tangent = (
                     self._tangent(z, q[rows])
                     if differentiate
                     else np.zeros((*z.shape, theta.shape[-1]))
                 )
-                parts.append([*self._measure(z, q[rows], tangent), z])
-        outputs, slacks, jacobians, roots = map(np.concatenate, zip(*parts, strict=True))
+                parts.append(self._measure(z, q[rows], tangent))
+        outputs, slacks, jacobians = map(np.concatenate, zip(*parts, strict=True))
         jacobians = jacobians.reshape(*outputs.shape, theta.shape[-1])
         if not differentiate:
             jacobians = np.zeros_like(jacobians)
@@ -313,6 +316,11 @@ def _in_total(arguments: list[ca.SX], results: list[ca.SX], jacobian: Jacobian) 
     tangent = ca.SX.sym("tangent", theta.numel(), z.numel())
     total = total_derivative(results[0], z, theta, tangent.T, jacobian)
     return [z, ca.vertcat(x, theta), tangent], [*results, total.T]
+
+
+def _slices(count: int, size: int) -> list[slice]:
+    """At least one, so that an empty batch keeps its shapes."""
+    return [slice(start, start + size) for start in range(0, max(count, 1), size)]
 
 
 def _joined(points: Array, theta: Array) -> Array:

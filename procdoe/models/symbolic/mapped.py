@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -12,6 +14,7 @@ from procdoe.models.symbolic.threads import construction_lock, run_jobs, thread_
 
 _LARGEST_CHUNK = 1024
 _WORTH_THREADS = 100_000  # Interpreted instructions, of a few nanoseconds each.
+_LARGEST_KEPT = 2000  # Numbers in a buffer. A small one takes longer to make than to use.
 
 
 class Mapped:
@@ -25,11 +28,20 @@ class Mapped:
         self._function, self._work, self._solver = function, work, solver
         self._widths = [function.nnz_out(index) for index in range(function.n_out())]
         self._maps: dict[int, ca.Function] = {1: function}
+        self._keeps_buffers = not solver and function.sz_w() <= _LARGEST_KEPT
+        # By rows. A buffer is taken out while in use, so that no two threads share it.
+        self._idle: dict[int, tuple[Any, Callable[[], None]]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_idle": {}}
 
     def __call__(self, *arguments: Array) -> list[Array]:
         count = len(arguments[0])
         results = [np.empty((count, width)) for width in self._widths]
         parallel = self._solver or count * self._work > _WORTH_THREADS
+        if not parallel and 0 < count <= _LARGEST_CHUNK:
+            self._run(self._map(count), arguments, results, slice(0, count))
+            return results
         share = -(-count // thread_count()) if parallel else count
         size = 1 if self._solver else min(share, _LARGEST_CHUNK) or 1
         parts = [slice(start, min(start + size, count)) for start in range(0, count, size)]
@@ -52,12 +64,13 @@ class Mapped:
     def _run(
         self, mapped: ca.Function, arguments: tuple[Array, ...], results: list[Array], rows: slice
     ) -> None:
-        buffer, trigger = mapped.buffer()
+        count = rows.stop - rows.start
+        buffer, trigger = self._idle.pop(count, None) or mapped.buffer()
         # The buffer holds raw pointers, so the arrays must outlive the call.
         given = [
             np.ascontiguousarray(values[rows], dtype=float)
             if values.ndim > 1
-            else np.repeat(values[None].astype(float), rows.stop - rows.start, axis=0)
+            else np.repeat(values[None].astype(float), count, axis=0)
             for values in arguments
         ]
         for index, values in enumerate(given):
@@ -66,10 +79,14 @@ class Mapped:
         for index, values in enumerate(results):
             if values.size:
                 buffer.set_res(index, values[rows].data)
-        with contextlib.suppress(*[RuntimeError] * self._solver):
+        try:
             trigger()
-            if not buffer.ret():
-                return
-            raise RuntimeError(f"CasADi could not evaluate {self._function.name()}")
-        for values in results:
-            values[rows] = np.nan
+            if buffer.ret():
+                raise RuntimeError(f"CasADi could not evaluate {self._function.name()}")
+        except RuntimeError:
+            if not self._solver:
+                raise
+            for values in results:
+                values[rows] = np.nan
+        if self._keeps_buffers:
+            self._idle[count] = buffer, trigger

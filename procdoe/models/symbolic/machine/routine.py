@@ -1,6 +1,6 @@
 """A CasADi function as LLVM text, with a vector in place of each number."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import casadi as ca
@@ -30,18 +30,22 @@ class Routine:
 
 def routine(host: Host, function: ca.Function, strides: Sequence[int]) -> Routine:
     """With each repeat, each argument and each result moves on by its stride."""
-    listing = translatable(function)
+    listing = list(translatable(function))
     writer = _Writer(host, listing, function.n_in())
     parts = [writer.part(start) for start in range(0, len(listing), _PART)]
     return Routine(repeated(host, parts, strides), OPERANDS + function.sz_w(), len(listing))
 
 
-def translatable(function: ca.Function) -> list[Instruction]:
+def translatable(function: ca.Function) -> Iterator[Instruction]:
+    """One by one, since so many objects at once would set off Python's garbage collector."""
     if not function.is_a("SXFunction") or function.n_instructions() > _LARGEST:
         raise Unsupported(f"{function.name()} is no SX function of a reasonable size")
-    listing = list(instructions(function))
-    require_known({item.operation for item in listing})
-    return listing
+    seen = set()
+    for item in instructions(function):
+        if item.operation not in seen:
+            require_known({item.operation})
+            seen.add(item.operation)
+        yield item
 
 
 def repeated(host: Host, parts: Sequence[list[str]], strides: Sequence[int]) -> str:

@@ -70,15 +70,16 @@ _KEPT = "\nstore {V} {r}, ptr %target"
 
 def taped_routine(host: Host, function: ca.Function, strides: Sequence[int]) -> Routine:
     """It does what `routine` does, to the last bit."""
-    entries, constants, inputs = [], {}, function.n_in()
+    entries: list[int] = []
+    constants, inputs = {}, function.n_in()
     for index, (operation, sources, targets, constant) in enumerate(translatable(function)):
         if operation == ca.OP_OUTPUT:
-            entries.append((operation, sources[0], inputs + targets[0], targets[1]))
+            entries.extend((operation, sources[0], inputs + targets[0], targets[1]))
         elif operation == ca.OP_CONST:
-            entries.append((operation, targets[0], 0, 0))
+            entries.extend((operation, targets[0], 0, 0))
             constants[index] = constant
         else:
-            entries.append((operation, targets[0], sources[0], sources[-1]))
+            entries.extend((operation, targets[0], sources[0], sources[-1]))
     table = np.array(entries, dtype=np.int32).reshape(-1, 4)
     table.view(float)[list(constants), 1] = list(constants.values())
     # The addresses of the arguments follow the function's own slots.
