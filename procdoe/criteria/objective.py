@@ -13,6 +13,8 @@ import numpy as np
 from procdoe.core.checks import Array
 from procdoe.criteria.certificate import Certificate, times
 
+_SINGULAR, _SINGULAR_LOSS = 1e-14, 30  # A share of the largest eigenvalue; and of log information.
+
 
 @dataclass(frozen=True, eq=False)
 class Objective:
@@ -63,14 +65,20 @@ class Objective:
 
     def scenario_values(self, information: Array) -> Array:
         spectrum, vectors = np.linalg.eigh(information)
-        spectrum = np.maximum(spectrum, 1e-15 * np.maximum(spectrum[..., -1:], 1e-15))
-        root = (vectors.mT @ self.targets) / np.sqrt(spectrum)[..., None]
-        if self.order == 1:
-            return -np.log((root**2).sum(axis=(-2, -1)))
+        largest = np.maximum(spectrum[..., -1:], 1e-15)
+        root = (vectors.mT @ self.targets) / np.sqrt(np.maximum(spectrum, 1e-15 * largest))[
+            ..., None
+        ]
         if self.order == 0:
             diagonal = np.diagonal(np.linalg.qr(root, mode="r"), axis1=-2, axis2=-1)
             return -2 * np.log(np.maximum(np.abs(diagonal), 1e-150)).mean(axis=-1)
-        return -2 * np.log(np.linalg.norm(root, 2, axis=(-2, -1)))
+        if self.order == 1:
+            values = -np.log((root**2).sum(axis=(-2, -1)))
+        else:
+            values = -2 * np.log(np.linalg.norm(root, 2, axis=(-2, -1)))
+        # A parameter's scale may make it count so little that the floor above hides its loss.
+        is_singular = spectrum[..., 0] < _SINGULAR * largest[..., 0]
+        return values - _SINGULAR_LOSS * is_singular * (self.targets.shape[2] == self.size)
 
     def tangent(self, information: Array, sharpness: float) -> "Tangent | None":
         """None if the matrix is singular. Kinks are rounded off by means of order `sharpness`."""

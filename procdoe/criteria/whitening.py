@@ -132,7 +132,8 @@ def build_objective(
         bases.append(known.T @ known + np.diag(1.0 * ~spectrum.visible))
     whitening, base = np.array(whitenings), np.array(bases)
     whitened = whitening.mT @ targets
-    if order == 1 and whitened.shape[2] >= size:
+    # A wants every parameter, however little its scale makes it count.
+    if order == 1 and whitened.shape[2] >= size and not np.array_equal(targets[0], np.eye(size)):
         # Only K Kᵀ matters to a trace, so drop the columns that add nothing.
         vectors, strengths, _ = np.linalg.svd(whitened, full_matrices=False)
         rank = (strengths > 1e-13 * strengths[:, :1]).sum(axis=1).max()

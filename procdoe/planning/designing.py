@@ -9,6 +9,7 @@ import numpy as np
 
 from procdoe.core.checks import Array
 from procdoe.core.design import Design, reading_order
+from procdoe.core.errors import listing
 from procdoe.core.space import unique_rows
 from procdoe.core.variables import names, with_fixed
 from procdoe.estimation.fitting import Estimator, FitOptions
@@ -151,6 +152,12 @@ def _advice(planner: Planner, iterate: Iterate) -> list[str]:
         notes.append(f"{VERIFY_NOTE} up to about {cost:,} more evaluations.")
     if planner.evaluator.cost is not None:
         notes.append("Efficiency is for the same total cost, not for the same number of runs.")
+    unscaled = [item.name for item in study.model.parameters if not (item.value or item.scale)]
+    if unscaled and study.criterion.name in ("A", "E") and len(study.model.parameters) > 1:
+        notes.append(
+            f"The value of {listing(unscaled)} is 0, so {study.criterion.name} weighs its error in its "
+            "own unit against the relative errors of the others. Give it a `scale`: a size that matters."
+        )
     if study.model.noise.unstated.any():
         notes.append("An output states no sigma, so 1 is assumed. Standard errors scale with it.")
     return notes
