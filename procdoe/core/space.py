@@ -22,6 +22,7 @@ FEASIBILITY = 1e-10
 _LAYER = 0.02  # In the unit cube: the half width of the layer that stands for an equality.
 _SHORTEST_PROFILE = 3
 _USUAL_GRID = 20_000  # About so many points, if the user chooses no grid.
+LARGEST_ENUMERATED = 50_000  # A space of so few points is its own grid.
 
 
 class DesignSpace:
@@ -170,6 +171,8 @@ class DesignSpace:
                     raise unknown_name("input", name, known)
         usual = int(np.clip((_USUAL_GRID + 1) ** (1 / self.dimension), 2, 2001))
         usual -= usual > 2 and usual % 2 == 0  # An odd count holds the centre.
+        if grid is None and self.count() <= LARGEST_ENUMERATED:
+            return [_all_values(item) for item in self.inputs]
         axes = []
         for item in self.inputs:
             wanted = grid.get(item.name) if isinstance(grid, Mapping) else grid
@@ -281,6 +284,15 @@ def _value_count(item: Input) -> float:
         first, last = step_range(item)
         return last - first + 1
     return 1 if item.lower == item.upper else math.inf
+
+
+def _all_values(item: Input) -> Array:
+    if item.levels is not None:
+        return np.array(item.levels)
+    if item.resolution is None:
+        return np.array([item.lower], dtype=float)
+    first, last = step_range(item)
+    return _nearest_allowed(item, np.arange(first, last + 1) * item.resolution)
 
 
 def _axis(item: Input, wanted: Any, usual: int) -> Array:

@@ -16,7 +16,6 @@ from procdoe.methods.vdm import VdmOptions, vdm
 from procdoe.methods.ybt import YbtOptions, ybt
 from procdoe.problem.study import Study
 
-_LARGEST_ENUMERATED = 50_000
 # `refine` takes some thousand evaluations, which would be hours at this many instructions for each.
 _SLOW_WORK = 1e10
 # With scenarios, a budget pays for two rounds: each scenario's own optimum, then the design.
@@ -61,7 +60,7 @@ def choose_method(study: Study, evaluator: Evaluator) -> tuple[str, str]:
     budgeted = math.isfinite(affordable)
     if not budgeted and black_box:
         affordable = usual_budget(evaluator)
-    if count <= affordable and (listed or (count <= _LARGEST_ENUMERATED and study.grid is None)):
+    if count <= affordable and (listed or study.is_enumerated):
         return "ybt", f"all {count:,} allowed experiments can be evaluated"
     if budgeted:
         return "surrogate", "the number of evaluations is limited"

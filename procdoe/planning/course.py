@@ -63,6 +63,11 @@ class Course(ABC):
         on_grid = self.study.grid is not None and self.method_name in ("vdm", "ybt")
         return self.request.effort is not None and self.study.candidates is None and not on_grid
 
+    @property
+    def _moves_points(self) -> bool:
+        """A grid that is the whole space has no outside, so its bound holds wherever runs move."""
+        return self.method.moves_points or (self.study.is_enumerated and not self.runner.frugal)
+
     def _choose_method(self, study: Study, evaluator: Evaluator) -> None:
         self.method_name = self.request.method
         if self.method_name == "auto":

@@ -185,7 +185,7 @@ class Planner(Course):
         if (effort := self.request.effort) is None:
             return outcome.iterate, None
         if self._listed is None or self._listed[0] is not outcome.iterate:
-            move = self.method.moves_points and outcome.status != "interrupted"
+            move = self._moves_points and outcome.status != "interrupted"
             dial = self._dials and not (outcome.status == "interrupted" and self.runner.frugal)
             self._listed = (
                 outcome.iterate,

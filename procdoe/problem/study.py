@@ -10,7 +10,7 @@ from procdoe.core import checks
 from procdoe.core.aliases import Grid, Prior
 from procdoe.core.checks import Array
 from procdoe.core.constraints import Constraint
-from procdoe.core.space import DesignSpace
+from procdoe.core.space import LARGEST_ENUMERATED, DesignSpace
 from procdoe.core.variables import Parameter, free_of, names
 from procdoe.criteria.criterion import Rule
 from procdoe.models.spec import ModelSpec
@@ -36,6 +36,12 @@ class Study:
     candidates: Array | None
     grid: Grid | None
     entrants: tuple[Entrant, ...] = ()  # The model and its rivals, if the criterion is about those.
+
+    @property
+    def is_enumerated(self) -> bool:
+        """Whether the grid methods see every allowed experiment."""
+        is_free = self.candidates is None and self.grid is None
+        return is_free and self.space.count() <= LARGEST_ENUMERATED
 
 
 def prior_root(prior: Prior | None, parameters: Sequence[Parameter]) -> Array:

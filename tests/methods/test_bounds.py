@@ -248,3 +248,48 @@ def test_surrogate_follows_a_slanted_ridge_to_its_ends(seed):
         for kind in (doe.BlackBoxModel, doe.ExplicitModel)
     )
     assert found > best + 3 * np.log10(0.95)
+
+
+@pytest.mark.parametrize("top", [1000, 2400])
+def test_a_bound_over_all_allowed_experiments_has_seen_them_all(top):
+    model = doe.ExplicitModel(
+        lambda x, p: {"y": p["a"] * x["c"] * x["t"] / (p["k"] + x["t"])},
+        [doe.Input("t", 0, top, resolution=1), doe.Input("c", 0.1, 2, resolution=0.1)],
+        [doe.Parameter("a", 1), doe.Parameter("k", 2)],
+        [doe.Output("y", 1)],
+    )
+    result = doe.optimize(model)
+    assert (result.bound_basis, result.evaluations) == ("grid", 20 * (top + 1))
+    # Michaelis and Menten's optimum is k · top / (2 k + top), and the top.
+    np.testing.assert_allclose(result.design.points, [[2, 2], [top, 2]])
+
+
+@pytest.mark.parametrize("factors", [11, pytest.param(15, marks=pytest.mark.slow)])
+def test_factors_given_by_their_levels_get_the_orthogonal_plan(factors):
+    inputs = [doe.Input(f"x{i}", levels=[-1, 1]) for i in range(factors)]
+    result = doe.optimize(linear(lambda x: [1, *x.values()], inputs), runs=factors + 1)
+    assert (result.method, result.log10_det) == ("ybt", pytest.approx(0, abs=1e-6))
+
+
+@pytest.mark.parametrize("criterion", "AE")
+@pytest.mark.parametrize("size", [1e9, 1e18])
+@pytest.mark.parametrize(("method", "runs"), [("refine", None), ("refine", 4), ("surrogate", None)])
+def test_a_parameter_that_outweighs_all_others_leaves_none_open(criterion, size, method, runs):
+    values = {"b": 0, "g": size, "tau": 5}
+    model = curve(lambda t, b, g, tau: b + g * ca.exp(-t / tau), 0, 100, values, sigma=size / 1000)
+    result = doe.optimize(doe.Problem(model, criterion), method, runs=runs)
+    t, weights = result.design.points[:, 0], result.design.weights
+    rows = np.column_stack([t**0, np.exp(-t / 5), t / 5 * np.exp(-t / 5)])
+    assert np.linalg.matrix_rank(rows) == 3
+    variance = (np.linalg.pinv(rows * np.sqrt(weights)[:, None])[0] ** 2).sum() * (size / 1000) ** 2
+    assert result.criterion_value == pytest.approx(
+        variance ** (1 if criterion == "A" else -1), 1e-4
+    )
+    assert "Give it a `scale`" in " ".join(result.notes)
+
+
+def test_a_grid_that_hides_a_parameter_is_named_as_a_possible_cause():
+    model = curve(lambda t, a, k: 1 + a * ca.exp(-k * t), 0, 1e6, {"a": 1, "k": 100})
+    with pytest.raises(doe.IdentifiabilityError, match="the grid may have missed"):
+        doe.optimize(model, "ybt")
+    assert doe.optimize(model).design.points[:, 0] == pytest.approx([0, 0.01], abs=1e-4)

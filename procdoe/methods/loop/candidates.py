@@ -6,7 +6,7 @@ import numpy as np
 import psutil
 
 from procdoe.core.checks import Array
-from procdoe.core.errors import InfeasibleError, InputError
+from procdoe.core.errors import IdentifiabilityError, InfeasibleError, InputError
 from procdoe.evaluation.pool import Pool
 from procdoe.methods.loop.task import Task
 from procdoe.solvers.weights.solver import spanning_rows
@@ -49,7 +49,15 @@ def evaluate_candidates(task: Task) -> Pool:
         )
     with task.timed("jacobians"):
         pool = task.evaluator.pool(points)
-    task.begin(pool)
+    try:
+        task.begin(pool)
+    except IdentifiabilityError as error:
+        if task.study.candidates is not None or task.study.is_enumerated:
+            raise
+        raise IdentifiabilityError(
+            f"{error} If an input acts over decades, the grid may have missed the effect: use "
+            "method='refine', or a `grid` of your own values."
+        ) from None
     return pool
 
 

@@ -72,7 +72,7 @@ def first_points(task: Task, wanted: int | None, candidates: Array | None) -> Kn
             except IdentifiabilityError as error:
                 if evaluator.affordable() < 1:
                     raise IdentifiabilityError(
-                        f"{error} The budget is spent, so try raising it."
+                        f"The budget is spent before every parameter has shown, so try raising it. {error}"
                     ) from None
                 if last or len(known.usable) >= max(most, 2 * count + parameters):
                     raise

@@ -71,7 +71,7 @@ class TDesign(Contest):
             for _ in range(1 if is_hurried else _PLANS):
                 task, iterate = self._linearised_plan(best)
                 move, dial = (
-                    self.method.moves_points and not is_hurried,
+                    self._moves_points and not is_hurried,
                     self._dials and not is_hurried,
                 )
                 with self.runner.allowance(self.runner.remaining / 3):
