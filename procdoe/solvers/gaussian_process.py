@@ -2,10 +2,12 @@
 
 The kernel is Matérn 5/2 with a length scale for each input. Each input is also warped, since
 process models often change fastest near one end of a range, as they do at high dilution.
+A process smooths its controls, so each piece of one also counts, fading, in the later ones.
 """
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +21,7 @@ _LOG_NUGGET = (-18.0, -3.0)
 _LOG_LENGTH = (-4.0, 5.0)
 _MOST_SHEARED, _SHEAR, _FIRST_SHEAR = 4, (-20.0, 20.0), 1.0
 _BEND = (-14.0, 32.0)
+_LINGERING, _USUAL_LINGERING, _LINGERING_SPREAD = (0.01, 0.95), 0.5, 0.25
 
 
 @dataclass(frozen=True)
@@ -26,32 +29,28 @@ class Shape:
     """The kernel's hyperparameters."""
 
     log_lengths: Array
-    bends: (
-        Array  # 0 leaves an input as it is; above 0 stretches its lower end, below its upper end.
-    )
+    # 0 leaves an input as it is; above 0 stretches its lower end, below its upper end.
+    bends: Array
     log_nugget: float
     # How much each earlier input adds to a later one's coordinate, so that a ridge may run at a slant.
-    shears: Array = dataclasses.field(default_factory=lambda: np.zeros(0))
+    # With `controls` there is one for each: the share of a piece that lingers into the next.
+    shears: Array
+    controls: tuple[slice, ...] = ()
 
     @classmethod
-    def usual(cls, dimension: int) -> "Shape":
-        shears = np.zeros(dimension * (dimension - 1) // 2 if dimension <= _MOST_SHEARED else 0)
-        return cls(
-            np.full(dimension, 0.5 * np.log(dimension) - 0.5),
-            np.full(dimension, 1e-3),
-            -12.0,
-            shears,
-        )
+    def usual(cls, dimension: int, controls: Sequence[slice] = ()) -> "Shape":
+        shears = np.full(len(controls), _USUAL_LINGERING)
+        if dimension <= _MOST_SHEARED:
+            shears, controls = np.zeros(dimension * (dimension - 1) // 2), ()
+        log_lengths = np.full(dimension, 0.5 * np.log(dimension) - 0.5)
+        return cls(log_lengths, np.full(dimension, 1e-3), -12.0, shears, tuple(controls))
 
-    @classmethod
-    def unpack(cls, vector: Array, shears: int = 0) -> "Shape":
-        log_lengths, bends = vector[shears:-1].reshape(2, -1)
-        return cls(
-            log_lengths,
-            np.where(np.abs(bends) < 1e-4, 1e-4, bends),
-            float(vector[-1]),
-            vector[:shears],
-        )
+    def unpacked(self, vector: Array) -> "Shape":
+        """Another shape of this kind."""
+        count = len(self.shears)
+        log_lengths, bends = vector[count:-1].reshape(2, -1)
+        bends = np.where(np.abs(bends) < 1e-4, 1e-4, bends)
+        return Shape(log_lengths, bends, float(vector[-1]), vector[:count], self.controls)
 
     def pack(self) -> Array:
         return np.concatenate([self.shears, self.log_lengths, self.bends, [self.log_nugget]])
@@ -60,9 +59,23 @@ class Shape:
     def mixing(self) -> Array:
         """From warped inputs to coordinates."""
         matrix = np.eye(len(self.bends))
-        if len(self.shears):
+        for pieces, share in zip(self.controls, self.shears, strict=False):
+            matrix[pieces, pieces] = np.triu(share ** _lags(pieces))
+        if len(self.shears) and not self.controls:
             matrix[np.triu_indices(len(matrix), 1)] = self.shears
         return matrix / np.exp(self.log_lengths)
+
+    def by_shears(self, by_mixing: Array) -> Array:
+        """A gradient by the shears, from that by `mixing`."""
+        by_matrix = by_mixing / np.exp(self.log_lengths)
+        if not self.controls:
+            return by_matrix[np.triu_indices(len(by_matrix), 1)][: len(self.shears)]
+        return np.array(
+            [
+                np.sum(by_matrix[pieces, pieces] * _lags(pieces) * share ** (_lags(pieces) - 1))
+                for pieces, share in zip(self.controls, self.shears, strict=True)
+            ]
+        )
 
     def warped(self, unit: Array) -> Array:
         """log(1 + (e^b − 1) u)/b, which maps [0, 1] onto itself."""
@@ -81,12 +94,22 @@ class Shape:
         return np.expm1(self.bends * even) / np.expm1(self.bends)
 
 
+def _lags(pieces: slice) -> Array:
+    """Entry (i, j) is how many pieces j comes after i, or 0."""
+    steps = np.arange(pieces.stop - pieces.start)
+    return np.maximum(steps - steps[:, None], 0)
+
+
 def fit_shape(
-    unit: Array, targets: Array, start: Shape | None, bends: Array | None = None
+    unit: Array,
+    targets: Array,
+    start: Shape | None,
+    bends: Array | None = None,
+    controls: Sequence[slice] = (),
 ) -> Shape:
     """Maximise the marginal likelihood times a weak prior, which expects these `bends`."""
     dimension = unit.shape[1]
-    usual = Shape.usual(dimension)
+    usual = Shape.usual(dimension, controls)
     if bends is not None:
         usual = dataclasses.replace(usual, bends=usual.bends + bends)
     centred = targets - targets.mean(axis=0)
@@ -98,23 +121,26 @@ def fit_shape(
     components = (vectors * strengths)[:, strengths > 1e-4]
     sheared = len(usual.shears)
     evidence = 1 / np.sum(strengths**4)
+    shear_spread, shear_ends = (_LINGERING_SPREAD, _LINGERING) if usual.controls else (1.5, _SHEAR)
     spreads = np.concatenate(
-        [np.full(sheared, 1.5), np.full(dimension, 1.0), np.full(dimension, 2.0), [4.0]]
+        [np.full(sheared, shear_spread), np.full(dimension, 1.0), np.full(dimension, 2.0), [4.0]]
     )
 
     def loss(vector: Array) -> tuple[float, Array]:
-        value, gradient = _negative_log_likelihood(Shape.unpack(vector, sheared), unit, components)
+        value, gradient = _negative_log_likelihood(usual.unpacked(vector), unit, components)
         surprise = (vector - usual.pack()) / spreads
         return evidence * value + surprise @ surprise / 2, evidence * gradient + surprise / spreads
 
-    bounds = [_SHEAR] * sheared + [_LOG_LENGTH] * dimension + [_BEND] * dimension + [_LOG_NUGGET]
+    bounds = (
+        [shear_ends] * sheared + [_LOG_LENGTH] * dimension + [_BEND] * dimension + [_LOG_NUGGET]
+    )
     starts = [(start or usual).pack()]
     for index in np.flatnonzero(usual.bends > 1):
         starts.append(starts[0].copy())
         starts[-1][sheared + dimension + index] = usual.bends[index]
     starts = [min(starts, key=lambda vector: loss(vector)[0])]
     # From no slant, the likelihood seldom leads to a ridge. So one slant after another gets a start.
-    for sign in (1, -1) if sheared else ():
+    for sign in (1, -1) if sheared and not usual.controls else ():
         starts.append(usual.pack())
         starts[-1][len(unit) % sheared] = sign * _FIRST_SHEAR
     options = {"maxiter": 40, "ftol": 1e-6}
@@ -122,7 +148,7 @@ def fit_shape(
         minimize(loss, start, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
         for start in starts
     ]
-    return Shape.unpack(min(found, key=lambda answer: answer.fun).x, sheared)
+    return usual.unpacked(min(found, key=lambda answer: answer.fun).x)
 
 
 class GaussianProcess:
@@ -208,10 +234,9 @@ def _negative_log_likelihood(shape: Shape, unit: Array, targets: Array) -> tuple
     bending = (
         np.exp(shape.bends) * unit / (1 + np.expm1(shape.bends) * unit) - warped
     ) / shape.bends
-    by_mixing = warped.T @ by_coordinates / np.exp(shape.log_lengths)
     return value, np.concatenate(
         [
-            by_mixing[np.triu_indices(len(by_mixing), 1)][: len(shape.shears)],
+            shape.by_shears(warped.T @ by_coordinates),
             -(by_coordinates * coordinates).sum(axis=0),
             (by_coordinates @ shape.mixing.T * bending).sum(axis=0),
             [np.trace(by_matrix) * np.exp(shape.log_nugget)],

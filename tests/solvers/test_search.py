@@ -105,6 +105,23 @@ def test_ascent_agrees_with_slsqp_on_concave_problems(seed, constrained):
     np.testing.assert_allclose(values, -best.fun, atol=1e-5)
 
 
+def test_the_gaussian_process_learns_which_control_lingers():
+    unit = np.random.default_rng(0).random((60, 10))
+    lagged = unit[:, :5] @ 0.85 ** np.arange(4, -1, -1)
+    targets = np.sin(2 * lagged)[:, None] + np.cos(3 * unit[:, [7]])
+    shape = gp.fit_shape(unit, targets, None, controls=[slice(0, 5), slice(5, 10)])
+    assert shape.shears[0] > 0.7 > 0.2 > shape.shears[1]
+
+    shape = gp.Shape.usual(10, shape.controls)
+    expected = approx_fprime(
+        shape.pack() + 0.1,
+        lambda v: gp._negative_log_likelihood(shape.unpacked(v), unit, targets)[0],
+        1e-6,
+    )
+    found = gp._negative_log_likelihood(shape.unpacked(shape.pack() + 0.1), unit, targets)[1]
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
 def test_the_gaussian_process_interpolates_and_has_the_right_gradients():
     rng = np.random.default_rng(0)
     unit = rng.random((30, 2))
@@ -116,7 +133,7 @@ def test_the_gaussian_process_interpolates_and_has_the_right_gradients():
     shape = gp.Shape(np.array([-1, -0.5]), np.array([2.0, -1.0]), -10.0, np.array([0.4]))
     expected = approx_fprime(
         shape.pack(),
-        lambda v: gp._negative_log_likelihood(gp.Shape.unpack(v, 1), unit, targets)[0],
+        lambda v: gp._negative_log_likelihood(shape.unpacked(v), unit, targets)[0],
         1e-6,
     )
     np.testing.assert_allclose(

@@ -5,6 +5,7 @@ full, and the belief about φ follows from the belief about S.
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,9 +30,9 @@ _PRECISION = 1e-6  # Of the weights.
 _CONFIDENT_ROUNDS = 3  # One search of the surrogate may miss a peak by chance.
 _REFIT_GROWTH = 1.05  # The kernel hardly changes with fewer new points.
 _STAGNATION = 1 / 20  # Of the tolerance: the least gain over `patience` points.
-_SURPRISE = (
-    5  # Times the tolerance. A new point's d that far above 1 shows the design to be unsound.
-)
+# Times the tolerance. A new point's d that far above 1 shows the design to be unsound.
+_SURPRISE = 5
+_MANY_INPUTS = 12
 _WARINESS = 3  # Over decades a model is flat in most places, which makes the surrogate too sure.
 
 
@@ -55,7 +56,9 @@ def surrogate(task: Task, settings: SurrogateOptions) -> Iterations:
     known = first_points(task, settings.initial_points, candidates)
     shapes, start, fitted_at, stepped_at = None, None, 0, -np.inf
     history: list[tuple[int, float]] = []
-    optimisms, confident = itertools.cycle(settings.optimism), 0
+    # With very many inputs every place is doubtful, and doubt alone would draw the proposals.
+    share = min(math.sqrt(_MANY_INPUTS / task.space.dimension), 1)
+    optimisms, confident = itertools.cycle(share * beta for beta in settings.optimism), 0
     status: Status = "iterations"
     for iteration in range(1, settings.max_iterations + 1):
         # 2. Solve for the weights of the evaluated points.

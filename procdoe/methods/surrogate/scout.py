@@ -35,11 +35,11 @@ def fit_shapes(
     ):  # Its certificate sees only some directions, and they keep changing.
         whitened = task.objective.whiten(known.solved.sensitivities)
         features = whitened.transpose(1, 0, 2, 3).reshape(len(unit), -1)
-    first = fit_shape(unit, features, earlier and earlier[0], bends)
+    first = fit_shape(unit, features, earlier and earlier[0], bends, task.space.profiles)
     if not known.slacks.shape[1]:
         return first, first
     slacks = known.slacks / (known.slacks.std(axis=0) + 1e-300)
-    return first, fit_shape(unit, slacks, earlier and earlier[1], bends)
+    return first, fit_shape(unit, slacks, earlier and earlier[1], bends, task.space.profiles)
 
 
 def _believing(
