@@ -70,6 +70,8 @@ def ada_gpr(
     regression = regression or PhiRegression(settings.target_scale, settings.variance_weight)
     tau, start, objectives = 1.0, None, []
     status: Status = "iterations"
+    is_wide = (space.lower > 0) & (space.upper >= _WIDE * space.lower) & ~space.has_levels
+    task.notes += _too_fine(space, is_wide)
 
     for iteration in range(1, settings.max_iterations + 1):
         # 2. Solve for the weights, and compute φ at every candidate.
@@ -109,7 +111,7 @@ def ada_gpr(
         helps = (found.certificate.variance(sample.pool.sensitivities) > 1 + 10 * _PRECISION).any()
         tau = 1.0 if helps else 1.0 - tau
 
-    task.notes += _too_fine(space, pool, found)
+    task.notes += _too_fine(space, _has_cliff(space, pool, found) & ~is_wide)
 
     # 7. Join neighbouring support points.
     yield _clustered(task, pool, found, settings)
@@ -193,14 +195,18 @@ def _descended(space: DesignSpace, regression: PhiRegression, tau: float, start:
     return end if np.isfinite(end).all() else start
 
 
-def _too_fine(space: DesignSpace, pool: Pool, found: Weighting) -> list[str]:
-    """A warning if the model may change on a scale that the process cannot follow."""
-    is_suspect = (space.lower > 0) & (space.upper >= _WIDE * space.lower) & ~space.has_levels
-    # The variance function is 1 on the support. Half of that right beside it means a cliff.
+def _has_cliff(space: DesignSpace, pool: Pool, found: Weighting) -> Array:
+    """For each input, whether the variance function halves right beside the support."""
     unit = space.to_unit(pool.points)
     low = unit[found.certificate.variance(pool.sensitivities) < 0.5]
     offsets = np.abs(unit[found.rows, None] - low).reshape(-1, space.dimension)
-    is_suspect[offsets[offsets.max(axis=1) < _BESIDE].argmax(axis=1)] = True
+    return np.isin(
+        np.arange(space.dimension), offsets[offsets.max(axis=1) < _BESIDE].argmax(axis=1)
+    )
+
+
+def _too_fine(space: DesignSpace, is_suspect: Array) -> list[str]:
+    """A warning if the model may change on a scale that the process cannot follow."""
     suspects = np.array(names(space.inputs))[is_suspect]
     if not len(suspects):
         return []

@@ -88,6 +88,16 @@ def test_an_input_over_decades_gets_a_warning(lowest):
     assert len(np.unique(result.design.points)) == len(result.design.points)
 
 
+def test_the_warning_outlasts_ctrl_c():
+    def interrupt(step):
+        if step.iteration == 3:
+            raise KeyboardInterrupt
+
+    model = linear(lambda x: [1, x["c"]], [doe.Input("c", 1e-9, 1)])
+    result = doe.optimize(model, "ada-gpr", progress=interrupt)
+    assert result.status == "interrupted" and "c may act over decades" in " ".join(result.notes)
+
+
 def test_an_ordinary_range_gets_none():
     assert "decades" not in " ".join(doe.optimize(enzyme(), "ada-gpr", budget=60).notes)
 
