@@ -139,7 +139,7 @@ class ImplicitKernel(Rebuilding, Kernel):
         if not differentiate:
             jacobians = np.zeros_like(jacobians)
         response = Response(outputs, jacobians, slacks, np.hstack([roots, q]))
-        if (unsolved := np.isnan(roots).any(axis=1)).any():
+        if (unsolved := np.asarray(np.isnan(roots).any(axis=1))).any():
             # Finding a cause is slow, and only the first is ever shown.
             first = int(unsolved.argmax())
             response.failures[first] = self._solver.explain(q[first])

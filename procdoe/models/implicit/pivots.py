@@ -7,6 +7,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from procdoe.core.checks import Array
+from procdoe.models.symbolic.machine.runtime import aligned_zeros
 from procdoe.models.symbolic.machine.updates import DIVIDE, Updater
 
 _MOST_UPDATES = 2_000_000
@@ -61,22 +62,23 @@ class Factors:
         """`entries` (n, nonzeros) must be equilibrated."""
         self._order, self._updater, count = order, updater, entries.shape[1]
         lanes = updater.lanes
-        self._factors = np.zeros((-(-len(entries) // lanes), order.slots + count, lanes))
+        self._factors = aligned_zeros(-(-len(entries) // lanes), order.slots + count, lanes)
         for group, factors in enumerate(self._factors):
             own = entries[group * lanes : (group + 1) * lanes].T
             factors[:count, : own.shape[1]] = own
-        self._factors[:, order.slots :] = self._factors[:, :count]
+            factors[order.slots :] = factors[:count]
         updater(self._factors[:, None], self._factors, order.factorising)
 
     def solve(self, right: Array, rows: Array, transposed: bool) -> tuple[Array, Array]:
         """For right sides (rows, size, k): the solutions, and which of them can be trusted."""
         order, (_, size, sides), width = self._order, right.shape, self._updater.lanes
         groups, lanes = np.divmod(rows, width)
-        needed, groups = np.unique(groups, return_inverse=True)
+        needed = np.flatnonzero(np.bincount(groups))
+        groups = np.searchsorted(needed, groups)
         # Only one copy turns the rows into lanes, since that is the slow kind.
         padded = np.zeros((len(needed), width, size, sides))
         padded[groups, lanes] = right
-        values = np.empty((len(needed), sides, 2 * size, width))
+        values = aligned_zeros(len(needed), sides, 2 * size, width)
         values[:, :, :size] = padded.transpose(0, 3, 2, 1)
         values[:, :, size:] = values[:, :, :size]
         if len(needed) == len(self._factors):

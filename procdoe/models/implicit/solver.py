@@ -128,7 +128,8 @@ class SquareSolver(Rebuilding):
         if not np.isfinite(residuals).all():
             wrong = listing(self._equations[~np.isfinite(residuals)], 6)
             return (
-                f"{failed}. At the guess, equation {wrong} is NaN or infinite; give another guess"
+                f"{failed}. At the guess, equation {wrong} is NaN or infinite; give another guess, "
+                "or look for a constant of 0 that it divides by"
             )
         if singular and z.size <= _LARGEST_EXPLAINED:
             equations, unknowns = (part > _INVOLVED * part.max() for part in matrices.dependence(0))

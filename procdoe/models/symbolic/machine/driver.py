@@ -13,7 +13,12 @@ from procdoe.core.checks import Array
 from procdoe.models.symbolic.machine.host import Code, Host, Unsupported, this_host
 from procdoe.models.symbolic.machine.operations import declarations
 from procdoe.models.symbolic.machine.routine import NAME, Routine, routine
-from procdoe.models.symbolic.machine.runtime import pointer, shared_routine, vector_type
+from procdoe.models.symbolic.machine.runtime import (
+    aligned_zeros,
+    pointer,
+    shared_routine,
+    vector_type,
+)
 from procdoe.models.symbolic.machine.tape import taped_routine
 from procdoe.models.symbolic.program import (
     Assign,
@@ -98,9 +103,8 @@ class Compiled:
 
     def _run(self, layout: "ctypes.Array[ctypes.c_int64]", rows: Array) -> None:
         rows = np.ascontiguousarray(rows, dtype=np.int64)
-        memory = np.zeros((self._vectors + 1) * self.lanes)
-        aligned = -(-memory.ctypes.data // (8 * self.lanes)) * (8 * self.lanes)
-        self._entry(aligned, layout, rows.ctypes.data, len(rows))
+        memory = aligned_zeros(self._vectors, self.lanes)
+        self._entry(memory.ctypes.data, layout, rows.ctypes.data, len(rows))
 
 
 def _routines_for(host: Host, calls: Sequence[Call], taped: bool) -> list[Routine]:

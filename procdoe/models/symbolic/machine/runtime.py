@@ -1,7 +1,11 @@
 """The few routines that all programs share: masks, and moving numbers into and out of lanes."""
 
 import functools
+import math
 
+import numpy as np
+
+from procdoe.core.checks import Array
 from procdoe.models.symbolic.machine.host import Code, Host
 
 # A mask is a vector of 0 and 1. A table is described by its address, the bytes from one row to the
@@ -131,6 +135,14 @@ end:
 
 def vector_type(host: Host) -> str:
     return f"<{host.lanes} x double>"
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """With each vector, which is the last axis, at a multiple of its own size in memory."""
+    size, lanes = math.prod(shape), shape[-1]
+    memory = np.zeros(size + lanes)
+    start = -memory.ctypes.data // 8 % lanes
+    return memory[start : start + size].reshape(shape)
 
 
 def pointer(address: int) -> str:
