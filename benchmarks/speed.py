@@ -1,13 +1,16 @@
 """The tuned path: Jacobians, start-up and the grid solver."""
 
+import compileall
 import itertools
 import os
 import statistics
 from collections.abc import Iterator
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
 
+import flowsheets
 import procdoe as doe
 from benchmarks.models import full_quadratic, stiff_network
 from benchmarks.timing import Figure, in_new_process, median_seconds, python, seconds
@@ -91,6 +94,9 @@ def stiff() -> Iterator[Figure]:
 
 
 def start_up() -> Iterator[Figure]:
+    # As after an installation, which compiles the source.
+    compileall.compile_dir(Path(doe.__file__).parent, quiet=1)
+    compileall.compile_dir(Path(flowsheets.__file__).parent, quiet=1)
     imports, design = median_seconds(
         lambda: python("-c", "import casadi, scipy.optimize"),
         lambda: python("-m", "procdoe", "design", "flash-methanol-water"),

@@ -19,18 +19,17 @@ from procdoe.planning.course import Course
 from procdoe.planning.request import Request
 from procdoe.planning.signature import signature
 from procdoe.planning.whole_runs import in_whole_runs
-from procdoe.planning.worst_case import USELESS, RangeSearch
+from procdoe.planning.worst_case import RangeSearch, settled
 from procdoe.problem.scenarios import MOST_SCENARIOS, Ranges, Scenarios, ranges_of, scenario_table
 from procdoe.problem.study import Study
 
 # For parameter values θ, R such that RᵀR is the information of the earlier data, unscaled.
 EarlierData = Callable[[Array], Array]
 _LEAST_SCENARIO_BUDGET = 2  # With one point there is nothing to choose.
-_MOST_RANGE_ROUNDS, _MOST_HINTS = 12, 200
+_MOST_HINTS = 200
 _LANDMARK_WORK = 2e7  # Instructions for estimating the optimum at one more set of parameter values.
-_REFERENCE_TOLERANCE = (
-    10  # Times the usual one. A value errs by about the square of its bound's gap.
-)
+# Times the usual one. A value errs by about the square of its bound's gap.
+_REFERENCE_TOLERANCE = 10
 _DENSELY_SCREENED = 2
 _DIALLING_SHARE = 1 / 5  # The most of a budget that is kept for the rounded settings.
 _ONLY_LISTED = "the ranges were not searched: the worst case is that of the listed scenarios alone."
@@ -139,12 +138,10 @@ class Planner(Course):
             except KeyboardInterrupt:
                 outcome = Outcome(outcome.iterate, "interrupted")
         # The weights settle first. Then the whole runs, which have weak spots of their own.
-        for whole in (False, True)[: 1 + bool(self.request.effort)]:
-            outcome = (
-                outcome
-                if outcome.status == "interrupted"
-                else self._settled(outcome, search, whole)
-            )
+        judges = [lambda found: found.iterate, lambda found: self.listed(found)[0]]
+        for judged in judges[: 1 + bool(self.request.effort)]:
+            if outcome.status != "interrupted":
+                outcome, self.range_warning = settled(outcome, search, judged, self._widened)
         if outcome.status == "interrupted":
             self.notes.append(f"After Ctrl-C, {_ONLY_LISTED}")
         elif search.has_gaps:
@@ -153,32 +150,13 @@ class Planner(Course):
             )
         return outcome
 
-    def _settled(self, outcome: Outcome, search: RangeSearch, whole: bool) -> Outcome:
-        for rounds_left in reversed(range(_MOST_RANGE_ROUNDS)):
-            if outcome.status == "interrupted":
-                break
-            try:
-                judged = self.listed(outcome)[0] if whole else outcome.iterate
-                worse, lowest = search.worse_than(
-                    judged.support.points, judged.weights, judged.value
-                )
-            except KeyboardInterrupt:
-                return Outcome(outcome.iterate, "interrupted")
-            self.range_warning, count = None, len(self.evaluator.thetas) + len(worse)
-            if not len(worse):
-                break
-            if not rounds_left or count > MOST_SCENARIOS:
-                found = f"the efficiency falls to {math.exp(lowest):.3g}"
-                found = found if lowest > -USELESS / 2 else "the design breaks a limit or fails"
-                self.range_warning = (
-                    f"The search of the ranges did not settle. Elsewhere in them {found}, "
-                    "so there is no bound."
-                )
-                break
-            self._hints = outcome.iterate.support.points
-            self._consider(np.vstack([self.evaluator.thetas, worse]))
-            outcome = self._solved(np.full(count, 1 / count))
-        return outcome
+    def _widened(self, outcome: Outcome, worse: Array) -> Outcome | None:
+        """The design with these further scenarios. None if they would be too many."""
+        if (count := len(self.evaluator.thetas) + len(worse)) > MOST_SCENARIOS:
+            return None
+        self._hints = outcome.iterate.support.points
+        self._consider(np.vstack([self.evaluator.thetas, worse]))
+        return self._solved(np.full(count, 1 / count))
 
     def listed(self, outcome: Outcome) -> tuple[Iterate, Array | None]:
         """The design as it is listed, and its runs if whole ones were asked for."""

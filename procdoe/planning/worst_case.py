@@ -5,6 +5,7 @@ some known points stand in for it, and only the values that look worst get the r
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -15,7 +16,8 @@ from procdoe.core.errors import IdentifiabilityError, InfeasibleError
 from procdoe.core.sampling import LatinHypercubes
 from procdoe.core.space import unique_rows
 from procdoe.evaluation.pool import Pool
-from procdoe.methods.loop.task import Task
+from procdoe.methods.loop.driver import Outcome
+from procdoe.methods.loop.task import Iterate, Task
 from procdoe.problem.scenarios import Ranges
 
 _WORSE = 0.005  # Of log efficiency. A smaller shortfall is not worth a further scenario.
@@ -23,7 +25,8 @@ _SPREAD, _MOST_CORNERS = 32, 64
 _REACHES = (0.2, 0.05, 0.012)  # In the unit cube, of the moves from the worst values.
 _FOLLOWED, _CONFIRMED, _APART = 6, 8, 0.04
 _ROUGH = 1e-3
-_BROKEN, USELESS = 1e-4, 100  # Of a limited quantity's range; and of log efficiency.
+_MOST_ROUNDS = 12
+_BROKEN, _USELESS = 1e-4, 100  # Of a limited quantity's range; and of log efficiency.
 
 
 @dataclass(eq=False)
@@ -106,7 +109,7 @@ class RangeSearch:
                 initial=0
             )
             if excess > _BROKEN:
-                guess.shortfall = -USELESS - min(excess, 1)
+                guess.shortfall = -_USELESS - min(excess, 1)
 
     def _worst(self, count: int) -> list[_Guess]:
         """The lowest ones, without close neighbours."""
@@ -117,3 +120,29 @@ class RangeSearch:
             ):
                 chosen.append(guess)
         return chosen
+
+
+def settled(
+    outcome: Outcome,
+    search: RangeSearch,
+    judged: Callable[[Outcome], Iterate],
+    widened: Callable[[Outcome, Array], Outcome | None],
+) -> tuple[Outcome, str | None]:
+    """Design again with the worst values as scenarios, until none is worse; or else a warning."""
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        try:
+            design = judged(outcome)
+            worse, lowest = search.worse_than(design.support.points, design.weights, design.value)
+        except KeyboardInterrupt:
+            return Outcome(outcome.iterate, "interrupted"), None
+        if not len(worse):
+            return outcome, None
+        if not rounds_left or (wider := widened(outcome, worse)) is None:
+            break
+        if (outcome := wider).status == "interrupted":
+            return outcome, None
+    found = f"the efficiency falls to {math.exp(lowest):.3g}"
+    found = found if lowest > -_USELESS / 2 else "the design breaks a limit or fails"
+    return outcome, (
+        f"The search of the ranges did not settle. Elsewhere in them {found}, so there is no bound."
+    )
