@@ -187,7 +187,7 @@ class DesignSpace:
         points = points.copy()
         rows = np.arange(len(points))
         held = np.zeros((len(points), len(self.is_equality)), dtype=bool)
-        for _ in range(60):
+        for _ in range(60 * movable.any()):
             slacks, gradients = self.slacks(points[rows])
             violations = self._violations(slacks)
             pending = np.abs(violations).max(axis=1) > 1e-4 * FEASIBILITY
@@ -198,13 +198,17 @@ class DesignSpace:
             # Holding what the last step repaired stops a zigzag between two constraints.
             active = (violations != 0) | self.is_equality
             normals = gradients * (active | held[rows])[:, :, None] * movable
-            held[rows] = active
+            is_same, held[rows] = (held[rows] == active).all(axis=1), active
             unit = self.to_unit(points[rows])
             for _ in range(2):
                 step = -(np.linalg.pinv(normals, rcond=1e-10) @ violations[:, :, None])[:, :, 0]
                 blocked = ((unit <= 0) & (step < 0)) | ((unit >= 1) & (step > 0))
                 normals = normals * ~blocked[:, None, :]
-            points[rows] = np.clip(points[rows] + step * self.width, self.lower, self.upper)
+            moved = np.clip(points[rows] + step * self.width, self.lower, self.upper)
+            is_same &= (moved == points[rows]).all(axis=1)
+            points[rows] = moved
+            if not len(rows := rows[~is_same]):  # The next step would be no different.
+                break
         return points
 
     def _trace(self, constraints: Sequence[Constraint]) -> tuple[ca.Function, Array]:
