@@ -143,7 +143,8 @@ class Tangent:
         levels = -self._losses
         if math.isinf(objective.order):
             # 1/λmax(C) is at most the inverse of any weighted mean of C's diagonal.
-            logs = np.log(np.maximum(self._shares, 1e-300)) - self._logs
+            # The shares' logarithms, since the shares themselves may underflow.
+            logs = self._order * (self._logs - self._losses[:, None]) - self._logs
             levels = _log_mean(logs, 1, np.ones(logs.shape[1]))[0]
         if objective.optima is None:
             loss, blend = _log_mean(-levels, self._outer, objective.probabilities)

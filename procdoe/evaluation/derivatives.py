@@ -47,8 +47,9 @@ class Comparison:
         rows, columns = np.indices(self.thetas.shape).reshape(2, -1)
         claimed = jacobians[rows, :, columns]
         first = float(np.clip(np.cbrt(self.noise), 1e-5, _LONGEST_STEP / 10))
-        slopes, blur = self._slopes(rows, columns, first)
-        scaling = self.weights[rows] * self._sizes[rows, columns, None]
+        sizes = self._sizes(jacobians)[rows, columns]
+        slopes, blur = self._slopes(rows, columns, first * sizes)
+        scaling = self.weights[rows] * sizes[:, None]
         strengths = np.fmax(np.abs(claimed), np.abs(slopes).min(axis=0)) * scaling
         largest = strengths.reshape(*self.thetas.shape, -1).max(axis=(0, 2))
         allowed = (max(_MISMATCH, accuracy) * largest + _IMMATERIAL * largest.max())[
@@ -57,7 +58,10 @@ class Comparison:
         gaps = np.fmin.reduce(np.abs(slopes - claimed))
         suspect = gaps > allowed + blur + np.ptp(slopes, axis=0) / 2
         if len(pairs := np.flatnonzero(suspect.any(axis=1))):
-            found = {f: self._slopes(rows[pairs], columns[pairs], f * first) for f in _OTHER_STEPS}
+            found = {
+                f: self._slopes(rows[pairs], columns[pairs], f * first * sizes[pairs])
+                for f in _OTHER_STEPS
+            }
             found[1] = slopes[:, pairs], blur[pairs]
             ladder = [found[factor] for factor in sorted(found)]
             gaps[pairs] = np.fmin.reduce(
@@ -77,15 +81,18 @@ class Comparison:
         )
         return float(relative.max()), worst
 
-    @property
-    def _sizes(self) -> Array:
-        return np.where(self.thetas != 0, np.abs(self.thetas), scales_of(self.parameters))
+    def _sizes(self, jacobians: Array) -> Array:
+        """A value of 0 says nothing of a parameter's size. It is no more than what doubles an output."""
+        levels = np.maximum(np.abs(self.outputs) * self.weights, 1)
+        effects = np.nan_to_num(np.abs(jacobians) * (self.weights / levels)[:, :, None])
+        at_zero = 1 / np.maximum(effects.max(axis=(0, 1)), 1 / scales_of(self.parameters))
+        return np.where(self.thetas != 0, np.abs(self.thetas), at_zero)
 
-    def _slopes(self, rows: Array, columns: Array, share: float) -> tuple[Array, Array]:
+    def _slopes(self, rows: Array, columns: Array, wanted: Array) -> tuple[Array, Array]:
         """(3, pairs, outputs): the best estimate and two one-sided ones; and what noise does to them."""
         lower, upper = (bound[columns] for bound in bounds_of(self.parameters))
         values, pairs = self.thetas[rows, columns], np.arange(len(rows))
-        step = np.minimum(share * self._sizes[rows, columns], (upper - lower) / 4)
+        step = np.minimum(wanted, (upper - lower) / 4)
         step = np.where(values + 2 * step <= upper, step, -step)
         # Next to a bound, both steps go inward.
         central = (lower <= values - np.abs(step)) & (values + np.abs(step) <= upper)

@@ -61,7 +61,8 @@ def choose_method(study: Study, evaluator: Evaluator) -> tuple[str, str]:
     if not budgeted and black_box:
         affordable = usual_budget(evaluator)
     if count <= affordable and (listed or study.is_enumerated):
-        return "ybt", f"all {count:,} allowed experiments can be evaluated"
+        number = "" if study.space.constrained else f"{count:,} "
+        return "ybt", f"all {number}allowed experiments can be evaluated"
     if budgeted:
         return "surrogate", "the number of evaluations is limited"
     if black_box:

@@ -293,3 +293,26 @@ def test_a_grid_that_hides_a_parameter_is_named_as_a_possible_cause():
     with pytest.raises(doe.IdentifiabilityError, match="the grid may have missed"):
         doe.optimize(model, "ybt")
     assert doe.optimize(model).design.points[:, 0] == pytest.approx([0, 0.01], abs=1e-4)
+
+
+@pytest.mark.parametrize("top", [1e-9, 1e-6])
+def test_e_over_scenarios_keeps_its_bound_when_one_variance_dwarfs_the_rest(top):
+    values = {"a": 0, "k": 1e6 / top, "d": 0}
+    model = curve(lambda x, a, k, d: a + k * x + d * x**2, 0, top, values, sigma=1e4)
+    scenarios = [{"k": 0.5e6 / top}, {"k": 2e6 / top}]
+    result = doe.optimize(doe.Problem(model, "E", scenarios=scenarios), "ybt")
+    assert result.efficiency_bound > 0.9999
+    np.testing.assert_allclose(result.design.weights, [0.25, 0.5, 0.25], atol=1e-4)
+
+
+@pytest.mark.parametrize("top", [1e-6, 1, 1e9, 1e12])
+def test_the_final_check_passes_a_parameter_at_zero_in_any_unit(top):
+    values = {"a": 2, "k": 0.1 * top, "d": 0}
+    model = curve(lambda s, a, k, d: a * s / (k + s + d * s**2), 0, top, values, sigma=0.01)
+    s = np.linspace(0, 1, 2001)
+    share = s / (0.1 + s)
+    rows = np.column_stack([share, share / (0.1 + s), share**2 * s])
+    design = doe.optimize(model).design
+    own = np.column_stack([np.interp(design.points[:, 0] / top, s, column) for column in rows.T])
+    inverse = np.linalg.inv(own.T * design.weights @ own)
+    assert np.einsum("ni,ij,nj->n", rows, inverse, rows).max() == pytest.approx(3, rel=1e-3)
