@@ -85,6 +85,8 @@ def jacobians(earlier: Path, workloads: Path) -> None:
 def studies(earlier: Path, workloads: Path) -> None:
     ratios = []
     for name in runpy.run_path(str(workloads))["WORKLOADS"]:
+        # Untimed, so that neither side has to wait for the libraries to come from the disk.
+        _answer(_ROOT, workloads, str(workloads), name)
         # Before and after, so that a drift in the machine's speed cancels.
         new, old, again = (
             _answer(source, workloads, str(workloads), name) for source in (_ROOT, earlier, _ROOT)

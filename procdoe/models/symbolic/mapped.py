@@ -1,8 +1,7 @@
-"""Calling a CasADi function on many rows at once, in its interpreter and without copies."""
+"""Calling a CasADi function on many rows at once, in its interpreter."""
 
 import contextlib
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
@@ -14,7 +13,7 @@ from procdoe.models.symbolic.threads import construction_lock, run_jobs, thread_
 
 _LARGEST_CHUNK = 1024
 _WORTH_THREADS = 100_000  # Interpreted instructions, of a few nanoseconds each.
-_LARGEST_KEPT = 2000  # Numbers in a buffer. A small one takes longer to make than to use.
+_SHORT = 1000  # Instructions. Preparing a call of such a function takes longer than the call.
 
 
 class Mapped:
@@ -28,20 +27,18 @@ class Mapped:
         self._function, self._work, self._solver = function, work, solver
         self._widths = [function.nnz_out(index) for index in range(function.n_out())]
         self._maps: dict[int, ca.Function] = {1: function}
-        self._keeps_buffers = not solver and function.sz_w() <= _LARGEST_KEPT
-        # By rows. A buffer is taken out while in use, so that no two threads share it.
-        self._idle: dict[int, tuple[Any, Callable[[], None]]] = {}
+        # By their rows. One is taken out while in use, so that no two threads share it.
+        self._trays: dict[int, _Tray] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_idle": {}}
+        return vars(self) | {"_trays": {}}
 
     def __call__(self, *arguments: Array) -> list[Array]:
         count = len(arguments[0])
-        results = [np.empty((count, width)) for width in self._widths]
         parallel = self._solver or count * self._work > _WORTH_THREADS
-        if not parallel and 0 < count <= _LARGEST_CHUNK:
-            self._run(self._map(count), arguments, results, slice(0, count))
-            return results
+        if not parallel and 0 < self._work <= _SHORT and 0 < count <= _LARGEST_CHUNK:
+            return self._on_tray(arguments, count)
+        results = [np.empty((count, width)) for width in self._widths]
         share = -(-count // thread_count()) if parallel else count
         size = 1 if self._solver else min(share, _LARGEST_CHUNK) or 1
         parts = [slice(start, min(start + size, count)) for start in range(0, count, size)]
@@ -55,6 +52,14 @@ class Mapped:
             run_jobs(jobs, parallel=parallel, solver=self._solver)
         return results
 
+    def _on_tray(self, arguments: tuple[Array, ...], count: int) -> list[Array]:
+        step = 1 << max(count.bit_length() - 3, 0)  # Few sizes, with at most a quarter to spare.
+        size = -(-count // step) * step
+        tray = self._trays.pop(size, None) or _Tray(self._map(size), arguments, size)
+        results = tray(arguments, count)
+        self._trays[size] = tray
+        return results
+
     def _map(self, size: int) -> ca.Function:
         if size not in self._maps:
             with construction_lock:
@@ -64,13 +69,12 @@ class Mapped:
     def _run(
         self, mapped: ca.Function, arguments: tuple[Array, ...], results: list[Array], rows: slice
     ) -> None:
-        count = rows.stop - rows.start
-        buffer, trigger = self._idle.pop(count, None) or mapped.buffer()
+        buffer, trigger = mapped.buffer()
         # The buffer holds raw pointers, so the arrays must outlive the call.
         given = [
             np.ascontiguousarray(values[rows], dtype=float)
             if values.ndim > 1
-            else np.repeat(values[None].astype(float), count, axis=0)
+            else np.repeat(values[None].astype(float), rows.stop - rows.start, axis=0)
             for values in arguments
         ]
         for index, values in enumerate(given):
@@ -79,14 +83,35 @@ class Mapped:
         for index, values in enumerate(results):
             if values.size:
                 buffer.set_res(index, values[rows].data)
-        try:
+        with contextlib.suppress(*[RuntimeError] * self._solver):
             trigger()
-            if buffer.ret():
-                raise RuntimeError(f"CasADi could not evaluate {self._function.name()}")
-        except RuntimeError:
-            if not self._solver:
-                raise
-            for values in results:
-                values[rows] = np.nan
-        if self._keeps_buffers:
-            self._idle[count] = buffer, trigger
+            if not buffer.ret():
+                return
+            raise RuntimeError(f"CasADi could not evaluate {self._function.name()}")
+        for values in results:
+            values[rows] = np.nan
+
+
+class _Tray:
+    """A mapped function with arrays of its own. Spare rows keep arguments that it was given before."""
+
+    def __init__(self, mapped: ca.Function, first: tuple[Array, ...], size: int) -> None:
+        self._name, (self._buffer, self._trigger) = mapped.name(), mapped.buffer()
+        self._arguments = [np.empty((size, mapped.nnz_in(k) // size)) for k in range(len(first))]
+        for own, values in zip(self._arguments, first, strict=True):
+            own[:] = (values[0] if values.ndim > 1 else values).ravel()
+        self._results = [np.empty((size, mapped.nnz_out(k) // size)) for k in range(mapped.n_out())]
+        for index, values in enumerate(self._arguments):
+            if values.size:
+                self._buffer.set_arg(index, values.data)
+        for index, values in enumerate(self._results):
+            if values.size:
+                self._buffer.set_res(index, values.data)
+
+    def __call__(self, arguments: tuple[Array, ...], count: int) -> list[Array]:
+        for own, values in zip(self._arguments, arguments, strict=True):
+            own[:count] = values.reshape(count, own.shape[1]) if values.ndim > 2 else values
+        self._trigger()
+        if self._buffer.ret():
+            raise RuntimeError(f"CasADi could not evaluate {self._name}")
+        return [values[:count].copy() for values in self._results]
