@@ -43,6 +43,8 @@ def fitting() -> Iterator[Figure]:
             points = rng.uniform([0.1, 0.1, 320], [10, 10, 380], (count, 3))
             table = np.hstack([points, rng.normal(model.simulate(points), 0.01)])
             np.savetxt(path, table, "%.8g", ",", header="pa,pb,T,rate", comments="")
+            if not peaks:  # What only a process's first fit allocates would flatter the ratio.
+                doe.fit(start, path)
             tracemalloc.start()
             doe.fit(start, path)
             peaks.append(tracemalloc.get_traced_memory()[1])
