@@ -149,11 +149,11 @@ def _black_box_error(study: Study, sample: Sample, rows: Array, scales: Array) -
     weights = (
         scales / np.maximum(model.noise.deviations(response.outputs[rows]), 1e-300)[:, :, None]
     )
-    exact = response.jacobians[rows]
+    exact, sigmas = response.jacobians[rows], np.tile(model.noise.absolute, len(points))
     errors = []
     # These are not the steps that a black box takes by default, so it is not compared with itself.
     for noise in (2e-7, 2e-11, 2e-15):
-        estimate, _ = Differences(model.parameters, noise).jacobian(
+        estimate, _ = Differences(model.parameters, noise, sigmas).jacobian(
             lambda values: model.kernel.simulate(points, values).outputs.ravel(),
             theta,
             response.outputs[rows].ravel(),

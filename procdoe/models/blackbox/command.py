@@ -55,7 +55,7 @@ class CommandModel(Model):
             None if directory is None else Path(directory).absolute(),
             existing_files(files),
         )
-        self._kernel = BlackBoxKernel(box, self, noise)
+        self._kernel = BlackBoxKernel(box, self, noise, self._noise.absolute)
 
 
 def _resolved(command: Sequence[str | os.PathLike[str]]) -> list[str]:

@@ -15,6 +15,9 @@ _DOUBTFUL = 0.02
 _TELLING = 100  # Times the noise: a smaller change of the outputs says little.
 _LAST_DIGITS = 1e-12  # A relative change that a step 300 times shorter loses in floating point.
 _FAR_LONGER, _AS_GOOD_AS_ZERO, _MOST_RESIZINGS = 100, 1e-9, 6
+_AGREEMENT = 1e-5
+
+_Column = tuple[Array, Array, float]  # The slopes, their bend and the step.
 
 
 class CallError(Exception):
@@ -27,6 +30,7 @@ class Differences:
 
     parameters: Sequence[Parameter]
     noise: float
+    sigmas: Array  # Of the outputs.
 
     def steps(self, theta: Array) -> Array:
         """noise^(1/3) of each parameter's size, which balances noise against curvature."""
@@ -77,19 +81,34 @@ class Differences:
         centre: Array,
         index: int,
         step: float,
-    ) -> tuple[Array, Array, float]:
-        """The column, its bend and its step. A value of 0 says nothing of a parameter's size, nor does
-        an estimate that is 0 up to rounding. There the outputs' answer sizes the step."""
+    ) -> _Column:
+        """A value of 0 says nothing of a parameter's size, nor does an estimate that is 0 up to
+        rounding. There the outputs' answer sizes the step."""
 
-        def is_lost(column: Array, step: float) -> bool:
-            return bool((np.abs(column) * step <= _TELLING * self.noise * np.abs(centre)).all())
+        def is_lost(column: Array, step: float, sizes: Array = centre) -> bool:
+            return bool((np.abs(column) * step <= _TELLING * self.noise * np.abs(sizes)).all())
 
-        def straight(step: float) -> tuple[Array, Array, float] | None:
+        def straight(step: float) -> _Column | None:
             with contextlib.suppress(CallError), np.errstate(all="ignore"):
                 column, bend = self._slope(outputs_at, theta, centre, index, step)
                 if bend.max() <= self._allowed_bend * np.abs(column).max() or is_lost(bend, step):
                     return column, bend, step
             return None
+
+        def above_rounding(found: _Column) -> _Column:
+            """An output near 0 may be a difference of large terms, whose rounding does not show in it.
+            Then ever longer steps agree ever better."""
+            chosen, least = found, np.inf
+            for _ in range(_MOST_RESIZINGS):
+                longer = found[2] * _FAR_LONGER
+                if longer > (item.upper - item.lower) / 4 or (other := straight(longer)) is None:
+                    break
+                if (gap := np.abs(other[0] - found[0]).max()) >= least:
+                    break
+                chosen, least, found = found, gap, other
+                if gap <= _AGREEMENT * np.abs(other[0]).max():
+                    break
+            return chosen
 
         item = self.parameters[index]
         if theta[index] == 0 and not item.scale:
@@ -103,6 +122,8 @@ class Differences:
                 if longer > (item.upper - item.lower) / 4 or (other := straight(longer)) is None:
                     break
                 found = other
+            if found and found[0].any() and is_lost(found[0], found[2], self.sigmas):
+                return above_rounding(found)
             return found or (*self._slope(outputs_at, theta, centre, index, step), step)
         column, bend = self._slope(outputs_at, theta, centre, index, step)
         if is_lost(column, step) and (longer := self._step_at_zero(index)) > _FAR_LONGER * step:

@@ -55,7 +55,7 @@ class BlackBoxModel(Model):
         box = _FunctionBox(
             function, jacobian, timeout, existing_files(files), _constructing_files()
         )
-        self._kernel = BlackBoxKernel(box, self, noise)
+        self._kernel = BlackBoxKernel(box, self, noise, self._noise.absolute)
 
 
 def _constructing_files() -> list[Path]:

@@ -6,6 +6,7 @@ import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -39,13 +40,13 @@ class BlackBox(ABC):
 class BlackBoxKernel(Kernel):
     is_black_box = True
 
-    def __init__(self, box: BlackBox, model: Model, noise: float) -> None:
+    def __init__(self, box: BlackBox, model: Model, noise: float, sigmas: Array) -> None:
         if checks.positive(noise, "`noise`") >= 0.1:
             raise InputError(f"`noise` is the outputs' relative error; {noise:g} is far too large.")
         self._box = box
         self._inputs, self._outputs = names(model.inputs), names(model.outputs)
         self._parameters = names(model.parameters)
-        self._differences = Differences(model.parameters, noise)
+        self._differences = Differences(model.parameters, noise, sigmas)
         self._wanted = np.ones(len(self._parameters), dtype=bool)
         self.output_noise = noise
         self.precision = min(noise ** (2 / 3), 1e-5)
@@ -62,7 +63,7 @@ class BlackBoxKernel(Kernel):
             itertools.compress(self._differences.parameters, wanted),
         )
         vars(sparing).update(
-            _wanted=wanted, _differences=Differences(list(parameters), self.output_noise)
+            _wanted=wanted, _differences=replace(self._differences, parameters=list(parameters))
         )
         return sparing
 
