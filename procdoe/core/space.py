@@ -87,10 +87,24 @@ class DesignSpace:
 
     def repair(self, points: Array) -> Array:
         """Move points to allowed ones nearby. Some may stay outside: ask `contains`."""
-        if self.constrained and self.stepped.any():
-            points = self.project(points, self.upper > self.lower)
-        points = self.snap(points)
-        return self.project(points, self.sliding & ~self.stepped) if self.constrained else points
+        if not self.constrained:
+            return self.snap(points)
+        if not self.stepped.any():
+            return self.project(self.snap(points), self.sliding)
+        points = self.project(points, self.upper > self.lower)
+        repaired = self.project(self.snap(points), self.sliding & ~self.stepped)
+        if len(rows := np.flatnonzero(~self.contains(repaired))):
+            repaired[rows] = self._snapped_in_turn(points[rows])
+        return repaired
+
+    def _snapped_in_turn(self, points: Array) -> Array:
+        """The coarsest steps first, so that the finer inputs can make up for them."""
+        steps = [item.resolution or math.inf for item in self.inputs] / self.width
+        movable = self.upper > self.lower
+        for index in sorted(np.flatnonzero(self.stepped), key=lambda index: -steps[index]):
+            points[:, index], movable[index] = self.snap(points)[:, index], False
+            points = self.project(points, movable)
+        return points
 
     def place(self, unit: Array) -> Array:
         """Allowed points from unit-cube ones, each level being equally likely. May return fewer."""
@@ -178,6 +192,11 @@ class DesignSpace:
             wanted = grid.get(item.name) if isinstance(grid, Mapping) else grid
             axes.append(_axis(item, wanted, usual))
         return axes
+
+    def grid(self, grid: Grid | None) -> Array:
+        """Its points, those that break a constraint included."""
+        mesh = np.meshgrid(*self.grid_axes(grid), indexing="ij", copy=False)
+        return np.stack(mesh, axis=-1).reshape(-1, self.dimension)
 
     def _violations(self, slacks: Array) -> Array:
         return np.where(self.is_equality, slacks, np.minimum(slacks, 0))

@@ -60,6 +60,8 @@ def choose_method(study: Study, evaluator: Evaluator) -> tuple[str, str]:
     budgeted = math.isfinite(affordable)
     if not budgeted and black_box:
         affordable = usual_budget(evaluator)
+    if count > affordable and study.is_enumerated and study.space.constrained:
+        count = study.space.contains(study.space.grid(None)).sum()
     if count <= affordable and (listed or study.is_enumerated):
         number = "" if study.space.constrained else f"{count:,} "
         return "ybt", f"all {number}allowed experiments can be evaluated"

@@ -19,11 +19,8 @@ def allowed_candidates(task: Task) -> Array:
     """The problem's candidates or its grid, without the points that break a constraint."""
     points = task.study.candidates
     if points is None:
-        axes = task.space.grid_axes(task.study.grid)
-        _require_memory(task, math.prod(map(len, axes)))
-        points = np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1).reshape(
-            -1, len(axes)
-        )
+        _require_memory(task, math.prod(map(len, task.space.grid_axes(task.study.grid))))
+        points = task.space.grid(task.study.grid)
     else:
         _require_memory(task, len(points))
     allowed = task.space.contains(points)

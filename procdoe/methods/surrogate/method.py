@@ -48,7 +48,11 @@ class SurrogateOptions(options.WeighingOptions):
 
 def surrogate(task: Task, settings: SurrogateOptions) -> Iterations:
     evaluator = task.evaluator
-    candidates = None if task.study.candidates is None else allowed_candidates(task)
+    # Constraints can leave so few points of a lattice that no climb gets from one to the next.
+    is_sparse = task.study.is_enumerated and task.space.constrained
+    candidates = (
+        allowed_candidates(task) if is_sparse or task.study.candidates is not None else None
+    )
     batch = settings.batch or evaluator.runner.worker_count
     patience = settings.patience or max(20, 3 * task.space.dimension)
 
