@@ -100,7 +100,7 @@ def assemble(planner: Planner, outcome: Outcome) -> Result:
         design=chosen,
         criterion_value=planner.reported(iterate.value),
         log10_det=precision.log10_det,
-        efficiency_bound=iterate.bound if basis else None,
+        efficiency_bound=iterate.bound and iterate.bound * planner.range_share if basis else None,
         bound_basis=basis,
         status="stalled" if doubted and outcome.status == "converged" else outcome.status,
         notes=(

@@ -9,6 +9,7 @@ import numpy as np
 
 from procdoe.core.checks import Array
 from procdoe.core.errors import InputError
+from procdoe.core.sampling import SobolSequence
 from procdoe.core.space import unique_rows
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.runner import Runner
@@ -65,6 +66,8 @@ class Planner(Course):
         self._optima: dict[bytes, Iterate] = {}  # Of single scenarios, by their values.
         self.optima: Array | None = None
         self.range_warning: str | None = None
+        # The worst efficiency found in the ranges, as a share of the worst in the scenarios.
+        self.range_share = 1.0
         self._listed: tuple[Iterate, tuple[Iterate, Array]] | None = None
         self._consider(scenario_table(study.scenarios, study.model.parameters))
 
@@ -127,6 +130,10 @@ class Planner(Course):
         if outcome.status != "interrupted":
             try:
                 explored = rng.permutation(outcome.iterate.explored.points)[:landmarks]
+                if self.method.moves_points and (ruler := self.evaluator.ruler).bent.any():
+                    # Few of those lie in the decades next to a bound.
+                    unit = ruler.unwarp(SobolSequence(explored.shape[1], 0).take(landmarks // 2))
+                    explored = np.vstack([self.study.space.place(unit), explored])[:landmarks]
                 search = RangeSearch(
                     ranges,
                     lambda values: scenario_table(Scenarios(values), parameters),
@@ -144,7 +151,9 @@ class Planner(Course):
                 outcome, self.range_warning = settled(outcome, search, judged, self._widened)
         if outcome.status == "interrupted":
             self.notes.append(f"After Ctrl-C, {_ONLY_LISTED}")
-        elif search.has_gaps:
+            return outcome
+        self.range_share = math.exp(-search.dip)
+        if search.has_gaps:
             self.notes.append(
                 "In parts of the ranges no design was found at all. Those do not count."
             )

@@ -21,6 +21,8 @@ from procdoe.planning.designing import VERIFY_NOTE
 from procdoe.planning.poles import pole_warning
 from procdoe.planning.result import Result, evidence_of
 from procdoe.planning.rivals.arena import contrasted
+from procdoe.planning.worst_case import UNSETTLED
+from procdoe.problem.scenarios import ranges_of
 from procdoe.problem.study import Study
 from procdoe.solvers.search.sweep import SEARCH_RESOLUTION
 from procdoe.solvers.search.verification import search_for_bound
@@ -140,11 +142,15 @@ def verified(
             if study.candidates is not None
             else pole_warning(evaluator, evidence.certificate, support)
         )
-    is_unbounded = findings.at_fold or pole is not None
+    is_unsettled = any(note.startswith(UNSETTLED) for note in result.notes)
+    is_unbounded = findings.at_fold or pole is not None or is_unsettled
     highest = variance.max(initial=again.max())
     bound = efficiency_bound(evidence.value, evidence.certificate.ceiling(highest), _SAME_MODEL)
     if study.candidates is None:
         bound = min(bound, 1 - SEARCH_RESOLUTION)
+    if result.robust == "worst-case" and study.scenarios and ranges_of(study.scenarios):
+        # This search sees the listed scenarios alone, and not the dips between them.
+        bound = min(bound, result.efficiency_bound or 1)
     basis: Basis = "search" if study.candidates is None else "grid"
     spent = runner.stopwatch.seconds()
     notes = [note for note in result.notes if not note.startswith(VERIFY_NOTE)]

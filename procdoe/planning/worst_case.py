@@ -18,12 +18,17 @@ from procdoe.core.space import unique_rows
 from procdoe.evaluation.pool import Pool
 from procdoe.methods.loop.driver import Outcome
 from procdoe.methods.loop.task import Iterate, Task
+from procdoe.planning.range_ruler import RangeRuler, leverages
 from procdoe.problem.scenarios import Ranges
 
+UNSETTLED = "The search of the ranges did not settle."
 _WORSE = 0.005  # Of log efficiency. A smaller shortfall is not worth a further scenario.
 _SPREAD, _MOST_CORNERS = 32, 64
-_REACHES = (0.2, 0.05, 0.012)  # In the unit cube, of the moves from the worst values.
+_REACHES = (0.2, 0.05, 0.012)  # On the ruler, of the moves from the worst values.
 _FOLLOWED, _CONFIRMED, _APART = 6, 8, 0.04
+# Over many decades a good design has a dozen dips of equal depth. With few ranges, all of them
+# get followed, and further down.
+_MOVES, _LAST_REACHES = 48, (0.003, 0.0008)
 _ROUGH = 1e-3
 _MOST_ROUNDS = 12
 _BROKEN, _USELESS = 1e-4, 100  # Of a limited quantity's range; and of log efficiency.
@@ -51,7 +56,9 @@ class RangeSearch:
 
     def __post_init__(self) -> None:
         self._guesses: dict[bytes, _Guess | None] = {}
+        self.dip = 0.0  # How far the last design's log efficiency fell below that of its scenarios.
         size = len(self.ranges.names)
+        self._ruler = RangeRuler(size, self._profile)
         corners = self.rng.integers(0, 2, (_MOST_CORNERS, size))
         if 2**size <= _MOST_CORNERS:
             corners = np.array(list(itertools.product((0, 1), repeat=size)))
@@ -66,9 +73,10 @@ class RangeSearch:
         """Parameter values at which this design's log efficiency is below `value`, and the lowest."""
         self._score([guess for guess in self._guesses.values() if guess], points, weights)
         axes = np.eye(len(self.ranges.names))
-        for reach in _REACHES:
+        followed = max(_FOLLOWED, _MOVES // (2 * len(axes)))
+        for reach in _REACHES + _LAST_REACHES * (followed > _FOLLOWED):
             moved = [
-                guess.unit + reach * np.vstack([axes, -axes]) for guess in self._worst(_FOLLOWED)
+                guess.unit + reach * np.vstack([axes, -axes]) for guess in self._worst(followed)
             ]
             self._score(self._add(np.clip(np.vstack([axes[:0], *moved]), 0, 1)), points, weights)
         worst = self._worst(_CONFIRMED)
@@ -78,13 +86,19 @@ class RangeSearch:
                 guess.shortfall -= optimum - guess.optimum
                 guess.optimum, guess.is_confirmed = optimum, True
         worse = [guess.theta for guess in worst if guess.shortfall < value - _WORSE]
-        return np.array(worse), min((guess.shortfall for guess in worst), default=value)
+        lowest = min((guess.shortfall for guess in worst), default=value)
+        self.dip = max(value - lowest, 0.0)
+        return np.array(worse), lowest
+
+    def _profile(self, unit: Array) -> Array:
+        (theta,) = self.thetas_of(self.ranges.values(unit[None]))
+        return leverages(self.task_for(theta).evaluator.sample(self.landmarks).sensitivities[0])
 
     def _add(self, unit: Array) -> list[_Guess]:
         unit = np.array([row for row in unique_rows(unit) if row.tobytes() not in self._guesses])
         if not len(unit):
             return []
-        thetas, added = self.thetas_of(self.ranges.values(unit)), []
+        thetas, added = self.thetas_of(self.ranges.values(self._ruler.unwarp(unit))), []
         for row, theta in zip(unit, thetas, strict=True):
             task = self.task_for(theta)
             try:
@@ -143,6 +157,4 @@ def settled(
             return outcome, None
     found = f"the efficiency falls to {math.exp(lowest):.3g}"
     found = found if lowest > -_USELESS / 2 else "the design breaks a limit or fails"
-    return outcome, (
-        f"The search of the ranges did not settle. Elsewhere in them {found}, so there is no bound."
-    )
+    return outcome, f"{UNSETTLED} Elsewhere in them {found}, so there is no bound."

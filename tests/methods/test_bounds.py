@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 
 import casadi as ca
 import numpy as np
@@ -159,6 +160,38 @@ def test_the_worst_case_over_a_range_means_the_range(corners):
     assert worst > 0.293
 
 
+@pytest.mark.parametrize(
+    ("rate", "ends"),
+    [
+        (lambda k: k, (0, 10)),
+        (lambda k: 1 - k, (0.5, 0.9999)),
+        (lambda k: (k - 0.37) ** 2 + 1e-3, (-1, 2)),
+    ],
+    ids=["next to 0", "next to the upper end", "in mid-range"],
+)
+@pytest.mark.slow
+def test_a_worst_case_finds_the_decades_wherever_they_are(rate, ends):
+    model = curve(lambda t, k: ca.exp(-rate(k) * t), 0, 300, {"k": ends[1]})
+    scenarios = doe.Scenarios.from_ranges(model, {"k": ends}, count=4)
+    problem = doe.Problem(model, scenarios=scenarios, robust="worst-case")
+    result = doe.verify(problem, doe.optimize(problem))
+    rates, t = rate(np.linspace(*ends, 200_001)[1:, None]), result.design.points.T
+    best = np.minimum(1 / rates, 300)
+    worst = ((t / best * np.exp(rates * (best - t))) ** 2 @ result.design.weights).min()
+    assert worst == pytest.approx(result.criterion_value, rel=0.006)
+    # No design does better over the range than the best one over some of its values.
+    assert 0.99 < result.efficiency_bound <= worst / result.criterion_value + 1e-3
+
+
+@pytest.mark.slow
+def test_verify_gives_no_bound_where_the_search_of_the_ranges_did_not_settle(monkeypatch):
+    monkeypatch.setattr("procdoe.planning.worst_case._MOST_ROUNDS", 1)
+    scenarios = doe.Scenarios.from_ranges(model := decay(3, 5), {"k": (1, 100)}, corners=True)
+    problem = doe.Problem(model, scenarios=scenarios, robust="worst-case")
+    result = doe.verify(problem, doe.optimize(problem))
+    assert result.efficiency_bound is None and "did not settle" in " ".join(result.notes)
+
+
 def test_a_range_of_decades_is_drawn_on_a_log_scale():
     drawn = [entry["k"] for entry in doe.Scenarios.from_ranges(decay(), {"k": (1, 1e4)}).values]
     assert np.histogram(np.log10(drawn), range(5))[0].tolist() == [4] * 4
@@ -229,6 +262,46 @@ def test_a_black_box_at_a_value_of_zero_works_in_any_unit(top):
         doe.BlackBoxModel,
     )
     np.testing.assert_allclose(box.jacobian([top])[0, 0], [1, -top, top**2], rtol=2e-3)
+
+
+@pytest.mark.parametrize("size", [1, 3e9, 1e12, 7e15, 1e20])
+def test_a_black_box_at_a_value_of_zero_steps_over_hidden_rounding(size):
+    box = curve(
+        lambda t, k, start: size + (start - size) * math.exp(-k * t),
+        0,
+        8,
+        {"k": 1, "start": 0},
+        doe.BlackBoxModel,
+        sigma=0.01 * size,
+    )
+    times = np.array([0, 1e-7, 1e-3, 1])
+    np.testing.assert_allclose(box.jacobian(times)[:, 0, 1], np.exp(-times), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "method", ["auto", pytest.param("surrogate", marks=pytest.mark.slow), "refine"]
+)
+def test_a_mixture_with_unequal_steps_reaches_every_level(method):
+    def terms(a, b, c):
+        return [a, b, c, a * b, a * c, b * c]
+
+    ranges = {"a": (0.05, 0.42, 0.1), "b": (0.1, 0.56, 0.02), "c": (0.01, 0.42, 0.02)}
+    model = (doe.ExplicitModel if method == "refine" else doe.BlackBoxModel)(
+        lambda x, p: {"y": sum(map(operator.mul, terms(*x.values()), p.values()))},
+        [doe.Input(name, *ends, resolution=step) for name, (*ends, step) in ranges.items()],
+        [doe.Parameter(f"b{index}", 1) for index in range(6)],
+        [doe.Output("y", 1)],
+    )
+    whole = doe.Constraint(lambda x: x["a"] + x["b"] + x["c"], equals=1)
+    result = doe.optimize(doe.Problem(model, constraints=[whole]), method)
+    percent = itertools.product(range(10, 41, 10), range(10, 57, 2), range(2, 43, 2))
+    rows = np.array([terms(*np.divide(blend, 100)) for blend in percent if sum(blend) == 100])
+    own = np.array([terms(*point) for point in result.design.points])
+    variances = (rows * np.linalg.solve((own.T * result.design.weights) @ own, rows.T).T).sum(
+        axis=1
+    )
+    assert 6 / variances.max() > (0.95 if method == "surrogate" else 0.999)
+    assert result.method == method.replace("auto", "ybt")
 
 
 @pytest.mark.parametrize("seed", [2, 3])
