@@ -89,11 +89,10 @@ class DesignSpace:
         """Move points to allowed ones nearby. Some may stay outside: ask `contains`."""
         if not self.constrained:
             return self.snap(points)
-        if not self.stepped.any():
-            return self.project(self.snap(points), self.sliding)
-        points = self.project(points, self.upper > self.lower)
+        if has_steps := self.stepped.any():
+            points = self.project(points, self.upper > self.lower)
         repaired = self.project(self.snap(points), self.sliding & ~self.stepped)
-        if len(rows := np.flatnonzero(~self.contains(repaired))):
+        if has_steps and len(rows := np.flatnonzero(~self.contains(repaired))):
             repaired[rows] = self._snapped_in_turn(points[rows])
         return repaired
 

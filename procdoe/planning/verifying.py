@@ -73,8 +73,7 @@ def with_even_map(study: Study, result: Result) -> Result:
     if not counts or slow or study.candidates is not None or result.criterion == "discriminate":
         return result
     names_varied = [item.name for item in space.inputs if item.upper > item.lower]
-    axes = space.grid_axes(dict(zip(names_varied, counts, strict=True)))
-    points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, space.dimension)
+    points = space.grid(dict(zip(names_varied, counts, strict=True)))
     with _revisited(study, result, None, None) as (_, evaluator):
         pool = evaluator.pool(points[space.contains(points)])
     if len(pool) < _LEAST_MAPPED * len(points):  # Such as under an equality.
