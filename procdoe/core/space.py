@@ -4,34 +4,27 @@ The space is a box, in which some inputs take only certain values, and which con
 c(x) = 0 may cut further. This module tests points against it, samples it, and builds its grids.
 
 A point outside is brought in by rounding its stepped inputs, and by projecting it onto the
-constraints with Gauss–Newton steps of least length. CasADi gives the constraints' gradients.
-Lengths are measured in the unit cube, to which the box is scaled, so that the inputs' units do not
-matter.
+constraints. Searches work in the unit cube, to which the space's `Transform` maps the box.
 """
 
-import itertools
+import copy
 import math
-import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
-import casadi as ca
 import numpy as np
 
-from procdoe.core import checks, tracing
+from procdoe.core import checks
 from procdoe.core.aliases import Array, Grid
 from procdoe.core.constraints import Constraint
 from procdoe.core.errors import InfeasibleError, InputError
 from procdoe.core.sampling import Sampler, SobolSequence
+from procdoe.core.slacks import FEASIBILITY, Slacks
+from procdoe.core.transform import Transform
 from procdoe.core.variables import Input, find_step_range, get_bounds, get_levels, get_names
 
-# How far an allowed point may violate a bound or a constraint. Constraints are scaled by how much
-# they vary over the box, so this is a relative tolerance.
-FEASIBILITY = 1e-10
-# For averaging, a layer of this half width in the unit cube stands for the surface of an equality.
+# For averaging, a layer of this half width, as a share of the ranges, stands for an equality's surface.
 _LAYER = 0.02
-# This many inputs in a row, or more, may be the pieces of one control.
-_SHORTEST_PROFILE = 3
 # The default grid has up to about this many points.
 _USUAL_GRID = 20_000
 # A space of at most this many points is its own default grid.
@@ -56,12 +49,14 @@ class DesignSpace:
         which are rounded afterwards, but not those with levels or equal bounds.
     continuous : mask over the inputs
         Those that may take any value in a range: the sliding ones without a resolution.
-    profiles : list of slices
-        The groups of inputs that look like the pieces of one control over time.
+    box, transform : Transform
+        The linear map to the unit cube, and the one that searches use. They start as the same.
+    controls, ordered : lists of slices
+        The inputs that are the pieces of one control, and those that must rise, as sampling times do.
     constrained, is_box : bool
         Whether there are constraints, and whether there are neither constraints nor stepped inputs.
-    is_equality : mask over the slacks
-        Which of them must be 0, and not just 0 or more.
+    slacks : Slacks
+        The constraints.
     """
 
     def __init__(
@@ -69,46 +64,40 @@ class DesignSpace:
         inputs: Sequence[Input],
         constraints: Sequence[Constraint] = (),
         aliases: Mapping[str, str] | None = None,
+        controls: Sequence[slice] = (),
+        ordered: Sequence[slice] = (),
     ) -> None:
         """The constraints may also call the inputs by the keys of `aliases`."""
         self.inputs = tuple(inputs)
         self.dimension = len(inputs)
         self.lower, self.upper = get_bounds(inputs)
+        self.box = Transform.linear(self.lower, self.upper)
+        self.transform = self.box
+        self.width = self.box.width
         self._has_range = self.upper > self.lower
-        self.width = np.where(self._has_range, self.upper - self.lower, 1.0)
         self.has_levels = np.array([item.levels is not None for item in inputs])
         self.stepped = self.has_levels | [item.resolution is not None for item in inputs]
         self.sliding = self._has_range & ~self.has_levels
         self.continuous = self._has_range & ~self.stepped
-        self.profiles = _profiles(self.inputs)
+        self.controls = controls
+        self.ordered = ordered
         self.constrained = bool(constraints)
         self.is_box = not (self.constrained or self.stepped.any())
-        self.is_equality = np.zeros(0, dtype=bool)
-        if constraints:
-            self._slack_function, self.is_equality = self._trace_constraints(
-                constraints, aliases or {}
-            )
+        self.slacks = Slacks(constraints, self.box, get_names(inputs), aliases or {})
+
+    def with_transform(self, transform: Transform) -> Self:
+        """Return the same space with another map to the unit cube."""
+        space = copy.copy(self)
+        space.transform = transform
+        return space
 
     def to_unit(self, points: Array) -> Array:
-        """Scale points from the box to the unit cube."""
-        return (points - self.lower) / self.width
+        """Map points from the box to the unit cube."""
+        return self.transform.to_unit(points)
 
     def from_unit(self, unit: Array) -> Array:
-        """Scale points from the unit cube to the box, clipped to it. A 1 gives exactly the upper bound."""
-        inside = np.clip(self.lower + unit * self.width, self.lower, self.upper)
-        return np.where(unit >= 1, self.upper, inside)
-
-    def slacks(self, points: Array) -> tuple[Array, Array]:
-        """Return the slacks (n, slacks), and their gradients in the unit cube (n, slacks, inputs).
-
-        A satisfied inequality has a slack of 0 or more, and a satisfied equality one of 0.
-        """
-        count = len(points)
-        rows = len(self.is_equality)
-        if not rows or not count:
-            return np.zeros((count, rows)), np.zeros((count, rows, self.dimension))
-        values, gradients = self._slack_function.map(count)(points.T)
-        return values.full().T, gradients.full().T.reshape(count, rows, self.dimension)
+        """Map points from the unit cube to the box, clipped to it."""
+        return self.transform.from_unit(unit)
 
     def contains(self, points: Array, tolerance: float = FEASIBILITY) -> Array:
         """Return a mask of the points that keep to the bounds, the steps and the constraints."""
@@ -123,12 +112,9 @@ class DesignSpace:
             rows = slice(start, start + _POINTS_PER_CHUNK)
             part = points[rows]
             on_steps = np.abs(self.snap(part) - part) <= tolerance * self.width
-            allowed[rows] = on_steps.all(axis=1) & self.satisfies(self.slacks(part)[0], tolerance)
+            slacks = self.slacks.linearise(part)[0]
+            allowed[rows] = on_steps.all(axis=1) & self.slacks.are_met(slacks, tolerance)
         return allowed
-
-    def satisfies(self, slacks: Array, tolerance: float = FEASIBILITY) -> Array:
-        """Return a mask of the rows of `slacks` that satisfy every constraint."""
-        return (np.abs(self._measure_violations(slacks)) <= tolerance).all(axis=1)
 
     def snap(self, points: Array) -> Array:
         """Return the nearest points within the bounds whose stepped inputs have allowed values."""
@@ -141,11 +127,14 @@ class DesignSpace:
         """Move points to allowed ones nearby. Some may stay outside, so test them with `contains`."""
         if not self.constrained:
             return self.snap(points)
-        if not self.stepped.any():
-            return self.project(self.snap(points), self.continuous)
+        points = points.copy()
+        for columns in self.ordered:
+            points[:, columns].sort(axis=1)
         # Meet the constraints with all inputs, round, and let the continuous inputs make up for that.
-        points = self.project(points, self._has_range)
-        repaired = self.project(self.snap(points), self.continuous)
+        points = self.slacks.project(points, self._has_range)
+        if not self.stepped.any():
+            return points
+        repaired = self.slacks.project(self.snap(points), self.continuous)
         outside = ~self.contains(repaired)
         if outside.any():
             repaired[outside] = self._snap_in_turn(points[outside])
@@ -161,19 +150,25 @@ class DesignSpace:
         for index in sorted(np.flatnonzero(self.stepped), key=lambda index: -steps[index]):
             points[:, index] = self.snap(points)[:, index]
             movable[index] = False
-            points = self.project(points, movable)
+            points = self.slacks.project(points, movable)
         return points
 
     def place(self, unit: Array) -> Array:
-        """Map points of the unit cube to allowed points, and drop those that cannot be repaired.
+        """Map points of the unit cube to allowed points, and drop those that cannot be repaired."""
+        return self.allow(self.from_unit_by_levels(unit))
 
-        Each level of an input gets an equal share of its axis, however the levels are spaced.
-        """
+    def from_unit_by_levels(self, unit: Array) -> Array:
+        """Map the unit cube to the box, with an equal share of its axis for each level of an input."""
         points = self.from_unit(unit)
-        for index, item in enumerate(self.inputs):
-            if item.levels is not None:
-                chosen = (unit[:, index] * len(item.levels)).astype(int)
-                points[:, index] = np.take(get_levels(item), chosen, mode="clip")
+        for index in np.flatnonzero(self.has_levels):
+            levels = get_levels(self.inputs[index])
+            points[:, index] = np.take(
+                levels, (unit[:, index] * len(levels)).astype(int), mode="clip"
+            )
+        return points
+
+    def allow(self, points: Array) -> Array:
+        """Repair points of the box, and drop those that cannot be repaired."""
         if self.is_box:
             return points
         points = self.repair(points)
@@ -197,23 +192,32 @@ class DesignSpace:
             )
         return found[:count]
 
-    def uniform_sample(self, count: int) -> Array:
-        """Return up to `count` points for averaging over the space. They are the same in every call.
+    def sample_for_quadrature(self, count: int) -> Array:
+        """Return up to `count` Sobol points for averaging over the space, the same in every call.
 
-        Points that violate a constraint are rejected, since repairing them would crowd them onto
-        the boundary. Only if that leaves too few does it fall back on `sample`.
+        Half of an input's values are even on its linear scale, and half on that of the transform. So
+        the points need `compute_quadrature_weights`. This is defensive importance sampling
+        (Hesterberg, 1995). Points that violate a constraint are rejected, since repairing them
+        would crowd them onto the boundary. Only if that leaves too few are they repaired.
         """
-        sequence = SobolSequence(self.dimension, 0)
-        if not self.constrained:
-            return self.place(sequence.take(count))
-        unit = sequence.take(max(32 * count, 4096))
-        points = self.from_unit(unit)
-        slacks, gradients = self.slacks(points)
-        # A thin layer around an equality stands for the surface itself.
-        near = np.abs(slacks) < _LAYER * np.linalg.norm(gradients, axis=2)
-        accepted = np.where(self.is_equality, near, slacks >= 0).all(axis=1)
-        inside = self.place(unit[accepted][:count])
-        return inside if len(inside) >= min(count, 64) else self.sample(count, sequence)
+        unit = SobolSequence(self.dimension, 0).take(32 * count if self.constrained else count)
+        halves = np.where(
+            unit < 0.5, self.box.from_unit(2 * unit), self.transform.from_unit(2 * unit - 1)
+        )
+        points = np.where(
+            self.transform.is_log & self.sliding, halves, self.from_unit_by_levels(unit)
+        )
+        slacks, gradients = self.slacks.linearise(points)
+        near = np.abs(slacks) < _LAYER * np.sqrt(np.vecdot(gradients, gradients))
+        accepted = np.where(self.slacks.is_equality, near, slacks >= 0).all(axis=1)
+        inside = self.allow(points[accepted][:count])
+        return inside if len(inside) >= min(count, 64) else self.allow(points[:count])
+
+    def compute_quadrature_weights(self, points: Array) -> Array:
+        """Return the weights (n,), with a mean of 1, of points from `sample_for_quadrature`."""
+        densities = (1 + 1 / self.transform.compute_stretch(points)) / 2
+        weights = 1 / densities[:, self.sliding].prod(axis=1)
+        return weights / weights.mean()
 
     def corners(self, count: int, rng: np.random.Generator) -> Array:
         """Return the box's corners, or `count` random ones if there are more, moved into the space."""
@@ -223,26 +227,6 @@ class DesignSpace:
         else:
             unit = rng.integers(0, 2, (count, self.dimension))
         return drop_repeated_rows(self.place(unit.astype(float)))
-
-    def neighbours(self, point: Array) -> Array:
-        """Return the allowed points that differ from `point` by one level, or by one step of a resolution.
-
-        Any other level counts. Under constraints, one input may also step up while another steps
-        down.
-        """
-        moved = []
-        axes = np.eye(self.dimension)
-        steps = [axes[i] * item.resolution for i, item in enumerate(self.inputs) if item.resolution]
-        for index, item in enumerate(self.inputs):
-            moved += [np.where(axes[index], level, point) for level in get_levels(item)]
-        moved += [point + sign * step for step in steps for sign in (-1, 1)]
-        if self.constrained:  # On an equality, one input can only rise if another falls.
-            moved += [point + up - down for up in steps for down in steps]
-        candidates = self.snap(np.reshape(moved, (-1, self.dimension)))
-        if self.constrained:
-            candidates = self.project(candidates, self.continuous)
-        is_neighbour = self.contains(candidates) & (candidates != point).any(axis=1)
-        return drop_repeated_rows(candidates[is_neighbour])
 
     def count(self) -> float:
         """Count the points in the box, ignoring constraints. A continuous input makes that infinite."""
@@ -273,96 +257,6 @@ class DesignSpace:
         mesh = np.meshgrid(*self.grid_axes(grid), indexing="ij", copy=False)
         return np.stack(mesh, axis=-1).reshape(-1, self.dimension)
 
-    def _measure_violations(self, slacks: Array) -> Array:
-        """Return the slacks, with 0 in place of those of the satisfied inequalities."""
-        return np.where(self.is_equality, slacks, np.minimum(slacks, 0))
-
-    def project(self, points: Array, movable: Array) -> Array:
-        """Move points onto the constraints that they violate, by the inputs in the mask `movable`.
-
-        Each Gauss–Newton step is the shortest one in the unit cube that satisfies the linearised
-        constraints, and is clipped to the box. A point stops early if it gets stuck or has no
-        finite gradient.
-        """
-        points = points.copy()
-        if not movable.any():
-            return points
-        rows = np.arange(len(points))  # The points that are still moving.
-        held = np.zeros((len(points), len(self.is_equality)), dtype=bool)
-        for _ in range(60):
-            slacks, gradients = self.slacks(points[rows])
-            violations = self._measure_violations(slacks)
-            pending = np.abs(violations).max(axis=1) > 1e-4 * FEASIBILITY
-            pending &= np.isfinite(gradients).all(axis=(1, 2))
-            rows = rows[pending]
-            violations = violations[pending]
-            gradients = gradients[pending]
-            if not len(rows):
-                break
-            active = (violations != 0) | self.is_equality
-            # Holding the constraints that the last step repaired stops a zigzag between two of them.
-            normals = gradients * (active | held[rows])[:, :, None] * movable
-            is_stuck = (held[rows] == active).all(axis=1)
-            held[rows] = active
-            unit = self.to_unit(points[rows])
-            # The second pass leaves out the inputs that the first pushed against their bounds.
-            for _ in range(2):
-                step = -(np.linalg.pinv(normals, rcond=1e-10) @ violations[:, :, None])[:, :, 0]
-                blocked = ((unit <= 0) & (step < 0)) | ((unit >= 1) & (step > 0))
-                normals = normals * ~blocked[:, None, :]
-            moved = np.clip(points[rows] + step * self.width, self.lower, self.upper)
-            is_stuck &= (moved == points[rows]).all(axis=1)
-            points[rows] = moved
-            rows = rows[~is_stuck]  # For the others, the next step would be no different.
-            if not len(rows):
-                break
-        return points
-
-    def _trace_constraints(
-        self, constraints: Sequence[Constraint], aliases: Mapping[str, str]
-    ) -> tuple[ca.Function, Array]:
-        """Build the CasADi function behind `slacks`, and the mask of the slacks that are equalities.
-
-        Each entry of a constraint's quantity gives one slack for each of its finite limits. The
-        slack is divided by the entry's interquartile range over the box, so that one tolerance
-        suits all constraints.
-        """
-        x = ca.SX.sym("x", self.dimension)
-        probe = self.from_unit(np.random.default_rng(0).random((64, self.dimension)))
-        slacks = []
-        is_equality = []
-        for position, constraint in enumerate(constraints, start=1):
-            what = f"Constraint {position} on the inputs"
-            assert callable(constraint.quantity)
-            named = tracing.NamedValues("input", get_names(self.inputs), x)
-            named |= {alias: named[name] for alias, name in aliases.items() if name in named}
-            quantity = tracing.stack_column(tracing.trace(constraint.quantity, what, named), what)
-            target = constraint.lower if constraint.lower == constraint.upper else constraint.equals
-            for entry in ca.vertsplit(quantity):
-                if entry.op() in (ca.OP_LE, ca.OP_LT, ca.OP_EQ):
-                    raise InputError(
-                        f"{what} returns a comparison. Return the quantity itself, and give its "
-                        "limit as `lower`, `upper` or `equals`."
-                    )
-                values = tracing.build_function("probe", [x], [entry]).map(64)(probe.T).full()
-                values = values[np.isfinite(values)]
-                spread = np.ptp(np.percentile(values, [25, 75])) if len(values) else 0
-                sides = []
-                if target is not None:
-                    sides.append(entry - target)
-                else:
-                    if math.isfinite(constraint.lower):
-                        sides.append(entry - constraint.lower)
-                    if math.isfinite(constraint.upper):
-                        sides.append(constraint.upper - entry)
-                for side in sides:
-                    slacks.append(side / (spread or 1.0))
-                    is_equality.append(target is not None)
-        stacked = ca.vertcat(*slacks)
-        gradients = ca.jacobian(stacked, x) @ ca.diag(self.width)
-        function = tracing.build_function("slacks", [x], [stacked, ca.vec(gradients.T)])
-        return function, np.array(is_equality)
-
 
 def drop_repeated_rows(points: Array) -> Array:
     """Return `points` without repeated rows, in their original order."""
@@ -380,23 +274,6 @@ def find_first_occurrences(points: Array) -> Array:
     # Rows compare far faster as bytes. Adding 0 turns −0 into 0.
     rows = np.ascontiguousarray(points + 0.0).view(np.dtype((np.void, 8 * points.shape[1])))
     return np.sort(np.unique(rows.ravel(), return_index=True)[1])
-
-
-def _profiles(inputs: Sequence[Input]) -> list[slice]:
-    """Guess from their names which inputs are the pieces of one control over time.
-
-    These are three or more inputs in a row with the same bounds, whose names differ only in digits
-    and dots, such as u_0, u_1, u_2. Searches then try profiles with few switches, and the surrogate
-    correlates neighbouring pieces. So renaming the inputs can change the design that a method
-    finds.
-    """
-
-    def kind(index: int) -> tuple[str, float, float]:
-        item = inputs[index]
-        return re.sub(r"[\d.]+", "", item.name), item.lower, item.upper
-
-    rows = (list(members) for _, members in itertools.groupby(range(len(inputs)), kind))
-    return [slice(row[0], row[-1] + 1) for row in rows if len(row) >= _SHORTEST_PROFILE]
 
 
 def _snap_values(item: Input, values: Array) -> Array:

@@ -6,10 +6,9 @@ import numpy as np
 
 from procdoe.core.aliases import Array
 from procdoe.core.sampling import LatinHypercubes
+from procdoe.core.transform import Transform
 from procdoe.core.variables import Parameter, get_bounds, get_scales, get_values
 
-# Bounds that are this many times apart, which is two decades but for rounding, get a log scale.
-_WIDE_RATIO = 99.99
 # In decades: how far from a centre values are drawn. The draws take these in turn.
 _DISTANCES = (0.1, 0.4, 1.0, 3.0, 8.0)
 # So many decades are searched below an upper bound, if the lower one is 0.
@@ -63,11 +62,10 @@ class ParameterSpace:
         is_bounded = np.isfinite(self.upper - self.lower)
         lower = np.where(is_bounded, self.lower, 0)
         upper = np.where(is_bounded, self.upper, 1)
-        is_far_above = (self.start > 0) & (upper >= _WIDE_RATIO * self.start)
+        # A range from 0 has no decades of its own. They count if the start lies far below its top.
+        is_far_above = Transform.for_bounds(np.clip(self.start, 0, upper), upper).is_log
         below_start = np.where(is_far_above, self.start / 10, upper)
         deepest = np.minimum(upper / 10**_DECADES_BELOW_UPPER, below_start)
         lowest = np.where((lower == 0) & (self.is_log | is_far_above), deepest, lower)
-        is_log = (lowest > 0) & (self.is_log | (upper >= _WIDE_RATIO * lowest))
-        ratio = np.where(is_log, upper, 1) / np.where(is_log, lowest, 1)
-        drawn = np.where(is_log, lowest * ratio**unit, lower + unit * (upper - lower))
-        return np.where(is_bounded, np.minimum(drawn, upper), otherwise)
+        drawn = Transform.for_bounds(lowest, upper, self.is_log).from_unit(unit)
+        return np.where(is_bounded, drawn, otherwise)

@@ -9,30 +9,31 @@ Gradients by the inputs are vector–Jacobian products (reverse-mode differentia
 has them, and one-sided finite differences otherwise. They are taken in the unit cube.
 """
 
+import copy
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Self
 
 import numpy as np
 
 from procdoe.core.aliases import Array
-from procdoe.core.ruler import Ruler
+from procdoe.core.space import DesignSpace
 from procdoe.core.variables import get_names, get_scales
-from procdoe.evaluation.pool import Pool
+from procdoe.evaluation.pool import Pool, compress_rows
 from procdoe.evaluation.run_noise import RunNoise
 from procdoe.evaluation.runner import Runner
 from procdoe.models.backend import Response
 from procdoe.problem.study import Study
 
-T = TypeVar("T")
 NO_NOISE_MESSAGE = (
     "a reading of 0 would have no noise; give the output a sigma beside relative_sigma"
 )
-_MAX_SEARCHES = 6  # The most runs of a search that keeps meeting new bounds of states.
 _ON_LIMIT = 1e-4  # A point this close to a limit, in the unit cube, lies on it.
 _ALL = slice(None)
-_ENTRIES_PER_CHUNK = 250_000  # A large pool is evaluated in chunks of so many sensitivities.
+_ENTRIES_PER_CHUNK = 250_000  # Many points are evaluated in chunks of so many numbers.
+_LEAST_CHUNK = 32  # Points.
 # The instructions that it takes to handle a point, each of its inputs, and each entry of its S.
 _PER_POINT = 1000
 _PER_INPUT = 600
@@ -54,15 +55,15 @@ class Sample:
         """A mask of the points where the model is solved and all limits on its predictions hold."""
         return self.solved & (self.slacks >= 0).all(axis=1)
 
+    @functools.cached_property
+    def roots(self) -> Array:
+        """The sensitivities as a pool keeps them."""
+        return compress_rows(self.sensitivities)
+
     @property
     def pool(self) -> Pool:
         """The usable points."""
-        return Pool(self.points, self.sensitivities)[self.usable]
-
-    @property
-    def solver_state(self) -> Array:
-        """The backend's solver state (n, scenarios, any), as a warm start for nearby points."""
-        return _group_by_point(self.response.solver_state, len(self.sensitivities))
+        return Pool(self.points, self.roots)[self.usable]
 
     def find_response_rows(self, rows: Array) -> Array:
         """Return the rows of `response` that belong to some points, scenario after scenario."""
@@ -98,14 +99,6 @@ class Evaluator:
         # that never matter, and would only slow a search down. So a family of bounds is watched
         # only once one of them has been seen broken.
         self.watched = np.zeros(len(self._backend.bound_families), dtype=bool)
-        self.has_gradients = not self._backend.is_black_box
-        # The coordinate transform, which searches make logarithmic where the model is steep. A
-        # black box needs it from its first difference on.
-        self.ruler = (
-            Ruler.even(self.space.dimension)
-            if self.has_gradients
-            else Ruler.for_bounds(self.space.lower, self.space.upper)
-        )
 
     @property
     def work(self) -> float:
@@ -113,14 +106,11 @@ class Evaluator:
         numbers = _PER_INPUT * self.space.dimension + _PER_SENSITIVITY * math.prod(self.shape[1:])
         return len(self.thetas) * (self._backend.work + numbers + _PER_POINT)
 
-    def run_with_watched_bounds(self, search: Callable[[Array], T]) -> T:
-        """Call `search` with the mask of watched bounds, and again if it has met further ones."""
-        for _ in range(_MAX_SEARCHES):
-            watched = self.watched
-            found = search(watched)
-            if (self.watched == watched).all():
-                break
-        return found
+    def with_space(self, space: DesignSpace) -> Self:
+        """Return the same evaluator for `space`, which differs from its own in the transform."""
+        evaluator = copy.copy(self)
+        evaluator.space = space
+        return evaluator
 
     def affordable(self) -> float:
         """Return how many more points the budget allows."""
@@ -164,26 +154,46 @@ class Evaluator:
             points, sensitivities, slacks, solved & ~np.isnan(slacks).any(axis=1), response
         )
 
-    def pool(self, points: Array) -> Pool:
-        """Evaluate any number of points, and return the usable ones.
+    def get_warm_start(self, sample: Sample) -> Array | None:
+        """Return the solver state (n, scenarios, any) of a sample, for points close to its own.
 
-        Many cheap points are taken in chunks, so that memory holds only one copy of their S.
+        Expensive points are solved one by one and afresh, so they have none.
         """
+        if self.runner.is_expensive:
+            return None
+        return _group_by_point(sample.response.solver_state, len(self.thetas))
+
+    def measure(self, points: Array) -> Array:
+        """Return S at each point as (n, scenarios · outputs, parameters), with NaN where it fails."""
+        sample = self.sample(points)
+        table = np.concatenate(sample.sensitivities, axis=1)
+        return np.where(sample.solved[:, None, None], table, np.nan)
+
+    def sample_in_chunks(self, points: Array) -> Iterator[Sample]:
+        """Evaluate any number of points, in chunks that take little memory.
+
+        An expensive model remembers its answers anyway, and its workers need all points at once.
+        """
+        step = max(
+            _ENTRIES_PER_CHUNK // (math.prod(self.shape) + self.space.dimension), _LEAST_CHUNK
+        )
+        count = 1 if self.runner.is_expensive else 1 + len(points) // step
+        return map(self.sample, np.array_split(points, count))
+
+    def pool(self, points: Array) -> Pool:
+        """Evaluate any number of points, and return the usable ones."""
         scenarios, outputs, parameters = self.shape
-        step = max(min(_ENTRIES_PER_CHUNK // math.prod(self.shape), 8192), 256)
-        if len(points) <= step or self.runner.is_expensive:
-            return self.sample(points).pool
-        sensitivities = np.empty((scenarios, len(points), outputs, parameters))
-        usable = np.empty(len(points), dtype=bool)
+        # Each chunk is written to its place, so that memory holds only one copy of the roots.
+        roots = np.empty((scenarios, len(points), min(outputs, parameters), parameters))
+        usable = np.empty(points.shape)
         count = 0
-        for start in range(0, len(points), step):
-            sample = self.sample(points[start : start + step])
-            kept = sample.usable
-            usable[start : start + step] = kept
-            found = sample.sensitivities if kept.all() else sample.sensitivities[:, kept]
-            sensitivities[:, count : count + found.shape[1]] = found
-            count += found.shape[1]
-        return Pool(points if usable.all() else points[usable], sensitivities[:, :count])
+        for sample in self.sample_in_chunks(points):
+            chunk = sample.pool
+            rows = slice(count, count + len(chunk))
+            usable[rows] = chunk.points
+            roots[:, rows] = chunk.sensitivities
+            count = rows.stop
+        return Pool(usable, roots)[:count]
 
     def gradient(self, sample: Sample, rows: Array, cotangents: Array) -> Array:
         """Return the gradient (rows, inputs) of Σ cotangents · S, at some solved rows of a sample.
@@ -205,7 +215,9 @@ class Evaluator:
         totals = np.einsum("knmp,knmp->n", cotangents, sensitivities)
         if self.cost is not None:  # The factor 1/√cost in S has a gradient too.
             gradient -= (totals / (2 * self.cost(points)))[:, None] * self.cost.gradient(points)
-        gradient = np.where(self.space.sliding, gradient * self.space.width, 0.0)
+        gradient = np.where(
+            self.space.sliding, gradient * self.space.transform.compute_derivative(points), 0.0
+        )
         # Black boxes have no gradient, and a square root at 0 has none either. Differences stand in.
         lacking = np.flatnonzero(~np.isfinite(gradient).all(axis=1))
         if len(lacking):
@@ -235,7 +247,8 @@ class Evaluator:
         if exact is not None:
             exact = exact[:, wanted]
             if np.isfinite(exact).all():
-                return exact * (self.space.width * self.space.sliding)
+                derivatives = self.space.transform.compute_derivative(sample.points[rows])
+                return exact * (derivatives * self.space.sliding)[:, None]
         moved, steps = self._perturb_inputs(sample.points[rows])
         if self._backend.is_black_box:  # `gradient` has paid for these points already.
             slacks = self.sample(moved).slacks
@@ -312,10 +325,9 @@ class Evaluator:
         """
         axes = np.eye(self.space.dimension)[self.space.sliding]
         size = 0.3 * math.sqrt(self._backend.precision if self._backend.is_black_box else 1e-12)
-        unit = self.space.to_unit(points)
-        steps = np.where(unit < 0.5, size, -size) * self.ruler.spacing(unit)
-        steps = steps[:, self.space.sliding]
-        moved = points[:, None] + steps[:, :, None] * axes * self.space.width
+        steps = np.where(self.space.to_unit(points) < 0.5, size, -size)[:, self.space.sliding]
+        derivatives = self.space.transform.compute_derivative(points)
+        moved = points[:, None] + steps[:, :, None] * axes * derivatives[:, None]
         return moved.reshape(-1, self.space.dimension), steps
 
     def _pair_with_scenarios(self, points: Array) -> tuple[Array, Array]:

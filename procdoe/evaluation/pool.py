@@ -18,7 +18,9 @@ class Pool:
     """
 
     points: Array  # (n, inputs)
-    sensitivities: Array  # (scenarios, n, outputs, parameters), scaled
+    # (scenarios, n, rows, parameters), scaled. Where there are more outputs than parameters, each S
+    # is replaced by its triangular root R, which has the same information RᵀR in fewer rows.
+    sensitivities: Array
 
     def __len__(self) -> int:
         return len(self.points)
@@ -35,3 +37,9 @@ class Pool:
     def distinct(self) -> "Pool":
         """Return the pool with only the first of each set of equal points."""
         return self[find_first_occurrences(self.points)]
+
+
+def compress_rows(sensitivities: Array) -> Array:
+    """Return each S (…, outputs, parameters), or its triangular root if that has fewer rows."""
+    outputs, parameters = sensitivities.shape[-2:]
+    return sensitivities if outputs <= parameters else np.asarray(np.linalg.qr(sensitivities, "r"))

@@ -210,7 +210,7 @@ def _minimise_acquisition(
 
     # Where no point is allowed the variance never falls, so a free search would always end there.
     def compute_slacks(derivative: int, rows: Array, unit: Array) -> Array:
-        return space.slacks(space.from_unit(unit[None]))[derivative][0, rows]
+        return space.slacks.linearise(space.from_unit(unit[None]))[derivative][0, rows]
 
     constraints = [
         {
@@ -218,7 +218,7 @@ def _minimise_acquisition(
             "fun": partial(compute_slacks, 0, rows),
             "jac": partial(compute_slacks, 1, rows),
         }
-        for kind, rows in (("eq", space.is_equality), ("ineq", ~space.is_equality))
+        for kind, rows in (("eq", space.slacks.is_equality), ("ineq", ~space.slacks.is_equality))
         if rows.any()
     ]
     with warnings.catch_warnings():

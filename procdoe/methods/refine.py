@@ -1,4 +1,11 @@
-"""The optimum over the continuous design space, by searching the true model for violators."""
+"""The optimal design over the continuous space, by column generation.
+
+The restricted problem is that of the optimal weights on the points at hand. The pricing problem is a
+global search for the maxima of the variance function d. By the equivalence theorem, the highest of
+them bounds the design's efficiency, and those above 1 would improve it. This is the cutting-plane
+scheme of Yang, Biedermann and Tang (2013) without a grid. Between the two, all points and weights
+are optimised together, which ends the slow creep of support points towards their places.
+"""
 
 import dataclasses
 import math
@@ -8,284 +15,197 @@ import numpy as np
 
 from procdoe.core.aliases import Array
 from procdoe.core.errors import IdentifiabilityError
-from procdoe.core.space import drop_repeated_rows
 from procdoe.evaluation.pool import Pool
 from procdoe.methods.loop import options
 from procdoe.methods.loop.task import Iterate, Iterations, Task
 from procdoe.solvers.clustering import find_clusters, merge_cluster
-from procdoe.solvers.search.peaks import usable_pool
+from procdoe.solvers.effort import Effort
 from procdoe.solvers.search.polish import polish_design
-from procdoe.solvers.search.scatter import screening_points
-from procdoe.solvers.search.screening import cheap_points
-from procdoe.solvers.search.sweep import SEARCH_RESOLUTION, WIDE_WORK, Sweep
+from procdoe.solvers.search.variance import SEARCH_RESOLUTION, find_peaks, screen_space
 from procdoe.solvers.weights.solver import WeightSolution
 from procdoe.solvers.weights.thinning import thin_design
 
-_ROUNDS_WITHOUT_PROGRESS = 8
-_USUAL_SHARE = 1 / 8  # Of a wide search's work, for that of each round.
-_MODEST_DIMENSION = 12  # Beyond it, relatives find more than climbs do, and get more work.
-_MOST_SCREENED = 2000
-_MOST_KEPT = 50_000
-_NEW_PEAK = 1e-3  # A smaller rise of the ceiling is a known peak, climbed a little higher.
-_HURRYING_GAP = 2e-3
-_MOST_SURPRISES = 8
-_MOST_CONFIRMATIONS = 3
-_CLOSE = 0.01  # On the ruler: such points may be one.
+_PATIENCE = 8  # Iterations without progress, after which the method has stalled.
+_MOST_KEPT = 50_000  # Screened points.
+_NEW_PEAK = 1e-3  # A smaller rise of the upper bound is a known peak, climbed a little higher.
+_CLOSE = 0.01  # In the unit cube. Such points may stand for one.
 _TRACE_WEIGHT = 1e-3  # A lighter point only makes up for the others' being slightly off.
-_SHRINKING = 0.9  # A gap below this share of the smallest so far is progress.
-_MOST_POLISHES = 3
-# Shares of the tolerance, which together must stay well within it.
-_PRECISION = 1 / 100  # Of the weights.
-_SPARE = 1 / 10  # May be given up for fewer points, and missed of a peak's height.
-_POLISH = 1 / 4
-_WORTH_SWITCHING = 1 / 4  # A smaller gain does not justify other, unpolished points.
-# The least gain that a polish can resolve: rounding, or the error of a rounded-off kink.
-_SMOOTH_POLISH = 1e-13
-_KINKED_POLISH = 1e-7
-# Equal weights on n points lose at most log n. Points that lose e^10 are singular, and unsolvable.
-_HOPELESS = 10
+_SPARE = 0.1  # The share of the tolerance that may be lost to fewer points, or to an inexact peak.
+_HOPELESS = 10  # Equal weights on n points lose at most log n. Points that lose more are singular.
 
 
 @dataclass(frozen=True)
 class RefineOptions(options.WeightSolverOptions):
+    """The options of `refine`. Those that are None follow the task's effort."""
+
     max_iterations: int = options.count(100)
-    screening_points: int | None = options.count(None, least=4)
-    starts: int | None = options.count(None)
+    screening_points: int | None = options.count(None, least=4, most=_MOST_KEPT)
+    starts: int | None = options.count(None, most=100)
     search_steps: int = options.count(60)
-    final_search_factor: int = options.count(4)
+    final_search_factor: int = options.count(4, most=32)
 
 
 def refine(task: Task, settings: RefineOptions) -> Iterations:
-    usual, wide = _sweeps(task, settings)
+    """Yield the design after each round of optimal weights, moved points and a search."""
+    # The task's effort is that of the last search, at the default factor.
+    usual = task.effort.scale(1 / RefineOptions.final_search_factor)
+    usual = Effort(
+        settings.screening_points or usual.points,
+        settings.starts or usual.starts,
+        settings.search_steps,
+        usual.spare,
+    )
+    quick = Effort(0, usual.starts, usual.steps // 3 + 1, usual.spare // 4)
+    thorough = usual.scale(settings.final_search_factor)
 
-    # 1. Screen the space, and weight the best of those points.
-    pool = _screened(task, settings)
-    found = _weighed(task, settings, pool, None)
-    yield Iterate.of(pool, found)
+    # 1. Screen the space, and weight those points. Their first ascents need no polished design.
+    restricted = _RestrictedProblem(task, settings, _screen(task, usual))
+    yield restricted.get_iterate()
+    restricted.search(quick)
 
     smallest_gap = math.inf
     highest_value = -math.inf
-    stagnant = 0
-    surprises = 0
-    gap = math.inf
+    idle = 0
     for iteration in range(1, settings.max_iterations + 1):
-        # 2. Optimise points and weights together, and keep as few points as will do.
-        # Screened points first climb on their own, which takes them far in fewer steps.
-        if iteration == 1:
-            pool = _searched(task, usual, pool, found)[0]
-            found = _weighed(task, settings, pool, found)
-        # While new peaks keep coming, the last digits of a polish would be wasted.
-        hurried = task.space.dimension > 2 * _MODEST_DIMENSION and gap > _HURRYING_GAP
-        brief = dataclasses.replace(settings, search_steps=settings.search_steps // 4 + 1)
-        pool, found = _polished(task, brief if hurried else settings, pool, found)
+        # 2. Solve the restricted problem, and optimise its points and weights together.
+        restricted.solve()
+        restricted.polish()
 
-        # 3. Search for the minima of φ, from the support and from the most promising points.
-        pool, iterate = _searched(task, usual, pool, found)
-        gap = _gap(iterate)
-        progress = gap < _SHRINKING * smallest_gap or iterate.value > highest_value + task.tolerance
-        stagnant = 0 if progress else stagnant + 1
+        # 3. Search for the maxima of d.
+        iterate, gap = restricted.search(quick)
+        has_progressed = (
+            gap < (1 - _SPARE) * smallest_gap or iterate.value > highest_value + task.tolerance
+        )
+        idle = 0 if has_progressed else idle + 1
         smallest_gap = min(gap, smallest_gap)
         highest_value = max(iterate.value, highest_value)
-        last = stagnant >= _ROUNDS_WITHOUT_PROGRESS or iteration == settings.max_iterations
+        is_last = idle >= _PATIENCE or iteration == settings.max_iterations
 
-        # 4. Before believing a bound, search again: wider, and from new points. The more often such
-        # a search has found a new peak, the more of them must find none.
-        if (task.has_converged(iterate) or last) and not task.is_reference:
+        # 4. A bound must survive a thorough search. If it does not, the next one is twice as wide.
+        if (task.has_converged(iterate) or is_last) and not task.is_reference:
             yield iterate
-            for _ in range(min(max(surprises, 1), _MOST_CONFIRMATIONS)):
-                pool, iterate = _searched(task, wide, pool, found)
-                if surprising := _gap(iterate) > gap + max(_NEW_PEAK, task.tolerance):
-                    break
-            surprises += surprising
-            if surprising and (surprises >= _MOST_SURPRISES or last):
+            iterate, wider_gap = restricted.search(thorough)
+            if wider_gap <= gap + max(_NEW_PEAK, task.tolerance):
+                least = iterate.value + min(SEARCH_RESOLUTION, _SPARE * task.tolerance)
+                upper_bound = max(iterate.value + wider_gap, least)
+                iterate = dataclasses.replace(iterate, upper_bound=upper_bound, basis="search")
+            elif is_last:
                 task.notes.append(
-                    f"There is no bound, since the final search kept finding new peaks ({surprises} so "
-                    "far), and may have missed more. Try another seed, or raise `final_search_factor`."
+                    "There is no bound, since the final search kept finding new peaks, and may have "
+                    "missed more. Try another seed, or raise `final_search_factor`."
                 )
-                pool, found = _polished(task, settings, pool, _weighed(task, settings, pool, found))
-                yield Iterate.of(pool, found)
-                return "iterations" if iteration == settings.max_iterations else "stalled"
-            iterate = _as_searched(task, iterate)
+            elif thorough.starts < 16 * usual.starts:
+                thorough = thorough.scale(2)
         yield iterate
         if task.has_converged(iterate):
             return "converged"
-        if stagnant >= _ROUNDS_WITHOUT_PROGRESS:
+        if idle >= _PATIENCE:
             return "stalled"
-
-        # 5. All violators are in the pool now, so new weights take them up at once.
-        found = _weighed(task, settings, pool, found)
     return "iterations"
 
 
-def _screening_count(task: Task, settings: RefineOptions) -> int:
-    usual = int(np.clip(48 * task.space.dimension, 128, 384))
-    return max(settings.screening_points or usual, 4 * task.evaluator.shape[2])
-
-
-def _sweeps(task: Task, settings: RefineOptions) -> tuple[Sweep, Sweep]:
-    """The search of each round, and the one that a bound rests on."""
-    dimension = task.space.dimension
-    parameters = task.evaluator.shape[2]
-    starts = settings.starts or max(min(6 + dimension, 16), 2 * parameters)
-    factor = settings.final_search_factor
-    steps = settings.search_steps
-    precision = _SPARE * task.tolerance
-    work = WIDE_WORK * math.sqrt(len(task.probabilities)) / (1 + 3 * task.is_reference)
-    wide_work = work * factor / RefineOptions.final_search_factor
-    return (
-        Sweep(
-            0,
-            _USUAL_SHARE * work * float(np.clip(dimension / _MODEST_DIMENSION, 1, 6)),
-            starts,
-            steps // 3 + 1,
-            precision,
-        ),
-        Sweep(
-            factor * _screening_count(task, settings), wide_work, factor * starts, steps, precision
-        ),
-    )
-
-
-def _screened(task: Task, settings: RefineOptions) -> Pool:
-    """The first points. They take at most a third of a budget, and more only if they must."""
-    space = task.space
+def _screen(task: Task, effort: Effort) -> Pool:
+    """Evaluate the first points, and set up the objective. They take at most a third of a budget."""
     evaluator = task.evaluator
-    count = _screening_count(task, settings)
-    if settings.screening_points is None:
-        count = max(
-            count, min(cheap_points(evaluator, _USUAL_SHARE * WIDE_WORK / 4), _MOST_SCREENED)
-        )
-    points = screening_points(space, int(max(min(count, evaluator.affordable() / 3), 1)), task.rng)
-    if task.hints is not None:
-        points = drop_repeated_rows(np.vstack([task.hints, points]))
-    pool = usable_pool(evaluator, points, 2 * evaluator.shape[2] + 8)
+
+    def screen(hints: Array, count: float) -> Pool:
+        count = max(min(count, _MOST_KEPT, evaluator.affordable() / 3), 1)
+        return screen_space(evaluator, hints, int(count), effort, task.rng)
+
+    pool = screen(task.hints, max(effort.points, min(effort.spare // 8, 2000)))
     try:
         task.set_up_objective(pool)
     except IdentifiabilityError:  # Perhaps only a small part of the space shows some parameter.
-        more = max(
-            2 * settings.final_search_factor * count,
-            min(cheap_points(evaluator, WIDE_WORK), _MOST_KEPT),
-        )
-        pool += evaluator.pool(
-            screening_points(space, int(max(min(more, evaluator.affordable() / 2), 1)), task.rng)
-        )
+        pool += screen(task.hints[:0], 8 * effort.points + task.effort.spare)
         task.set_up_objective(pool)
     return pool
 
 
-def _weighed(
-    task: Task, settings: RefineOptions, pool: Pool, start: WeightSolution | None
-) -> WeightSolution:
-    return task.solve_weights(pool, _PRECISION * task.tolerance, start, settings.weight_solver)
+class _RestrictedProblem:
+    """The points at hand, and the best design on them."""
 
+    def __init__(self, task: Task, settings: RefineOptions, pool: Pool) -> None:
+        self._task = task
+        self._settings = settings
+        self._loss = _SPARE * task.tolerance
+        self._pool = pool
+        self._found = self._solve_weights(pool)
 
-def _polished(
-    task: Task, settings: RefineOptions, pool: Pool, found: WeightSolution
-) -> tuple[Pool, WeightSolution]:
-    """Move the support and thin it, again while that leaves fewer points."""
-    for _ in range(_MOST_POLISHES):
-        before = len(found.rows)
-        pool, found = _moved(task, settings, pool, found)
-        found = _thinned(task, pool, found)
+    def get_iterate(self) -> Iterate:
+        return Iterate.of(self._pool, self._found)
+
+    def solve(self) -> None:
+        """Take the optimal weights on all points."""
+        self._found = self._solve_weights(self._pool, self._found)
+
+    def search(self, effort: Effort) -> tuple[Iterate, float]:
+        """Add the peaks of d to the points. Return the design with its bound, and their log gap."""
+        task = self._task
+        certificate = self._found.certificate
+        support = self._pool.points[self._found.rows]
+        self._pool += find_peaks(
+            task.evaluator, certificate, support, self._pool, effort, task.rng, self._loss
+        )
+        upper_bound = certificate.upper_bound(certificate.variance(self._pool.sensitivities).max())
+        iterate = Iterate.of(self._pool, self._found, upper_bound=upper_bound)
+        return iterate, upper_bound - iterate.value
+
+    def polish(self) -> None:
+        """Move the design's points to a local optimum, and keep as few of them as will do."""
+        task = self._task
+        self._move(self._pool[self._found.rows], self._found.weights)
+        self._thin()
         if not task.objective.is_regular:
-            return _pinned_down(task, settings, pool, found)
-        if len(found.rows) >= before:
-            break
-    return pool, found
+            # At a kink or a singular optimum, it takes all known points to pin the certificate down.
+            whole = self._solve_weights(self._pool, self._found)
+            if whole.value > self._found.value + 2 * self._loss:
+                self._found = whole
+                self._thin()
+        # Close points may stand in for one between them, and light ones for nothing.
+        support = self._pool[self._found.rows]
+        weights = self._found.weights
+        clusters = find_clusters(task.space, support.points, _CLOSE)
+        clusters = [
+            rows for rows in clusters if weights[rows].sum() > _TRACE_WEIGHT / len(clusters)
+        ]
+        if len(clusters) < len(support):
+            means = [
+                merge_cluster(task.evaluator, support[rows], weights[rows], 0) for rows in clusters
+            ]
+            self._move(
+                sum(means[1:], means[0]), np.array([weights[rows].sum() for rows in clusters])
+            )
+        if not task.objective.is_regular:
+            self._found = dataclasses.replace(self._found, certificate=whole.certificate)
 
+    def _move(self, support: Pool, weights: Array) -> None:
+        """Polish a design, and take it unless it is worse than the present one.
 
-def _moved(
-    task: Task, settings: RefineOptions, pool: Pool, found: WeightSolution
-) -> tuple[Pool, WeightSolution]:
-    floor = _KINKED_POLISH if task.objective.has_kinks else _SMOOTH_POLISH
-    moved = polish_design(
-        task.evaluator,
-        task.objective,
-        pool[found.rows],
-        found.weights,
-        steps=2 * settings.search_steps,
+        Rounding to an input's steps, or a smoothed kink, can make it so.
+        """
+        task = self._task
         # A point that is off by ε costs ε² of efficiency, but ε of the bound.
-        tolerance=max((_POLISH * task.tolerance) ** 2, floor),
-    )
-    rows = len(pool) + np.arange(len(moved))
-    pool += moved
-    # Rounding to levels, or a rounded-off kink, can make the moved points the worse ones.
-    for choice in (rows, np.append(rows, found.rows)):
-        if better := _reweighed(
-            task, settings, pool, choice, found.value - _PRECISION * task.tolerance
-        ):
-            return pool, better
-    return pool, found
+        tolerance = max((2 * self._loss) ** 2, 1e-7 if task.objective.has_kinks else 1e-13)
+        steps = 2 * self._settings.search_steps
+        moved = polish_design(
+            task.evaluator, task.objective, support, weights, steps=steps, tolerance=tolerance
+        )
+        first_row = len(self._pool)
+        self._pool += moved
+        even = np.full(len(moved), 1 / len(moved))
+        if task.objective.value(moved.sensitivities, even) > self._found.value - _HOPELESS:
+            found = self._solve_weights(moved)
+            if found.value >= self._found.value - self._loss:
+                self._found = dataclasses.replace(found, rows=first_row + found.rows)
 
-
-def _reweighed(
-    task: Task, settings: RefineOptions, pool: Pool, rows: Array, least: float
-) -> WeightSolution | None:
-    """The best weights of `rows`, if they reach the value `least`."""
-    part = pool[rows]
-    even = task.objective.value(part.sensitivities, np.full(len(rows), 1 / len(rows)))
-    if even <= least - _HOPELESS:
-        return None
-    found = _weighed(task, settings, part, None)
-    return dataclasses.replace(found, rows=rows[found.rows]) if found.value >= least else None
-
-
-def _thinned(task: Task, pool: Pool, found: WeightSolution) -> WeightSolution:
-    with task.time_section("weights"):
-        loss = _SPARE * task.tolerance
-        return thin_design(task.objective, pool.sensitivities, found, loss, keep_bound=True)
-
-
-def _pinned_down(
-    task: Task, settings: RefineOptions, pool: Pool, found: WeightSolution
-) -> tuple[Pool, WeightSolution]:
-    """At a kink or a singular optimum, it takes all known points to pin the certificate down."""
-    whole = _weighed(task, settings, pool, found)
-    if whole.value > found.value + _WORTH_SWITCHING * task.tolerance:
-        found = _thinned(task, pool, whole)
-    # There, two close points may also stand in for one between them.
-    groups = find_clusters(task.space, pool.points[found.rows], _CLOSE, task.evaluator.ruler)
-    if len(groups) < len(found.rows) or found.weights.min() < _TRACE_WEIGHT:
-        for members in groups:
-            pool += merge_cluster(
-                task.evaluator, pool[found.rows[members]], found.weights[members], 0
+    def _thin(self) -> None:
+        task = self._task
+        with task.time_section("weights"):
+            self._found = thin_design(
+                task.objective, self._pool.sensitivities, self._found, self._loss, keep_bound=True
             )
-        centres = np.arange(len(pool) - len(groups), len(pool))
-        least = found.value - _SPARE * task.tolerance
-        if not (joined := _reweighed(task, settings, pool, centres, least)):
-            # A singular design may need its points to the last digit, which a mean does not give.
-            weights = np.array([found.weights[members].sum() for members in groups])
-            heavy = weights > _TRACE_WEIGHT
-            steps = settings.search_steps
-            moved = polish_design(
-                task.evaluator,
-                task.objective,
-                pool[centres[heavy]],
-                weights[heavy],
-                steps=steps,
-                tolerance=_SMOOTH_POLISH,
-                first_step=_CLOSE**3,
-            )
-            pool += moved
-            joined = _reweighed(
-                task, settings, pool, np.arange(len(pool) - len(moved), len(pool)), least
-            )
-        found = joined or found
-    return pool, dataclasses.replace(found, certificate=whole.certificate)
 
-
-def _searched(task: Task, sweep: Sweep, pool: Pool, found: WeightSolution) -> tuple[Pool, Iterate]:
-    pool += sweep.run(task.evaluator, found.certificate, pool, pool[found.rows], task.rng)
-    highest = found.certificate.variance(pool.sensitivities).max()
-    return pool, Iterate.of(pool, found, upper_bound=found.certificate.upper_bound(highest))
-
-
-def _gap(iterate: Iterate) -> float:
-    assert iterate.bound is not None
-    return -math.log(max(iterate.bound, 1e-300))
-
-
-def _as_searched(task: Task, iterate: Iterate) -> Iterate:
-    assert iterate.upper_bound is not None and iterate.bound is not None
-    least = iterate.value + min(SEARCH_RESOLUTION, _SPARE * task.tolerance)
-    return dataclasses.replace(iterate, upper_bound=max(iterate.upper_bound, least), basis="search")
+    def _solve_weights(self, pool: Pool, start: WeightSolution | None = None) -> WeightSolution:
+        return self._task.solve_weights(
+            pool, _SPARE * self._loss, start, self._settings.weight_solver
+        )

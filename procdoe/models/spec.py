@@ -148,6 +148,16 @@ class ModelSpec:
         """The times of the outputs, or None for a static model."""
         return None
 
+    @property
+    def control_columns(self) -> list[slice]:
+        """For each control, the inputs that are its pieces."""
+        return []
+
+    @property
+    def time_columns(self) -> list[slice]:
+        """For each series of sampling times that the design chooses, its inputs."""
+        return []
+
     @functools.cached_property
     def effect_count(self) -> int:
         """The number of inputs that have a sigma, and of parameters that vary."""

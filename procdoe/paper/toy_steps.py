@@ -16,6 +16,7 @@ from procdoe.evaluation.runner import Runner
 from procdoe.methods.ada_gpr import AdaGprOptions, ada_gpr
 from procdoe.methods.loop.task import Task
 from procdoe.models.explicit import ExplicitModel
+from procdoe.planning.choice import choose_effort
 from procdoe.problem.problem import get_study
 from procdoe.solvers.phi_regression import PhiRegression
 
@@ -43,7 +44,10 @@ def record_toy_steps() -> list[ToyStep]:
     )
     study = get_study(model)
     evaluator = Evaluator(study, Runner(study.model), np.ones((1, 3)), per_cost=False)
-    task = Task(study, evaluator, np.zeros((1, 0, 3)), np.ones(1), seed=0, tolerance=1e-3)
+    effort = choose_effort(evaluator)
+    task = Task(
+        study, evaluator, np.zeros((1, 0, 3)), np.ones(1), 0, 1e-3, effort, np.zeros((0, 1))
+    )
     line = evaluator.pool(np.linspace(-1, 1, 201)[:, None])
     settings = AdaGprOptions(initial_points=5)
     regression = PhiRegression(settings.target_scale, settings.variance_weight)

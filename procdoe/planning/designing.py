@@ -27,6 +27,7 @@ from procdoe.evaluation.pool import Pool
 from procdoe.methods.loop.driver import Outcome
 from procdoe.methods.loop.task import Iterate
 from procdoe.noise.estimate import NoiseEstimate
+from procdoe.planning.choice import count_verification_cost
 from procdoe.planning.planner import Planner
 from procdoe.planning.poles import detect_pole
 from procdoe.planning.precision import predict_precision
@@ -34,7 +35,6 @@ from procdoe.planning.refitting import refit_study
 from procdoe.planning.request import Request
 from procdoe.planning.result import Evidence, Result, ScenarioScore
 from procdoe.problem.study import Study
-from procdoe.solvers.search.verification import verification_cost
 
 # The start of the note that `verify` removes again.
 VERIFY_NOTE = "A true bound (procdoe.verify, or --verify) costs"
@@ -177,7 +177,7 @@ def _write_advice(planner: Planner, iterate: Iterate) -> list[str]:
     active = planner.evaluator.find_active_bounds(iterate.support.points)
     notes = list(map(study.model.whole.describe_active_bound, active[:_MOST_NAMED_BOUNDS]))
     if iterate.basis is None:
-        cost = verification_cost(study, planner.evaluator, len(iterate.support))
+        cost = count_verification_cost(study, planner.evaluator, len(iterate.support))
         notes.append(f"{VERIFY_NOTE} up to about {cost:,} more evaluations.")
     if planner.evaluator.cost is not None:
         notes.append("Efficiency is for the same total cost, not for the same number of runs.")

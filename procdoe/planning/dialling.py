@@ -106,11 +106,11 @@ def _roundings(task: Task, point: Array, free: Array, level: int) -> Array:
     points[:, varied] = sides[choices, varied]
     points = points[np.argsort(np.abs((points - point) / space.width).sum(axis=1), kind="stable")]
     allowed = points[space.contains(points)]
-    if not len(allowed) and space.is_equality.any() and level:
+    if not len(allowed) and space.slacks.is_equality.any() and level:
         # Only some settings can be round, and the last ones must follow from them.
         following = np.zeros(len(point), dtype=bool)
-        following[varied[-space.is_equality.sum() :]] = True
-        points = space.project(points, following)
+        following[varied[-space.slacks.is_equality.sum() :]] = True
+        points = space.slacks.project(points, following)
         allowed = points[space.contains(points)]
     return drop_repeated_rows(allowed)
 

@@ -20,13 +20,18 @@ from scipy.linalg import block_diag
 
 from procdoe.core.aliases import Array
 from procdoe.core.errors import InputError
-from procdoe.core.sampling import SobolSequence
 from procdoe.core.space import drop_repeated_rows
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.runner import Runner
 from procdoe.methods.loop.driver import Outcome, run_method
 from procdoe.methods.loop.task import Iterate, Task
-from procdoe.planning.choice import METHODS, SCENARIO_ROUNDS, compute_default_budget
+from procdoe.planning.choice import (
+    METHODS,
+    SCENARIO_ROUNDS,
+    choose_effort,
+    choose_transform,
+    compute_default_budget,
+)
 from procdoe.planning.request import Request
 from procdoe.planning.search_log import SearchLog
 from procdoe.planning.signature import compute_signature
@@ -187,10 +192,6 @@ class Planner(SearchLog):
         evaluator = self.evaluator
         count = int(np.clip(_LANDMARK_WORK / evaluator.work * len(evaluator.thetas), 100, 2000))
         points = self.task.rng.permutation(explored)[:count]
-        if self.method.moves_points and evaluator.ruler.bent.any():
-            # Few explored points lie in the decades next to a bound of a log-scaled input.
-            unit = evaluator.ruler.unwarp(SobolSequence(points.shape[1], 0).take(count // 2))
-            points = np.vstack([self.study.space.place(unit), points])[:count]
         return drop_repeated_rows(np.vstack([self._collect_hints(), points]))
 
     def _add_scenarios(self, outcome: Outcome, worse: Array) -> Outcome | None:
@@ -230,13 +231,18 @@ class Planner(SearchLog):
         """Treat the model as expensive if the method does, and give `surrogate` a default budget."""
         is_listed = self.study.candidates is not None or self.study.space.has_levels.any()
         self.runner.is_exploring = self.method.is_expensive and not is_listed
+        if self.method.is_expensive:
+            self.runner.treat_as_expensive()
+        if self.method.searches and self.study.candidates is None:
+            self.study, probed = choose_transform(self.study, self.evaluator)
+            if self.runner.is_expensive:  # They are paid for.
+                self._hints = np.vstack([self._hints, probed])
+            self._set_scenarios(self.evaluator.thetas)
         if self.method_name == "surrogate" and self.request.budget is None:
             rounds = (
                 1 if self.study.scenarios is None else SCENARIO_ROUNDS * len(self.evaluator.thetas)
             )
             self.runner.treat_as_expensive(rounds * compute_default_budget(self.evaluator))
-        elif self.method.is_expensive:
-            self.runner.treat_as_expensive()
 
     def _build_task(self, evaluator: Evaluator, roots: Array, probabilities: Array) -> Task:
         per_effort = roots / math.sqrt(self._effort)
@@ -247,7 +253,8 @@ class Planner(SearchLog):
             probabilities,
             self.request.seed,
             self.tolerance,
-            hints=self._collect_hints(),
+            choose_effort(evaluator),
+            self._collect_hints(),
         )
 
     def _build_scenario_task(self, theta: Array) -> Task:

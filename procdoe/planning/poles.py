@@ -20,7 +20,7 @@ _RISE = 1.005  # d must grow by this factor, over its value at the point and ove
 def detect_pole(evaluator: Evaluator, certificate: Certificate, points: Array) -> str | None:
     """Return a warning if one of `points` (n, inputs) is next to a pole. Expensive models are skipped."""
     space = evaluator.space
-    bounds = np.where(space.to_unit(points) < 0.5, space.lower, space.upper)
+    bounds = np.where(space.box.to_unit(points) < 0.5, space.lower, space.upper)
     gaps = points - bounds
     gaps *= (np.abs(gaps) < _NEXT_TO * space.width) & space.sliding
     rows = np.flatnonzero(gaps.any(axis=1))

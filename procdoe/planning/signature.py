@@ -25,7 +25,7 @@ def compute_signature(study: Study, request: Request, workers: int) -> str:
     # The constraints and the cost are functions, which count by their values at two points.
     points = space.from_unit(np.random.default_rng(0).random((2, space.dimension)))
     costs = None if study.cost is None else study.cost(points)
-    tables = (study.prior_root, study.candidates, space.slacks(points)[0], costs)
+    tables = (study.prior_root, study.candidates, space.slacks.linearise(points)[0], costs)
     return digest(
         (_POINTS_REVISION, scipy.__version__),  # SciPy scrambles the Sobol points.
         (model.inputs, model.declared, model.outputs),

@@ -23,14 +23,13 @@ from procdoe.evaluation.final_check import FinalCheckError, Findings, run_final_
 from procdoe.evaluation.model_set import ModelSet
 from procdoe.evaluation.runner import Runner
 from procdoe.methods.loop.task import Basis
-from procdoe.planning.choice import METHODS
+from procdoe.planning.choice import METHODS, choose_effort, choose_transform
 from procdoe.planning.designing import VERIFY_NOTE
 from procdoe.planning.poles import detect_pole
 from procdoe.planning.result import Result
 from procdoe.planning.rivals.arena import contrasted
 from procdoe.problem.study import Study
-from procdoe.solvers.search.sweep import SEARCH_RESOLUTION
-from procdoe.solvers.search.verification import search_for_bound
+from procdoe.solvers.search.variance import SEARCH_RESOLUTION, find_peaks
 
 _MAP_SECONDS = 8  # A map that would take longer is not computed.
 _LEAST_MAPPED = 1 / 20  # A map with fewer usable points than this share would be mostly holes.
@@ -144,7 +143,11 @@ def verify_result(
             error = FinalCheckError if FinalCheckError().refine(study.model) else InputError
             raise error("The model no longer gives the answers behind this result. Design again.")
         if study.candidates is None:
-            pool = search_for_bound(evaluator, certificate, support, result.seed)
+            searched, probed = choose_transform(study, evaluator)
+            evaluator = evaluator.with_space(searched.space)
+            pool = evaluator.pool(np.vstack([support, probed]))
+            rng = np.random.default_rng([result.seed, 1])
+            pool += find_peaks(evaluator, certificate, support, pool, choose_effort(evaluator), rng)
         else:
             pool = evaluator.pool(study.candidates[study.space.contains(study.candidates)])
         variance = certificate.variance(pool.sensitivities)

@@ -247,7 +247,9 @@ def _apart(task: Task, runs: Pool) -> Pool:
     repeats = np.ones((len(runs), 1))
     repeats[find_first_occurrences(runs.points)] = 0
     unit = space.to_unit(runs.points)
-    nudge = _NUDGE * task.rng.standard_normal(unit.shape) * task.evaluator.ruler.spacing(unit)
+    nudge = (
+        _NUDGE * task.rng.standard_normal(unit.shape) * space.transform.compute_stretch(runs.points)
+    )
     points = space.repair(runs.points + nudge * repeats * space.sliding * space.width)
     apart = task.evaluator.pool(np.where(space.contains(points)[:, None], points, runs.points))
     return apart if len(apart) == len(runs) else runs

@@ -125,7 +125,7 @@ class RangeSearch:
     def _score(self, guesses: list[_Guess], points: Array, weights: Array) -> None:
         for guess in guesses:
             sample = guess.task.evaluator.sample(points)
-            guess.task.update_whitening(Pool(points, sample.sensitivities))
+            guess.task.update_whitening(Pool(points, sample.roots))
             guess.shortfall = (
                 guess.task.objective.value(sample.sensitivities, weights) - guess.optimum
             )

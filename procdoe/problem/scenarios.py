@@ -14,6 +14,7 @@ from procdoe.core import checks
 from procdoe.core.aliases import Array
 from procdoe.core.errors import InputError
 from procdoe.core.sampling import SobolSequence
+from procdoe.core.transform import Transform
 from procdoe.core.variables import (
     Parameter,
     get_bounds,
@@ -26,8 +27,6 @@ from procdoe.core.variables import (
 from procdoe.models.model import Model
 
 MOST_SCENARIOS = 1000  # Every point costs one evaluation in each scenario.
-# A range whose ends differ by this factor is spread on a log scale: two decades, but for rounding.
-_DECADES = 99.99
 
 
 class Estimates(Protocol):
@@ -43,29 +42,15 @@ class Estimates(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Ranges:
-    """A box of parameter values, with one entry in each array for each of `names`."""
+    """A box of parameter values. `transform` has one variable for each of `parameter_names`."""
 
     parameter_names: Sequence[str]
-    low: Array
-    high: Array
-    log: (
-        Array  # A mask of the parameters that ask for a log scale, however narrow their ranges are.
-    )
+    transform: Transform
 
     def values(self, unit: Array) -> list[dict[str, float]]:
-        """Map points of the unit cube (n, parameters) to the box, as one dict of values for each point.
-
-        A range that excludes 0 is on a log scale if it spans two decades, or if its parameter asks
-        for that.
-        """
-        smaller, larger = np.sort(np.abs([self.low, self.high]), axis=0)
-        is_log = (self.low * self.high > 0) & (self.log | (larger >= _DECADES * smaller))
-        ratio = np.where(is_log, self.high, 1) / np.where(is_log, self.low, 1)
-        rows = np.where(is_log, self.low * ratio**unit, self.low + unit * (self.high - self.low))
-        return [
-            dict(zip(self.parameter_names, row, strict=True))
-            for row in np.minimum(rows, self.high).tolist()
-        ]
+        """Map points of the unit cube (n, parameters) to the box, as one dict of values for each point."""
+        rows = self.transform.from_unit(unit).tolist()
+        return [dict(zip(self.parameter_names, row, strict=True)) for row in rows]
 
 
 @dataclass(frozen=True)
@@ -183,7 +168,9 @@ class Scenarios:
         unit = _draw_unit_points(len(varied), count, seed)
         if corners:
             unit = np.unique(unit.round(), axis=0)
-        box = Ranges(get_names(varied), low, high, np.array([item.log for item in varied]))
+        box = Ranges(
+            get_names(varied), Transform.for_bounds(low, high, [item.log for item in varied])
+        )
         scenarios = cls(box.values(unit))
         checks.assign(scenarios, ranges=box)
         return scenarios

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from procdoe.core.transform import Transform
 from procdoe.estimation.comparison import Comparison, ranking
 from procdoe.planning.result import Result, Rivalry
 from procdoe.planning.rivals.slices import Slices
@@ -62,7 +63,10 @@ def draw_curves(rivalry: Rivalry, slices: Slices) -> Figure:
             xlabel=format_label(slices.axis),
             ylabel=format_label(outputs[column], "difference in " if is_difference else ""),
         )
-        if slices.axis.upper >= 100 * slices.axis.lower > 0:
+        if (
+            slices.axis.lower > 0
+            and Transform.for_bounds(slices.axis.lower, slices.axis.upper).is_log
+        ):
             panel.set_xscale("log")
         if len(lines) > 1:
             numbers = ", ".join(map(str, line.experiments + 1))

@@ -9,21 +9,18 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 from procdoe.core.aliases import Array
-from procdoe.core.ruler import Ruler
 from procdoe.core.space import DesignSpace
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.pool import Pool
 
 
-def find_clusters(
-    space: DesignSpace, points: Array, distance: float, ruler: Ruler | None = None
-) -> list[Array]:
+def find_clusters(space: DesignSpace, points: Array, distance: float) -> list[Array]:
     """Return the rows of each cluster of `points` (n, inputs).
 
     Two points share a cluster if a chain of steps no longer than `distance` links them. Lengths
-    are measured in the unit cube, after the coordinate transform `ruler` if there is one.
+    are measured in the unit cube.
     """
-    unit = space.to_unit(points) if ruler is None else ruler.warp(space.to_unit(points))
+    unit = space.to_unit(points)
     count, labels = connected_components(cdist(unit, unit) <= distance, directed=False)
     return [np.flatnonzero(labels == label) for label in range(count)]
 

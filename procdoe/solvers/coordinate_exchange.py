@@ -13,7 +13,7 @@ from procdoe.criteria.updates import Swaps
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.pool import Pool
 from procdoe.solvers.exchange import RIDGE
-from procdoe.solvers.search.scatter import relatives
+from procdoe.solvers.search.proposals import mutate
 
 _GAIN = 1e-7
 _WORTH_A_PASS = 1e-3  # Smaller gains are left to the gradients.
@@ -46,7 +46,7 @@ class CoordinateExchange:
             space, (np.minimum(unit, 1 - unit) < _ON_BOUND).all(axis=0)
         )
         controls = [
-            own for part in space.profiles if np.abs(np.diff(own := unit[:, part])).mean() < _STEADY
+            own for part in space.controls if np.abs(np.diff(own := unit[:, part])).mean() < _STEADY
         ]
         self._relatives = _RELATIVES * sum(own.shape[1] for own in controls)
         self.trials = len(self._columns) + self._relatives  # For each run in each pass.
@@ -99,17 +99,13 @@ class CoordinateExchange:
         evaluator = self._evaluator
         count = len(self._columns)
         trials = np.repeat(points[:, None], self.trials, axis=1)
-        anywhere = space.from_unit(evaluator.ruler.unwarp(self._rng.random(points.shape)))[
-            :, self._columns
-        ]
+        anywhere = space.from_unit(self._rng.random(points.shape))[:, self._columns]
         trials[:, np.arange(count), self._columns] = np.where(
             np.isnan(self._settings), anywhere, self._settings
         )
         if self._relatives:
-            unit = relatives(
-                space, space.to_unit(trials[:, count:].reshape(-1, space.dimension)), self._rng
-            )
-            trials[:, count:] = space.from_unit(unit).reshape(len(points), -1, space.dimension)
+            mutants = mutate(space, trials[:, count:].reshape(-1, space.dimension), self._rng)
+            trials[:, count:] = mutants.reshape(len(points), -1, space.dimension)
         flat = trials.reshape(-1, space.dimension)
         allowed = (trials != points[:, None]).any(axis=2).ravel()
         if space.constrained or space.stepped.any():
@@ -119,8 +115,8 @@ class CoordinateExchange:
         prices[allowed] = evaluator.costs(flat[allowed])
         allowed &= prices <= np.repeat(room, self.trials)
         sample = evaluator.sample(flat[allowed])
-        found = np.zeros((evaluator.shape[0], len(flat), *evaluator.shape[1:]))
-        found[:, allowed] = sample.sensitivities
+        found = np.zeros((evaluator.shape[0], len(flat), *sample.roots.shape[2:]))
+        found[:, allowed] = sample.roots
         allowed[allowed] = sample.usable
         shape = trials.shape[:2]
         return (

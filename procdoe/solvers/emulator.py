@@ -9,7 +9,7 @@ from procdoe.criteria.certificate import Certificate
 from procdoe.criteria.whitening import compute_triangular_root
 from procdoe.solvers.gaussian_process import GaussianProcess, Shape
 from procdoe.solvers.search.ascent import BatchObjective, EvaluatedBatch
-from procdoe.solvers.search.terrain import InputLimits
+from procdoe.solvers.search.constraints import InputConstraints
 
 # A new point must lie this many times as far from the nearest failure as from the nearest success.
 _CLEARANCE = 1.5
@@ -50,8 +50,8 @@ class Emulator:
         """‖mean‖ + optimism · sd, within the region that is believed to be usable."""
 
         def probe(unit: Array, _: Array | None) -> EvaluatedBatch:
-            limits = InputLimits.at(self._space, unit)
-            unit = self._space.to_unit(limits.points)
+            limits = InputConstraints(self._space, unit)
+            unit = limits.unit
             prediction = self._process.predict(unit)
             lengths = np.linalg.norm(prediction.means, axis=1) + 1e-300
             believed, normals = self._believed_limits(unit)
@@ -67,7 +67,7 @@ class Emulator:
                 unit,
                 lengths + optimism * self._spread * prediction.doubt,
                 np.hstack([limits.slacks, believed]),
-                limits.satisfied & (believed >= 0).all(axis=1),
+                limits.feasible & (believed >= 0).all(axis=1),
                 slopes,
                 np.append(limits.margins, np.full(believed.shape[1], 1e-4)),
             )

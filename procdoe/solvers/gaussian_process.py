@@ -5,7 +5,6 @@ process models often change fastest near one end of a range, as they do at high 
 A process smooths its controls, so each piece of one also counts, fading, in the later ones.
 """
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -109,14 +108,11 @@ def fit_shape(
     unit: Array,
     targets: Array,
     start: Shape | None,
-    bends: Array | None = None,
     controls: Sequence[slice] = (),
 ) -> Shape:
-    """Maximise the marginal likelihood times a weak prior, which expects these `bends`."""
+    """Maximise the marginal likelihood times a weak prior."""
     dimension = unit.shape[1]
     usual = Shape.usual(dimension, controls)
-    if bends is not None:
-        usual = dataclasses.replace(usual, bends=usual.bends + bends)
     centred = targets - targets.mean(axis=0)
     vectors, strengths, _ = np.linalg.svd(centred, full_matrices=False)
     if len(unit) < 3 or not strengths[0] > 0:
@@ -140,10 +136,6 @@ def fit_shape(
         [shear_ends] * sheared + [_LOG_LENGTH] * dimension + [_BEND] * dimension + [_LOG_NUGGET]
     )
     starts = [(start or usual).pack()]
-    for index in np.flatnonzero(usual.bends > 1):
-        starts.append(starts[0].copy())
-        starts[-1][sheared + dimension + index] = usual.bends[index]
-    starts = [min(starts, key=lambda vector: loss(vector)[0])]
     # From no slant, the likelihood seldom leads to a ridge. So one slant after another gets a start.
     for sign in (1, -1) if sheared and not usual.controls else ():
         starts.append(usual.pack())

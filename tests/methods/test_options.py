@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import procdoe as doe
+from procdoe.methods import refine
 from procdoe.methods.surrogate.scout import Scout
 from procdoe.solvers import phi_regression
-from procdoe.solvers.search.sweep import Sweep
 from tests.studies import enzyme, linear, polynomial
 
 
@@ -107,10 +107,10 @@ def test_vdm_lists_no_point_below_the_smallest_weight():
 
 
 def test_search_steps_limit_each_start_of_refine(monkeypatch):
-    calls = record_calls(monkeypatch, Sweep, "run")
+    calls = record_calls(monkeypatch, refine, "find_peaks")
     doe.optimize(enzyme(), "refine", options={"search_steps": 30})
     # The usual searches get about a third of the steps of the last, wide one.
-    assert (calls[0][0].steps, calls[-1][0].steps) == (11, 30)
+    assert (calls[0][4].steps, calls[-1][4].steps) == (11, 30)
 
 
 def test_the_values_of_optimism_are_taken_in_turn(monkeypatch):

@@ -14,10 +14,10 @@ from procdoe.core.errors import InputError
 from procdoe.solvers.weights.solver import WEIGHT_SOLVERS
 
 
-def count(default: int | None, least: int = 1) -> Any:
-    """Declare a whole number of at least `least`. With a default of None, the method chooses it."""
+def count(default: int | None, least: int = 1, most: int = 10**9) -> Any:
+    """Declare a whole number from `least` to `most`. With a default of None, the method chooses it."""
     return _declare_field(
-        default, lambda value, what: checks.require_integer(value, what, least, 10**9)
+        default, lambda value, what: checks.require_integer(value, what, least, most)
     )
 
 

@@ -26,6 +26,8 @@ from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.inert import find_inert_parameters
 from procdoe.evaluation.pool import Pool
 from procdoe.problem.study import Study
+from procdoe.solvers.effort import Effort
+from procdoe.solvers.search.scales import find_transform
 from procdoe.solvers.weights.newton import ILL_CONDITIONED_MESSAGE
 from procdoe.solvers.weights.solver import WeightSolution, optimise_weights
 
@@ -33,11 +35,9 @@ from procdoe.solvers.weights.solver import WeightSolution, optimise_weights
 Status = Literal["converged", "settled", "stalled", "iterations", "budget", "interrupted"]
 # What a bound on the efficiency rests on: all candidates, or a search of the design space.
 Basis = Literal["grid", "search"]
-# The I criterion averages over so many points: candidates, cheap ones, and expensive ones.
-_REGION_CANDIDATES = 100_000
-_REGION_POINTS = 4096
-_EXPENSIVE_REGION_POINTS = 64
-_REGION_SHARE = 1 / 4  # The most of the budget that those may take.
+# The I criterion averages over the spare points within these limits, or else over the few.
+_REGION_POINTS = (4096, 65_536)
+_FEW_REGION_POINTS = 64
 # A direction that is weaker than this share of the strongest is lost, however exact the derivatives.
 _ROUNDING = 1e-14
 _MAX_WHITENING_POINTS = 2000  # So many of the points behind one whitening take part in the next.
@@ -84,9 +84,10 @@ class Task:
     probabilities: Array  # (scenarios,)
     seed: int
     tolerance: float  # A method has converged once its bound on the efficiency is 1 − tolerance.
+    effort: Effort
+    hints: Array  # (n, inputs): points that are paid for already, or did well in a similar task.
     optima: Array | None = None  # Each scenario's own best value, for the worst case.
     notes: list[str] = field(default_factory=list)  # Remarks for the user.
-    hints: Array | None = None  # Points that did well in a similar task.
     is_reference: bool = False  # Only its value is wanted, so its bound is not worth a wide search.
     # These are set by `set_up_objective`.
     objective: Objective = field(init=False)
@@ -223,21 +224,28 @@ class Task:
         return iterate.bound is not None and iterate.bound >= 1 - self.tolerance
 
     def _sample_region(self, pool: Pool) -> Pool:
-        """Return evaluated points that stand for the whole design space, for the I criterion.
+        """Return points that stand for the whole design space, for the I criterion.
 
-        They are the same ones for any method and seed.
+        They are the same ones for any method and seed. Their sensitivities include the roots of
+        their weights in the mean.
         """
         if self.study.candidates is not None:
-            count = min(len(pool), _REGION_CANDIDATES)
+            count = min(len(pool), _REGION_POINTS[1])
             return pool[np.linspace(0, len(pool) - 1, count).astype(int)]
-        count = _REGION_POINTS
-        spare = _REGION_SHARE * self.evaluator.affordable()
-        if self.evaluator.runner.is_expensive or spare < count:
-            count = int(np.clip(spare, 1, _EXPENSIVE_REGION_POINTS))
+        evaluator = self.evaluator
+        count = np.clip(self.effort.spare, *_REGION_POINTS)
+        if not self.effort.spare or 2 * count > evaluator.affordable():
+            count = np.clip(evaluator.affordable() // 4, 1, _FEW_REGION_POINTS)
             self.notes.append(
-                f"The I criterion averages over only {count} points, to save evaluations."
+                f"The I criterion averages over only {count:.0f} points, to save evaluations."
             )
-        return self.evaluator.pool(self.space.uniform_sample(count)) or pool
+        space = self.study.space
+        space = space.with_transform(find_transform(space, evaluator.measure, self.effort)[0])
+        region = evaluator.pool(space.sample_for_quadrature(int(count)))
+        if not region:
+            return pool
+        weights = space.compute_quadrature_weights(region.points)
+        return Pool(region.points, region.sensitivities * np.sqrt(weights)[:, None, None])
 
     def _evaluate_region(self, points: Array) -> Pool:
         """Evaluate the user's own points for the I criterion. The model must solve at them all."""

@@ -7,11 +7,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from procdoe.core.aliases import Array
-from procdoe.core.ruler import Ruler
-from procdoe.evaluation.pool import Pool
+from procdoe.evaluation.pool import Pool, compress_rows
 from procdoe.methods.loop.task import Task
 
-_SAME_POINT = 1e-7  # On the ruler.
+_SAME_POINT = 1e-7  # In the unit cube.
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,13 +20,12 @@ class Knowledge:
     solved: Pool
     slacks: Array  # Of the limits that are worth learning.
     failed: Array
-    ruler: Ruler  # How close to the bounds the model is known to change.
-    unseen: tuple[int, ...]  # Inputs that may yet hide something next to their lower bounds.
     all_slacks: Array = dataclasses.field(default_factory=lambda: np.zeros((0, 0)))
 
     @property
     def usable(self) -> Pool:
-        return self.solved[(self.slacks >= 0).all(axis=1)]
+        pool = self.solved[(self.slacks >= 0).all(axis=1)]
+        return Pool(pool.points, compress_rows(pool.sensitivities))
 
     @property
     def tried(self) -> Array:
@@ -53,5 +51,5 @@ class Knowledge:
     def is_new(self, task: Task, points: Array, apart: float = _SAME_POINT) -> Array:
         if not len(self.tried) or not len(points):
             return np.ones(len(points), dtype=bool)
-        ruled = (self.ruler.warp(task.space.to_unit(part)) for part in (points, self.tried))
+        ruled = (task.space.to_unit(part) for part in (points, self.tried))
         return cdist(*ruled, "chebyshev").min(axis=1) > apart

@@ -16,13 +16,7 @@ from procdoe.methods.loop.candidates import list_allowed_candidates
 from procdoe.methods.loop.task import Iterate, Iterations, Status, Task
 from procdoe.methods.surrogate.knowledge import Knowledge
 from procdoe.methods.surrogate.scout import Scout, fit_shapes
-from procdoe.methods.surrogate.start import (
-    FEW_INPUTS,
-    down_the_decades,
-    first_points,
-    next_door,
-    on_the_bounds,
-)
+from procdoe.methods.surrogate.start import first_points
 from procdoe.solvers.weights.solver import WeightSolution
 from procdoe.solvers.weights.thinning import thin_design
 
@@ -61,7 +55,6 @@ def surrogate(task: Task, settings: SurrogateOptions) -> Iterations:
     shapes = None
     start = None
     fitted_at = 0
-    stepped_at = -np.inf
     history: list[tuple[int, float]] = []
     # With very many inputs every place is doubtful, and doubt alone would draw the proposals.
     share = min(math.sqrt(_MANY_INPUTS / task.space.dimension), 1)
@@ -77,33 +70,10 @@ def surrogate(task: Task, settings: SurrogateOptions) -> Iterations:
         # 3. Stop when neither the surrogate nor recent experience promises a gain, and no input
         # hides anything next to its lower bound.
         history.append((len(known.tried), found.value))
-        wide = bool(known.ruler.bent.any())
+        wide = bool(task.space.transform.is_log.any())
         # At a kink, it may take several new points together before the value moves at all.
         waiting = patience * (1 + wide) * (1 + task.objective.has_kinks)
         calm = confident >= _CONFIDENT_ROUNDS or _has_stagnated(history, waiting, task.tolerance)
-        due = calm or task.space.dimension <= FEW_INPUTS
-        if (
-            due
-            and known.unseen
-            and evaluator.affordable() >= 1
-            and iteration < settings.max_iterations
-        ):
-            earlier = len(known.solved)
-            known = down_the_decades(task, known)
-            confident *= not _is_surprising(task, found, known, earlier)
-            continue
-        lull = calm or _has_stagnated(history, patience // 2, task.tolerance)
-        if lull and wide and candidates is None and iteration < settings.max_iterations:
-            support = pool.points[_few(task, settings, pool, found).rows]
-            points = on_the_bounds(task, known, support)
-            if not len(points) and found.value - stepped_at >= _STAGNATION * task.tolerance:
-                points = next_door(task, known, support)
-                stepped_at = found.value
-            if count := int(min(len(points), evaluator.affordable())):
-                earlier = len(known.solved)
-                known = known.extended(task, points[:count])
-                confident *= not _is_surprising(task, found, known, earlier)
-                continue
         if calm:
             status = "settled"
         elif evaluator.affordable() < 1:

@@ -6,15 +6,16 @@ from collections.abc import Iterable
 import numpy as np
 
 from procdoe.core.aliases import Array
-from procdoe.core.ruler import Ruler
+from procdoe.core.space import DesignSpace
 from procdoe.evaluation.pool import Pool
 from procdoe.methods.loop.task import Task
 from procdoe.methods.surrogate.knowledge import Knowledge
 from procdoe.methods.surrogate.start import FEW_INPUTS
+from procdoe.solvers.effort import Effort
 from procdoe.solvers.emulator import Emulator
 from procdoe.solvers.gaussian_process import GaussianProcess, Shape, fit_shape
-from procdoe.solvers.search.peaks import climb, promising_rows
-from procdoe.solvers.search.scatter import variations
+from procdoe.solvers.search.ascent import BatchObjective
+from procdoe.solvers.search.global_search import maximise
 from procdoe.solvers.weights.solver import WeightSolution
 
 _BELIEVED_PRECISION = 1e-4  # Of the weights of predicted points.
@@ -28,18 +29,17 @@ def fit_shapes(
     task: Task, known: Knowledge, found: WeightSolution, earlier: tuple[Shape, Shape] | None
 ) -> tuple[Shape, Shape]:
     unit = task.space.to_unit(known.solved.points)
-    bends = np.log1p(1 / known.ruler.grains[0]) * known.ruler.bent
     features = found.certificate.features(known.solved.sensitivities)
     if (
         not task.objective.is_regular
     ):  # Its certificate sees only some directions, and they keep changing.
         whitened = task.objective.whiten(known.solved.sensitivities)
         features = whitened.transpose(1, 0, 2, 3).reshape(len(unit), -1)
-    first = fit_shape(unit, features, earlier and earlier[0], bends, task.space.profiles)
+    first = fit_shape(unit, features, earlier and earlier[0], task.space.controls)
     if not known.slacks.shape[1]:
         return first, first
     slacks = known.slacks / (known.slacks.std(axis=0) + 1e-300)
-    return first, fit_shape(unit, slacks, earlier and earlier[1], bends, task.space.profiles)
+    return first, fit_shape(unit, slacks, earlier and earlier[1], task.space.controls)
 
 
 def _believing(
@@ -88,7 +88,7 @@ class Scout:
                 _LEAST_SPREAD * (task.space.dimension <= FEW_INPUTS),
             )
         if candidates is None:
-            self._screen = self._random_points(shapes[0])
+            self._screen = task.space.sample(10, task.sobol)
         else:
             self._screen = candidates[task.rng.permutation(len(candidates))[:20_000]]
 
@@ -128,21 +128,24 @@ class Scout:
         return fallback
 
     def _peaks(self, optimism: float) -> tuple[Array, Array]:
-        space = self._task.space
-        landscape = self._emulator.landscape(optimism)
-        probe = landscape(space.to_unit(self._screen), None)
+        emulator = Acquisition(self._task.space, self._emulator.landscape(optimism))
+        values = emulator.compute_values(self._screen)
         if self._finite:
-            return self._screen[probe.feasible], probe.values[probe.feasible]
-        rows = promising_rows(probe.unit, np.where(probe.feasible, probe.values, 0), 12)
-        starts = np.vstack([self._support, self._screen[rows]])
-        ruler = Ruler.for_bends(self._shapes[0].bends)
-        return climb(space, landscape, starts, 30, 1e-5, ruler)
+            return self._screen[np.isfinite(values)], values[np.isfinite(values)]
+        effort = Effort(900, 12, 30, 0)
+        return maximise(
+            emulator, self._support, (self._screen, values), effort, 1e-5, self._task.rng
+        )
 
-    def _random_points(self, shape: Shape) -> Array:
-        """Throughout the space, on its faces, and support points with a few inputs changed."""
-        space = self._task.space
-        rng = self._task.rng
-        inside, outer = shape.unwarp(rng.random((2, 200, space.dimension)))
-        outer = np.where(rng.random(outer.shape) < 0.6, rng.integers(0, 2, outer.shape), outer)
-        relatives = variations(space, self._support, 200, rng)
-        return np.vstack([space.place(np.vstack([inside, outer])), relatives, self._support])
+
+@dataclasses.dataclass
+class Acquisition:
+    space: DesignSpace
+    objective: BatchObjective
+
+    def compute_values(self, points: Array) -> Array:
+        batch = self.objective(self.space.to_unit(points), None)
+        return np.where(batch.feasible, batch.values, -np.inf)
+
+    def build_objective(self) -> BatchObjective:
+        return self.objective

@@ -94,6 +94,15 @@ class DynamicSpec(ModelSpec):
     def signals(self) -> list[str]:
         return [item.name.rpartition("@")[0] for item in self.outputs]
 
+    @property
+    def control_columns(self) -> list[slice]:
+        return [slice(item.columns[0], item.columns[-1] + 1) for item in self.clock.controls]
+
+    @property
+    def time_columns(self) -> list[slice]:
+        first = len(self.timetable.settings)
+        return [slice(first, len(self.inputs))] if self.whole.times is None else []
+
     @functools.cached_property
     def clock(self) -> Clock:
         timetable = self.timetable

@@ -137,6 +137,14 @@ def name_signal(component: Any) -> str:
     return str(pyo.ComponentUID(sliced)).replace("[*]", "").replace("*", ":")
 
 
+def name_control(shares: Shares) -> str:
+    """Return the name of the variable over time that an input sets a piece of, or else its own."""
+    member = shares[0][0]
+    signal = name_signal(member)
+    # A Control's piece may also cover members whose times are not those of pyomo.dae.
+    return member.parent_component().name if signal == member.name and len(shares) > 1 else signal
+
+
 def find_time(component: Any) -> float:
     """Return a component's index in the model's one ContinuousSet, or NaN if there is none."""
     axes = tuple(component.model().component_objects(ContinuousSet))

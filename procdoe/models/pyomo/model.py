@@ -227,6 +227,7 @@ class PyomoModel(Model):
         }
         self._origins = Origins(
             [item.name for shares in input_shares for item, _ in shares],
+            list(map(labels.name_control, input_shares)),
             [item.name for ((item, _),) in parameter_shares],
             get_names(measured),
             dict(zip(get_names(outputs), map(labels.name_signal, measured), strict=True)),

@@ -1,5 +1,6 @@
 """What the layers above need to know of a Pyomo model. Pyomo itself is not imported here."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -14,6 +15,8 @@ class Origins:
     ----------
     inputs
         The names of all components that the inputs set.
+    controls
+        For each input, the name of the variable over time that it is a piece of, or else its own.
     parameters, outputs
         The name of each one's component, in the model's order.
     signals
@@ -27,6 +30,7 @@ class Origins:
     """
 
     inputs: Sequence[str]
+    controls: Sequence[str]
     parameters: Sequence[str]
     outputs: Sequence[str]
     signals: Mapping[str, str]
@@ -39,6 +43,12 @@ class PyomoSpec(ModelSpec):
     """The specification of a model that came from Pyomo, and so can be fitted to Experiments."""
 
     origins: Origins
+
+    @property
+    def control_columns(self) -> list[slice]:
+        columns = itertools.groupby(range(len(self.inputs)), self.origins.controls.__getitem__)
+        groups = [list(members) for _, members in columns]
+        return [slice(group[0], group[-1] + 1) for group in groups if len(group) > 1]
 
     @property
     def signals(self) -> list[str]:

@@ -27,7 +27,7 @@ from procdoe.evaluation.run_noise import RunNoise
 from procdoe.methods.loop.driver import Outcome, run_method
 from procdoe.methods.loop.task import Iterate, Task
 from procdoe.models.spec import ModelSpec
-from procdoe.planning.choice import compute_default_budget
+from procdoe.planning.choice import choose_transform, compute_default_budget
 from procdoe.planning.designing import compute_total_cost
 from procdoe.planning.poles import detect_pole
 from procdoe.planning.request import Request
@@ -90,6 +90,10 @@ class Arena(SearchLog):
         self._choose_method(self.posed, self._evaluator(thetas))
         if self.method.is_expensive:
             self.runner.treat_as_expensive()
+        self._hints = np.zeros((0, self.study.space.dimension))
+        if self.method.searches and self.study.candidates is None:
+            self.study, self._hints = choose_transform(self.study, self._evaluator(thetas))
+            self._serve(backend, point_cost)
 
     def _evaluator(self, thetas: Array) -> Evaluator:
         return Evaluator(self.posed, self.runner, thetas, per_cost=self.request.runs is None)

@@ -8,7 +8,6 @@ import numpy as np
 
 from procdoe.core.aliases import Array
 from procdoe.core.errors import InputError, ModelError
-from procdoe.core.ruler import Ruler
 from procdoe.core.space import drop_repeated_rows
 from procdoe.core.variables import describe_point
 from procdoe.estimation.least_squares import Linearise
@@ -17,6 +16,7 @@ from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.runner import BudgetSpent
 from procdoe.methods.loop.candidates import list_allowed_candidates
 from procdoe.methods.loop.task import Status, Task
+from procdoe.planning.choice import choose_effort
 from procdoe.planning.request import Request
 from procdoe.planning.result import Step
 from procdoe.planning.rivals.arena import Arena
@@ -24,9 +24,7 @@ from procdoe.planning.rivals.closest import Closest, Judged
 from procdoe.planning.rivals.defence import Defence, Mixture
 from procdoe.problem.study import Study
 from procdoe.solvers.clustering import find_clusters
-from procdoe.solvers.search.peaks import usable_pool
-from procdoe.solvers.search.scatter import screening_points
-from procdoe.solvers.search.verification import search_for_bound
+from procdoe.solvers.search.variance import find_peaks, screen_space
 
 _ROUNDS = 15
 _FRUGAL_ROUNDS = 3
@@ -124,7 +122,7 @@ class Contest(Arena):
             pool = evaluator.pool(self._rng.permutation(self._grid)[:count])
             pool = pool if len(pool) > size else evaluator.pool(self._grid)
         else:
-            pool = usable_pool(evaluator, screening_points(space, count, self._rng), 2 * size + 8)
+            pool = screen_space(evaluator, self._hints, count, choose_effort(evaluator), self._rng)
         if not len(pool):
             self._task(evaluator, np.zeros((len(own), 0, size))).set_up_objective(
                 pool
@@ -183,8 +181,7 @@ class Contest(Arena):
     def _is_tidy(self, judged: Judged) -> bool:
         """Weights on a pool may share one experiment among its neighbours."""
         space = self.study.space
-        ruler = Ruler.for_bounds(space.lower, space.upper)
-        return judged.is_tidy or len(find_clusters(space, judged.points, _CLOSE, ruler)) == len(
+        return judged.is_tidy or len(find_clusters(space, judged.points, _CLOSE)) == len(
             judged.points
         )
 
@@ -230,7 +227,9 @@ class Contest(Arena):
                 if self._best is None
                 else drop_repeated_rows(np.vstack([self._best.points[:_MOST_PEAKS], tops]))
             )
-            pool = search_for_bound(evaluator, certificate, starts, self.request.seed)
+            pool = find_peaks(
+                evaluator, certificate, starts, mixture.pool, choose_effort(evaluator), self._rng
+            )
         variance = certificate.variance(pool.sensitivities)
         highest = pool[
             np.argsort(-variance, kind="stable")[: min(_MOST_PEAKS, int((variance > 1).sum()))]
@@ -321,6 +320,8 @@ class Contest(Arena):
             np.full(count, 1 / count),
             self.request.seed,
             tolerance,
+            choose_effort(evaluator),
+            self._hints,
             optima,
             is_reference=True,
         )

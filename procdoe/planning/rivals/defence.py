@@ -126,7 +126,7 @@ class Defence:
             gain = -1.0
             earlier = self._closest.earlier_rows(stances)
             if sample.solved.all() and np.isfinite(earlier).all():
-                trial = _mixed(stances, Pool(sample.points, sample.sensitivities), earlier)
+                trial = _mixed(stances, Pool(sample.points, sample.roots), earlier)
                 if (gain := (mixture.level - trial.level) / (length * promised)) > 0:
                     mixture = _without_twins(trial)
             factor = 0.03 if gain > 0.75 else 1 if gain > 0.25 else 5 if gain > 0 else 30

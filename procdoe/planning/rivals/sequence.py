@@ -14,6 +14,7 @@ from procdoe.evaluation.contrasts import BuzziFerrarisBackend
 from procdoe.evaluation.runner import BudgetSpent
 from procdoe.methods.loop.driver import Outcome
 from procdoe.methods.loop.task import Iterate, Status, Task
+from procdoe.planning.choice import choose_effort
 from procdoe.planning.designing import build_evidence
 from procdoe.planning.dialling import Plan, dialled
 from procdoe.planning.request import Request
@@ -106,6 +107,8 @@ class RunSequence(Arena):
                 np.ones(1),
                 self.request.seed,
                 self.tolerance,
+                choose_effort(self._evaluator(_THETAS)),
+                self._hints,
             )
             outcomes.append(outcome := self._searched(task, outcomes, left))
             costs = task.evaluator.costs(outcome.iterate.explored.points)

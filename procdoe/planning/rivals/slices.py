@@ -12,6 +12,7 @@ import numpy as np
 
 from procdoe.core.aliases import Array
 from procdoe.core.space import group_rows
+from procdoe.core.transform import Transform
 from procdoe.core.variables import Input, Output, get_names, get_values
 from procdoe.models.spec import Timeline
 from procdoe.planning.result import Result
@@ -61,12 +62,13 @@ def compute_rival_slices(study: Study, result: Result) -> Slices | None:
     column = min(groupings, key=lambda k: len(groupings[k][0]))
     others, group_of = groupings[column]
     axis = design.inputs[column]
-    spacing = np.geomspace if axis.upper >= 100 * axis.lower > 0 else np.linspace
+    unit = np.linspace(0, 1, _POINTS_PER_LINE)[:, None]
+    line = Transform.for_bounds(axis.lower, axis.upper).from_unit(unit)
     lines = []
     for group in _find_heaviest(np.bincount(group_of, design.weights)):
         rows = np.flatnonzero(group_of == group)
         marks = design.points[rows, column]
-        along = np.union1d(spacing(axis.lower, axis.upper, _POINTS_PER_LINE), marks)
+        along = np.union1d(line, marks)
         points = np.insert(np.tile(others[group], (len(along), 1)), column, along, axis=1)
         predicted = [
             item.model.backend.simulate(

@@ -14,6 +14,7 @@ from procdoe.criteria.certificate import efficiency_bound
 from procdoe.evaluation.pool import Pool
 from procdoe.evaluation.runner import BudgetSpent
 from procdoe.methods.loop.task import Basis, Iterate, Status, Task
+from procdoe.planning.choice import count_verification_cost
 from procdoe.planning.designing import VERIFY_NOTE, build_evidence
 from procdoe.planning.result import Result, RivalScore
 from procdoe.planning.rivals.arena import out_of_budget
@@ -22,8 +23,7 @@ from procdoe.planning.rivals.contest import LAST_BREADTH, Contest
 from procdoe.planning.rivals.power import find_runs_needed
 from procdoe.planning.scoring import describe_violations
 from procdoe.planning.whole_runs import TooFewRuns, in_whole_runs
-from procdoe.solvers.search.sweep import SEARCH_RESOLUTION
-from procdoe.solvers.search.verification import verification_cost
+from procdoe.solvers.search.variance import SEARCH_RESOLUTION
 
 _PLANS = 6
 _PLAN_SHARE = 1 / 5  # Of a budget.
@@ -141,8 +141,10 @@ class TDesign(Contest):
             )
             basis = "grid" if self._is_on_grid else "search"
             bound = min(efficiency_bound(value, upper_bound, 1e-3), 1 - SEARCH_RESOLUTION)
-        pool = Pool(design.points, support.sensitivities)
-        self._advise(judged, status, basis, verification_cost(self.posed, evaluator, len(pool)))
+        pool = Pool(design.points, support.roots)
+        self._advise(
+            judged, status, basis, count_verification_cost(self.posed, evaluator, len(pool))
+        )
         return self._result(
             design,
             {0: self._own_values(0)} | {k: found.thetas[0] for k, found in judged.minima.items()},

@@ -9,18 +9,16 @@ Each evaluation tries one point for each start, whether that is a new step or a 
 SciPy's solvers take one start at a time, which would waste the batch.
 """
 
-import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from procdoe.core.aliases import Array
-from procdoe.core.ruler import Ruler
 from procdoe.solvers.search.curvature import FullCurvature, LimitedCurvature
 from procdoe.solvers.search.quadratic import solve_sqp_step
 
-FIRST_STEP = 0.1  # The usual length of the first step, in the unit cube.
+_FIRST_STEP = 0.1  # The length of the first step, in the unit cube.
 _MAX_REJECTIONS = 9  # A start ends when one line search has failed so often.
 _SUFFICIENT_RISE = 1e-4  # Armijo's usual share of the expected gain.
 _MAX_DENSE_WORK = 2e6  # Starts · size³. Beyond it, dense BFGS costs more than it saves.
@@ -51,55 +49,35 @@ BatchObjective = Callable[[Array, Array | None], EvaluatedBatch]
 
 def ascend(
     evaluate: BatchObjective,
-    starts: Array | EvaluatedBatch,
+    starts: Array,
     free: Array,
     evaluations: int,
     tolerance: float,
-    *,
-    ruler: Ruler | None = None,
     threshold: float = -np.inf,
-    first_step: float = FIRST_STEP,
 ) -> tuple[Array, Array]:
-    """Return the best feasible point (n, size) and value (n,) that each start reaches.
+    """Return the best feasible point (n, size) and value (n,) that each of `starts` reaches.
 
-    The value is −infinity for a start that finds no feasible point. `starts` holds points of the
-    unit cube, or their evaluation. After those, `evaluate` is called `evaluations` times at most.
-
-    Only the coordinates in the mask `free` move. Steps are taken in the coordinates of the
-    transform `ruler`. A start ends when it expects to gain less than `tolerance`, or far too little
-    to ever pass the value `bar`.
+    The value is −infinity for a start that finds no feasible point. After the starts, `evaluate` is
+    called `evaluations` times at most. Only the coordinates in the mask `free` move. A start ends
+    when it expects to gain less than `tolerance`, or far too little to ever pass `threshold`.
     """
-    ruler = ruler or Ruler.even(len(free))
-    batch = starts if isinstance(starts, EvaluatedBatch) else evaluate(starts, None)
+    batch = evaluate(starts, None)
     best = batch.unit.copy()
     best_values = np.where(batch.feasible, batch.values, -np.inf)
     if not free.any():
         return best, best_values
-    state = _AscentState(_transform_batch(batch, ruler), free, tolerance, threshold, first_step)
+    state = _AscentState(batch, free, tolerance, threshold)
     for _ in range(evaluations):
         rows = np.flatnonzero(state.active)
         if not len(rows):
             break
         warm_start = None if batch.solver_state is None else state.solver_state[rows]
-        batch = evaluate(ruler.unwarp(state.propose_points(rows)), warm_start)
+        batch = evaluate(state.propose_points(rows), warm_start)
         better = batch.feasible & (batch.values > best_values[rows])
         best[rows[better]] = batch.unit[better]
         best_values[rows[better]] = batch.values[better]
-        state.update(rows, _transform_batch(batch, ruler))
+        state.update(rows, batch)
     return best, best_values
-
-
-def _transform_batch(batch: EvaluatedBatch, ruler: Ruler) -> EvaluatedBatch:
-    """Express the points and the derivatives of a batch in the transformed coordinates."""
-    if not ruler.bent.any():
-        return batch
-
-    def differentiate(rows: Array) -> tuple[Array, Array]:
-        gradients, normals = batch.differentiate(rows)
-        spacing = ruler.spacing(batch.unit[rows])
-        return gradients * spacing, normals * spacing[:, None]
-
-    return dataclasses.replace(batch, unit=ruler.warp(batch.unit), differentiate=differentiate)
 
 
 class _AscentState:
@@ -110,12 +88,7 @@ class _AscentState:
     """
 
     def __init__(
-        self,
-        batch: EvaluatedBatch,
-        free: Array,
-        tolerance: float,
-        threshold: float,
-        first_step: float,
+        self, batch: EvaluatedBatch, free: Array, tolerance: float, threshold: float
     ) -> None:
         count = len(batch.unit)
         size = int(free.sum())
@@ -142,11 +115,11 @@ class _AscentState:
         if len(rows):
             self._gradients[rows], self._normals[rows] = self._differentiate(batch, rows)
 
-        # The initial curvature gives the first step the length `first_step`.
+        # The initial curvature gives the first step its length.
         steepness = np.linalg.norm(self._gradients * self._find_unblocked(slice(None)), axis=1)
         is_dense = batch.slacks.shape[1] or count * size**3 <= _MAX_DENSE_WORK
         curvature_type = FullCurvature if is_dense else LimitedCurvature
-        self._curvature = curvature_type(np.maximum(steepness, 1e-6) / first_step, size)
+        self._curvature = curvature_type(np.maximum(steepness, 1e-6) / _FIRST_STEP, size)
         self._choose_steps(rows)
 
     def propose_points(self, rows: Array) -> Array:

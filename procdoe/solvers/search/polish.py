@@ -20,8 +20,8 @@ from procdoe.core.aliases import Array
 from procdoe.criteria.objective import Objective, Tangent
 from procdoe.evaluation.evaluator import Evaluator, Sample
 from procdoe.evaluation.pool import Pool
-from procdoe.solvers.search.ascent import FIRST_STEP, EvaluatedBatch, ascend
-from procdoe.solvers.search.terrain import Terrain
+from procdoe.solvers.search.ascent import EvaluatedBatch, ascend
+from procdoe.solvers.search.constraints import ModelBatch
 
 # Under constraints, a step costs the cube of its variables. So the points then move in groups that
 # have at most so many coordinates.
@@ -37,7 +37,6 @@ def polish_design(
     steps: int,
     tolerance: float,
     effort: float | None = None,
-    first_step: float = FIRST_STEP,
 ) -> Pool:
     """Move a design's points towards a local optimum, and return them in their order.
 
@@ -58,13 +57,11 @@ def polish_design(
     for rows in np.array_split(np.arange(count), group_count):
         design = Pool(space.from_unit(unit), sensitivities)
         problem = _DesignProblem(evaluator, objective, design, rows, effort)
-        position = problem.maximise(
-            np.append(unit[rows], amounts)[None], steps, tolerance, first_step
-        )[0]
+        position = problem.maximise(np.append(unit[rows], amounts)[None], steps, tolerance)[0]
         unit[rows] = position[:-count].reshape(len(rows), -1)
         amounts = position[-count:]
         if rows[-1] < count - 1:  # The later groups must see where this one went.
-            sensitivities[:, rows] = evaluator.sample(space.from_unit(unit[rows])).sensitivities
+            sensitivities[:, rows] = evaluator.sample(space.from_unit(unit[rows])).roots
     return _repair_points(evaluator, unit, support)
 
 
@@ -118,7 +115,7 @@ def _repair_points(evaluator: Evaluator, unit: Array, before: Pool) -> Pool:
     usable = sample.usable
     return Pool(
         np.where(usable[:, None], sample.points, before.points),
-        np.where(usable[:, None, None], sample.sensitivities, before.sensitivities),
+        np.where(usable[:, None, None], sample.roots, before.sensitivities),
     )
 
 
@@ -146,22 +143,17 @@ class _DesignProblem:
     moving: Array
     effort: float | None
 
-    def maximise(
-        self, positions: Array, steps: int, tolerance: float, first_step: float = FIRST_STEP
-    ) -> Array:
+    def maximise(self, positions: Array, steps: int, tolerance: float) -> Array:
         """Ascend from each row of `positions`, and return the best position that each reaches."""
         evaluator = self.evaluator
         count = len(self.design)
         free = np.append(
             np.tile(evaluator.space.sliding, len(self.moving)), np.full(count, self.effort is None)
         )
-        ruler = evaluator.ruler.repeated(len(self.moving), count)
         # Kinks are smoothed strongly at first, and then less.
         for sharpness in (1e2, 3e3) if self.objective.has_kinks else (1e4,):
             evaluate = partial(self._evaluate, sharpness, evaluator.watched)
-            positions, _ = ascend(
-                evaluate, positions, free, steps, tolerance, ruler=ruler, first_step=first_step
-            )
+            positions, _ = ascend(evaluate, positions, free, steps, tolerance)
         return positions
 
     @property
@@ -176,7 +168,7 @@ class _DesignProblem:
         unit, amounts = np.hsplit(positions, [-len(self.design)])
         # (designs, moving): the rows that each design has in the model's batch.
         batch_rows = np.arange(count * len(self.moving)).reshape(count, -1)
-        batch = Terrain(
+        batch = ModelBatch(
             self.evaluator,
             unit.reshape(batch_rows.size, -1),
             None if warm_start is None else np.concatenate(warm_start),
@@ -215,14 +207,14 @@ class _DesignProblem:
         points = self.design.points.copy()
         sensitivities = self.design.sensitivities.copy()
         points[self.moving] = sample.points[rows]
-        sensitivities[:, self.moving] = sample.sensitivities[:, rows]
+        sensitivities[:, self.moving] = sample.roots[:, rows]
         weights = amounts * (self.evaluator.costs(points) if self.effort else 1) / total
         information = objective.information(objective.whiten(sensitivities), weights)
         tangent = objective.tangent(information, sharpness) if sample.solved[rows].all() else None
         return _DesignState(sensitivities, weights, total, tangent)
 
     def _differentiate(
-        self, batch: Terrain, batch_rows: Array, amounts: Array, states: list[_DesignState]
+        self, batch: ModelBatch, batch_rows: Array, amounts: Array, states: list[_DesignState]
     ) -> tuple[Array, Array]:
         """Return the gradients of some designs' values and of their slacks, by their positions.
 
@@ -235,10 +227,10 @@ class _DesignProblem:
         rows = batch_rows.ravel()
         cotangents = []
         slopes = []
-        for state in states:
+        for state, own in zip(states, batch_rows, strict=True):
             assert state.tangent
             gradient = state.tangent.gradient()
-            by_sensitivities = gradient.cotangents(state.sensitivities[:, moving])
+            by_sensitivities = gradient.cotangents(batch.sample.sensitivities[:, own])
             cotangents.append(by_sensitivities * state.weights[moving, None, None])
             slopes.append(gradient.variance(state.sensitivities) - gradient.offset)
         by_weights = np.array(slopes)
@@ -251,11 +243,16 @@ class _DesignProblem:
         # The constraints of a point depend on that point alone.
         normals = np.zeros((count, 0, by_points[0].size))
         if batch.slacks.size:
-            normals = np.array([block_diag(*part) for part in np.split(batch.normals(rows), count)])
+            normals = np.array(
+                [block_diag(*part) for part in np.split(batch.compute_normals(rows), count)]
+            )
         if self._has_cost_limit:  # A point's weight is its share of the cost, and moves with it.
             assert evaluator.cost
-            spending = evaluator.cost.gradient(batch.sample.points[rows]).reshape(by_points.shape)
-            spending *= evaluator.space.width * (amounts[:, moving] / totals)[:, :, None]
+            points = batch.points[rows]
+            spending = evaluator.cost.gradient(
+                points
+            ) * evaluator.space.transform.compute_derivative(points)
+            spending = spending.reshape(by_points.shape) * (amounts[:, moving] / totals)[:, :, None]
             by_points += by_weights[:, moving, None] * spending
             normals = np.hstack([normals, -spending.reshape(count, 1, -1)])
         padding = ((0, 0), (0, 0), (0, len(self.design)))  # The normals by the amounts are 0.
