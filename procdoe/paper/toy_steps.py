@@ -16,7 +16,7 @@ from procdoe.evaluation.runner import Runner
 from procdoe.methods.ada_gpr import AdaGprOptions, ada_gpr
 from procdoe.methods.loop.task import Task
 from procdoe.models.explicit import ExplicitModel
-from procdoe.planning.choice import choose_effort
+from procdoe.planning.effort import choose_effort
 from procdoe.problem.problem import get_study
 from procdoe.solvers.phi_regression import PhiRegression
 

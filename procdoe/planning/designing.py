@@ -27,7 +27,7 @@ from procdoe.evaluation.pool import Pool
 from procdoe.methods.loop.driver import Outcome
 from procdoe.methods.loop.task import Iterate
 from procdoe.noise.estimate import NoiseEstimate
-from procdoe.planning.choice import count_verification_cost
+from procdoe.planning.effort import count_verification_cost
 from procdoe.planning.planner import Planner
 from procdoe.planning.poles import detect_pole
 from procdoe.planning.precision import predict_precision

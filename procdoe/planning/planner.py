@@ -28,10 +28,10 @@ from procdoe.methods.loop.task import Iterate, Task
 from procdoe.planning.choice import (
     METHODS,
     SCENARIO_ROUNDS,
-    choose_effort,
     choose_transform,
     compute_default_budget,
 )
+from procdoe.planning.effort import choose_effort
 from procdoe.planning.request import Request
 from procdoe.planning.search_log import SearchLog
 from procdoe.planning.signature import compute_signature

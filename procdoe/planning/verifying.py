@@ -23,8 +23,9 @@ from procdoe.evaluation.final_check import FinalCheckError, Findings, run_final_
 from procdoe.evaluation.model_set import ModelSet
 from procdoe.evaluation.runner import Runner
 from procdoe.methods.loop.task import Basis
-from procdoe.planning.choice import METHODS, choose_effort, choose_transform
+from procdoe.planning.choice import METHODS, choose_transform
 from procdoe.planning.designing import VERIFY_NOTE
+from procdoe.planning.effort import choose_effort
 from procdoe.planning.poles import detect_pole
 from procdoe.planning.result import Result
 from procdoe.planning.rivals.arena import contrasted

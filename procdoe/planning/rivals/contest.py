@@ -16,7 +16,7 @@ from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.runner import BudgetSpent
 from procdoe.methods.loop.candidates import list_allowed_candidates
 from procdoe.methods.loop.task import Status, Task
-from procdoe.planning.choice import choose_effort
+from procdoe.planning.effort import choose_effort
 from procdoe.planning.request import Request
 from procdoe.planning.result import Step
 from procdoe.planning.rivals.arena import Arena

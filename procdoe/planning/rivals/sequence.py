@@ -14,9 +14,9 @@ from procdoe.evaluation.contrasts import BuzziFerrarisBackend
 from procdoe.evaluation.runner import BudgetSpent
 from procdoe.methods.loop.driver import Outcome
 from procdoe.methods.loop.task import Iterate, Status, Task
-from procdoe.planning.choice import choose_effort
 from procdoe.planning.designing import build_evidence
 from procdoe.planning.dialling import Plan, dialled
+from procdoe.planning.effort import choose_effort
 from procdoe.planning.request import Request
 from procdoe.planning.result import Result, Step
 from procdoe.planning.rivals.arena import Arena

@@ -14,8 +14,8 @@ from procdoe.criteria.certificate import efficiency_bound
 from procdoe.evaluation.pool import Pool
 from procdoe.evaluation.runner import BudgetSpent
 from procdoe.methods.loop.task import Basis, Iterate, Status, Task
-from procdoe.planning.choice import count_verification_cost
 from procdoe.planning.designing import VERIFY_NOTE, build_evidence
+from procdoe.planning.effort import count_verification_cost
 from procdoe.planning.result import Result, RivalScore
 from procdoe.planning.rivals.arena import out_of_budget
 from procdoe.planning.rivals.closest import Judged, Minima

@@ -179,7 +179,7 @@ class _DesignProblem:
             for design in zip(batch_rows, amounts, strict=True)
         ]
         slacks = batch.slacks.reshape(count, -1)
-        feasible = batch.feasible[batch_rows].all(axis=1)
+        feasible = np.asarray(batch.feasible[batch_rows].all(axis=1))
         margins = np.tile(batch.margins, len(self.moving))
         if self._has_cost_limit:
             unspent = np.array([1 - state.weights.sum() for state in states])

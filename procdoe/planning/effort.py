@@ -1,0 +1,46 @@
+"""Choosing how much the searches may spend on a model, from the work that one evaluation takes.
+
+Work is counted in instructions and never in seconds, so that the same seed gives the same result.
+"""
+
+import math
+
+from procdoe.evaluation.evaluator import Evaluator
+from procdoe.problem.study import Study
+from procdoe.solvers.effort import Effort
+from procdoe.solvers.search.global_search import count_most_evaluations
+
+_SEARCH_WORK = (
+    2e9  # The instructions for a thorough search's spare points: some tenths of a second.
+)
+_DENSEST = (
+    60_000,
+    600_000,
+)  # For one input and for more. Further points would resolve nothing new.
+
+
+def choose_effort(evaluator: Evaluator, is_expensive: bool | None = None) -> Effort:
+    """Return the effort of a thorough search. By default, the runner says if it is expensive."""
+    space = evaluator.space
+    inputs = int((space.upper > space.lower).sum())
+    if evaluator.runner.is_expensive if is_expensive is None else is_expensive:
+        return Effort(100 + 30 * inputs, 4 + inputs // 2, 15, 0)
+    scenarios, _, parameters = evaluator.shape
+    spare = min(
+        _SEARCH_WORK * math.sqrt(scenarios) / evaluator.work,
+        _DENSEST[inputs > 1],
+        evaluator.affordable() / 4,
+    )
+    return Effort(
+        16 * (8 + inputs + parameters), 4 * min(4 + inputs + parameters // 2, 16), 60, int(spare)
+    )
+
+
+def count_verification_cost(study: Study, evaluator: Evaluator, support: int) -> int:
+    """Return the most evaluations that a search for a bound takes, for so many support points."""
+    if study.candidates is not None:
+        return len(evaluator.thetas) * len(study.candidates)
+    gradient_cost = int(study.space.sliding.sum()) if study.model.backend.is_black_box else 0
+    with evaluator.runner.off_budget():
+        effort = choose_effort(evaluator, study.model.backend.is_black_box)
+    return len(evaluator.thetas) * count_most_evaluations(effort, support, gradient_cost)
