@@ -31,7 +31,7 @@ _NEW_PEAK = 1e-3  # A smaller rise of the upper bound is a known peak, climbed a
 _CLOSE = 0.01  # In the unit cube. Such points may stand for one.
 _TRACE_WEIGHT = 1e-3  # A lighter point only makes up for the others' being slightly off.
 _SPARE = 0.1  # The share of the tolerance that may be lost to fewer points, or to an inexact peak.
-_HOPELESS = 10  # Equal weights on n points lose at most log n. Points that lose more are singular.
+_HOPELESS = 0.1  # New weights will not make up for a greater loss, and the points may be singular.
 
 
 @dataclass(frozen=True)
@@ -55,13 +55,13 @@ def refine(task: Task, settings: RefineOptions) -> Iterations:
         settings.search_steps,
         usual.spare,
     )
-    quick = Effort(0, usual.starts, usual.steps // 3 + 1, usual.spare // 4)
+    quick = Effort(0, usual.starts, usual.steps // 3 + 1, usual.spare)
     thorough = usual.scale(settings.final_search_factor)
 
     # 1. Screen the space, and weight those points. Their first ascents need no polished design.
     restricted = _RestrictedProblem(task, settings, _screen(task, usual))
     yield restricted.get_iterate()
-    restricted.search(quick)
+    _, gap = restricted.search(quick)
 
     smallest_gap = math.inf
     highest_value = -math.inf
@@ -69,7 +69,7 @@ def refine(task: Task, settings: RefineOptions) -> Iterations:
     for iteration in range(1, settings.max_iterations + 1):
         # 2. Solve the restricted problem, and optimise its points and weights together.
         restricted.solve()
-        restricted.polish()
+        restricted.polish(gap)
 
         # 3. Search for the maxima of d.
         iterate, gap = restricted.search(quick)
@@ -96,6 +96,7 @@ def refine(task: Task, settings: RefineOptions) -> Iterations:
                 )
             elif thorough.starts < 16 * usual.starts:
                 thorough = thorough.scale(2)
+            gap = wider_gap
         yield iterate
         if task.has_converged(iterate):
             return "converged"
@@ -150,53 +151,65 @@ class _RestrictedProblem:
         iterate = Iterate.of(self._pool, self._found, upper_bound=upper_bound)
         return iterate, upper_bound - iterate.value
 
-    def polish(self) -> None:
-        """Move the design's points to a local optimum, and keep as few of them as will do."""
+    def polish(self, gap: float) -> None:
+        """Move the design's points to a local optimum, and keep as few of them as will do.
+
+        `gap` is the last search's. While it is wide, the last digits would be wasted.
+        """
         task = self._task
-        self._move(self._pool[self._found.rows], self._found.weights)
+        # A point that is off by ε costs ε² of efficiency, but ε of the bound.
+        precision = max(2 * self._loss, _SPARE**2 * min(gap, _SPARE))
+        tolerance = max(precision**2, 1e-7 if task.objective.has_kinks else 1e-13)
+        if not self._merge(tolerance):
+            self._move(self._pool[self._found.rows], self._found.weights, tolerance)
         self._thin()
-        if not task.objective.is_regular:
-            # At a kink or a singular optimum, it takes all known points to pin the certificate down.
-            whole = self._solve_weights(self._pool, self._found)
-            if whole.value > self._found.value + 2 * self._loss:
-                self._found = whole
-                self._thin()
-        # Close points may stand in for one between them, and light ones for nothing.
+        if task.objective.is_regular:
+            return
+        # At a kink or a singular optimum, it takes all known points to pin the certificate down.
+        whole = self._solve_weights(self._pool, self._found)
+        if whole.value > self._found.value + 2 * self._loss:
+            self._found = whole
+            self._thin()
+        self._merge(tolerance)
+        self._found = dataclasses.replace(self._found, certificate=whole.certificate)
+
+    def _merge(self, tolerance: float) -> bool:
+        """Try the design with close points merged and without light ones. Return if it was taken."""
+        task = self._task
         support = self._pool[self._found.rows]
         weights = self._found.weights
         clusters = find_clusters(task.space, support.points, _CLOSE)
         clusters = [
-            rows for rows in clusters if weights[rows].sum() > _TRACE_WEIGHT / len(clusters)
+            rows for rows in clusters if weights[rows].sum() > _TRACE_WEIGHT * weights.max()
         ]
-        if len(clusters) < len(support):
-            means = [
-                merge_cluster(task.evaluator, support[rows], weights[rows], 0) for rows in clusters
-            ]
-            self._move(
-                sum(means[1:], means[0]), np.array([weights[rows].sum() for rows in clusters])
-            )
-        if not task.objective.is_regular:
-            self._found = dataclasses.replace(self._found, certificate=whole.certificate)
+        if len(clusters) == len(support):
+            return False
+        means = [
+            merge_cluster(task.evaluator, support[rows], weights[rows], 0) for rows in clusters
+        ]
+        sums = np.array([weights[rows].sum() for rows in clusters])
+        return self._move(sum(means[1:], means[0]), sums, tolerance)
 
-    def _move(self, support: Pool, weights: Array) -> None:
-        """Polish a design, and take it unless it is worse than the present one.
+    def _move(self, support: Pool, weights: Array, tolerance: float) -> bool:
+        """Polish a design, and take it unless it is worse than the present one. Return if it was taken.
 
-        Rounding to an input's steps, or a smoothed kink, can make it so.
+        Rounding to an input's steps, or a smoothed kink, can make it worse.
         """
         task = self._task
-        # A point that is off by ε costs ε² of efficiency, but ε of the bound.
-        tolerance = max((2 * self._loss) ** 2, 1e-7 if task.objective.has_kinks else 1e-13)
         steps = 2 * self._settings.search_steps
-        moved = polish_design(
+        moved, weights = polish_design(
             task.evaluator, task.objective, support, weights, steps=steps, tolerance=tolerance
         )
         first_row = len(self._pool)
         self._pool += moved
-        even = np.full(len(moved), 1 / len(moved))
-        if task.objective.value(moved.sensitivities, even) > self._found.value - _HOPELESS:
-            found = self._solve_weights(moved)
-            if found.value >= self._found.value - self._loss:
-                self._found = dataclasses.replace(found, rows=first_row + found.rows)
+        value = task.objective.value(moved.sensitivities, weights / weights.sum())
+        if value < self._found.value - _HOPELESS:
+            return False
+        found = self._solve_weights(moved)
+        if found.value < self._found.value - self._loss:
+            return False
+        self._found = dataclasses.replace(found, rows=first_row + found.rows)
+        return True
 
     def _thin(self) -> None:
         task = self._task

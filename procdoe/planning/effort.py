@@ -5,18 +5,17 @@ Work is counted in instructions and never in seconds, so that the same seed give
 
 import math
 
+import numpy as np
+
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.problem.study import Study
 from procdoe.solvers.effort import Effort
 from procdoe.solvers.search.global_search import count_most_evaluations
 
-_SEARCH_WORK = (
-    2e9  # The instructions for a thorough search's spare points: some tenths of a second.
-)
-_DENSEST = (
-    60_000,
-    600_000,
-)  # For one input and for more. Further points would resolve nothing new.
+# The instructions for a thorough search's spare points, which take some tenths of a second.
+_SEARCH_WORK = 4e9
+# Spare points for one input, and for more. Further ones would resolve nothing new.
+_DENSEST = (60_000, 600_000)
 
 
 def choose_effort(evaluator: Evaluator, is_expensive: bool | None = None) -> Effort:
@@ -24,16 +23,15 @@ def choose_effort(evaluator: Evaluator, is_expensive: bool | None = None) -> Eff
     space = evaluator.space
     inputs = int((space.upper > space.lower).sum())
     if evaluator.runner.is_expensive if is_expensive is None else is_expensive:
-        return Effort(100 + 30 * inputs, 4 + inputs // 2, 15, 0)
+        return Effort(100 + 30 * inputs, 4 + inputs // 2, 30, 0)
     scenarios, _, parameters = evaluator.shape
     spare = min(
         _SEARCH_WORK * math.sqrt(scenarios) / evaluator.work,
         _DENSEST[inputs > 1],
         evaluator.affordable() / 4,
     )
-    return Effort(
-        16 * (8 + inputs + parameters), 4 * min(4 + inputs + parameters // 2, 16), 60, int(spare)
-    )
+    starts = np.clip(spare / 100, 16, min(12 * (1 + inputs), 128))
+    return Effort(16 * (8 + inputs + parameters), int(starts), 60, int(spare))
 
 
 def count_verification_cost(study: Study, evaluator: Evaluator, support: int) -> int:

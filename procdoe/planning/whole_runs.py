@@ -172,7 +172,7 @@ def _local_optima(task: Task, exchange: Exchange, counts: Array, ideal: float) -
 
 def _moved(task: Task, plan: Plan, effort: float) -> Plan:
     with task.time_section("search"):
-        points = polish_design(
+        points, _ = polish_design(
             task.evaluator,
             task.objective,
             plan.support,

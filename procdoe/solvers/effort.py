@@ -7,7 +7,7 @@ from dataclasses import dataclass
 class Effort:
     """The effort of one thorough global search."""
 
-    points: int  # The points that it screens, whatever they cost.
+    points: int  # The points that it screens, whatever they cost. Without any, it only mutates.
     starts: int  # Its local ascents, beside those from the points that it is given.
     steps: int  # The most evaluations of one ascent.
     # Further points that take no time worth saving. There are none if evaluations are precious.

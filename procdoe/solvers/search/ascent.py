@@ -115,11 +115,13 @@ class _AscentState:
         if len(rows):
             self._gradients[rows], self._normals[rows] = self._differentiate(batch, rows)
 
-        # The initial curvature gives the first step its length.
+        # The initial curvature gives the first step its length, unless that promises a gain above 1.
         steepness = np.linalg.norm(self._gradients * self._find_unblocked(slice(None)), axis=1)
         is_dense = batch.slacks.shape[1] or count * size**3 <= _MAX_DENSE_WORK
         curvature_type = FullCurvature if is_dense else LimitedCurvature
-        self._curvature = curvature_type(np.maximum(steepness, 1e-6) / _FIRST_STEP, size)
+        self._curvature = curvature_type(
+            np.maximum(steepness, 1e-6) * np.maximum(steepness, 1 / _FIRST_STEP), size
+        )
         self._choose_steps(rows)
 
     def propose_points(self, rows: Array) -> Array:
@@ -154,7 +156,9 @@ class _AscentState:
         gradients, normals = self._differentiate(batch, taken)
         change = self._gradients[rows] - gradients
         change += np.einsum("nq,nqd->nd", self._multipliers[rows], self._normals[rows] - normals)
-        self._curvature.update(rows, (batch.unit[taken] - self._unit[rows])[:, self._free], change)
+        moves = (batch.unit[taken] - self._unit[rows])[:, self._free]
+        self._curvature.update(rows, moves, change)
+        reach = np.where(self._rejections[rows], 2 * np.linalg.norm(moves, axis=1), np.inf)
         self._unit[rows] = batch.unit[taken]
         self._values[rows] = batch.values[taken]
         self._slacks[rows] = batch.slacks[taken]
@@ -164,6 +168,9 @@ class _AscentState:
         if batch.solver_state is not None:
             self.solver_state[rows] = batch.solver_state[taken]
         self._choose_steps(rows)
+        # After a shortened step the next is not much longer. So an ascent closes in on a cliff.
+        lengths = np.linalg.norm(self._steps[rows], axis=1)
+        self._lengths[rows] = np.minimum(reach / (lengths + 1e-300), 1)
 
     def _differentiate(self, batch: EvaluatedBatch, rows: Array) -> tuple[Array, Array]:
         """Return finite gradients and normals by the free coordinates, at some rows of a batch."""

@@ -15,12 +15,6 @@ from procdoe.core.aliases import Array
 
 _MIN_GAIN_SHARE = 0.01  # A step must promise this share of what a plain gradient step would gain.
 _HISTORY_LENGTH = 8  # The pairs (s, y) that L-BFGS keeps.
-# A BFGS update flattens only one direction, which is too slow from this size on. So where the
-# function does not bend down, all of B is divided by the next number.
-_LARGE_SIZE = 24
-_FLATTENING = 10
-# That ends at this share of the initial curvature, when steps cross the whole cube anyway.
-_FLATTEST = 1e-3
 _STEP_GROWTH = 4  # Where the function does not bend down, L-BFGS steps so many times as far.
 
 
@@ -29,7 +23,6 @@ class FullCurvature:
 
     def __init__(self, initial: Array, size: int) -> None:
         self.matrices = initial[:, None, None] * np.eye(size)
-        self._flattest = _FLATTEST * initial
         self._is_initial = np.ones(len(initial), dtype=bool)
 
     def update(self, rows: Array, move: Array, change: Array) -> None:
@@ -43,9 +36,9 @@ class FullCurvature:
         first = self._is_initial[rows] & (observed > 0)
         scale = observed[first] / np.einsum("nd,nd->n", move[first], move[first])
         matrices[first] = scale[:, None, None] * np.eye(size)
-        if size >= _LARGE_SIZE:
-            steep = matrices.diagonal(axis1=1, axis2=2).mean(axis=1) > self._flattest[rows]
-            matrices[(observed <= 0) & steep] /= _FLATTENING
+        # Self-scaling (Al-Baali, 1998): BFGS is slow to correct a curvature that is too high.
+        predicted = np.vecdot(move, (matrices @ move[:, :, None])[:, :, 0]) + 1e-300
+        matrices *= np.clip(observed / predicted, 0.5, 1)[:, None, None]
 
         # Powell's damping blends y with Bs until sᵀy ≥ 0.2 sᵀBs, so B stays positive definite.
         predicted_change = (matrices @ move[:, :, None])[:, :, 0]  # Bs

@@ -3,15 +3,16 @@
 The method is multistart with clustering, after multi-level single linkage (Rinnooy Kan and Timmer,
 1987), and with one mutation operator for what gradients cannot see:
 
-1. Screen random points, and mutations of the best. Keep the highest point of each cell of a grid.
+1. Screen random points, and mutants of the seeds. Keep the highest point of each cell of a grid.
 2. Choose as starts the points that are high, and far from any higher one.
-3. Ascend from all starts in lockstep.
-4. Mutate the highest maxima, and ascend again from each mutant that beats its parent. This is
-   monotonic basin hopping. It crosses kinks, jumps and the gaps between levels.
+3. Improve each start by a (1 + λ) evolution strategy, which can leave a corner or change a level.
+4. Ascend from all of those points in lockstep.
+5. Evolve the highest maxima again, and ascend from those that gain. This crosses kinks and jumps.
 
 The result is strong evidence and no proof: a peak that no point comes near stays unseen.
 """
 
+import itertools
 from typing import Protocol
 
 import numpy as np
@@ -22,10 +23,10 @@ from procdoe.solvers.effort import Effort
 from procdoe.solvers.search.ascent import BatchObjective, ascend
 from procdoe.solvers.search.proposals import draw_points, mutate
 
-_CELLS_PER_START = 32
-_GENERATIONS = 4  # Of the screening. Basin hopping takes at most twice as many.
-_NUMBERS_PER_DRAW = 200_000  # More points are drawn in further generations, to save memory.
-_MUTANTS_PER_INPUT = 8  # For each parent in one generation. More would repeat each other.
+_CELLS_PER_START = 8
+_GENERATIONS = 4  # Of one evolution. Step 5 is repeated at most as often.
+_MUTANTS_PER_INPUT = 8  # Of one parent at a time. More would repeat each other.
+_NUMBERS_PER_DRAW = 200_000  # More points are drawn in parts, to save memory.
 
 
 class SearchProblem(Protocol):
@@ -55,58 +56,52 @@ def maximise(
     screened. Gains below `tolerance` are ignored, and so are ascents that will not pass `threshold`.
     """
     space = problem.space
-    cell_count = _CELLS_PER_START * effort.starts
-    points, values = _keep_best_of_cells(space, *known, cell_count)
+    # Step 1 takes a third of the points for mutants, and so does step 3, if they can use so many.
     total = effort.points + effort.spare
-    parent_count = len(seeds) + effort.starts
-    mutant_count = min(
-        total // (3 * _GENERATIONS), _MUTANTS_PER_INPUT * space.dimension * parent_count
+    most_mutants = _MUTANTS_PER_INPUT * space.dimension
+    mutant_count = min(total // 3, 2 * most_mutants * len(seeds))
+    draw_count = total - 2 * mutant_count if effort.points else 0
+
+    # 1. Screen.
+    parts = 1 + draw_count * space.dimension // _NUMBERS_PER_DRAW
+    draws = (draw_points(space, draw_count // parts, rng) for _ in range(parts))
+    mutants = drop_repeated_rows(mutate(space, rng.choice(seeds, mutant_count), rng))
+    points, values = known
+    for new in itertools.chain(draws, [mutants[space.contains(mutants)]]):
+        points = np.vstack([points, new])
+        values = np.append(values, problem.compute_values(new))
+        points, values = _keep_best_of_cells(
+            space, points, values, _CELLS_PER_START * effort.starts
+        )
+
+    # 2. Choose the starts, 3. evolve them, and 4. ascend.
+    rows = _rank_starts(space.to_unit(points), values)[: len(seeds) + effort.starts]
+    offspring = min(effort.spare // (3 * _GENERATIONS * effort.starts), most_mutants)
+    evolved, _ = _evolve(problem, points[rows], values[rows], offspring, rng)
+    starts = drop_repeated_rows(np.vstack([seeds, points[rows], evolved]))
+    points, values = _sort_distinct(
+        space, *climb(problem, starts, effort.steps, tolerance, threshold)
     )
 
-    # 1. Screen. Half of the parents are seeds, and the others are mostly among the highest points.
-    draw_count = total - 2 * _GENERATIONS * mutant_count
-    generations = _GENERATIONS + draw_count * space.dimension // _NUMBERS_PER_DRAW
-    for generation in range(generations if total else 0):
-        new = draw_points(space, draw_count // generations, rng)
-        if generation >= generations - _GENERATIONS and len(points) and len(seeds):
-            ranks = len(points) * rng.random(mutant_count // 2) ** 2
-            parents = np.vstack([rng.choice(seeds, mutant_count // 2), points[ranks.astype(int)]])
-            mutants = drop_repeated_rows(mutate(space, parents, rng))
-            new = np.vstack([new, mutants[space.contains(mutants)]])
-        values = np.append(values, problem.compute_values(new))
-        points, values = _keep_best_of_cells(space, np.vstack([points, new]), values, cell_count)
-
-    # 2. Choose the starts, and 3. ascend.
-    starts = points[_rank_starts(space.to_unit(points), values)]
-    starts = drop_repeated_rows(np.vstack([seeds, starts]))[:parent_count]
-    points, values = climb(problem, starts, effort.steps, tolerance, threshold)
-
-    # 4. Hop from the highest maxima, until none of them gains.
-    for _ in range(2 * _GENERATIONS):
-        points, values = _sort_distinct(space, points, values)
-        count = min(len(points), len(seeds) + 1, mutant_count // 2)
-        if not count:
-            break
-        mutants = mutate(space, np.repeat(points[:count], mutant_count // count, axis=0), rng)
-        is_new = space.contains(mutants) & (
-            mutants != np.repeat(points[:count], mutant_count // count, axis=0)
-        ).any(axis=1)
-        heights: Array = np.full(len(mutants), -np.inf)
-        heights[is_new] = problem.compute_values(mutants[is_new])
-        heights = heights.reshape(count, -1)
-        gains = heights.max(axis=1) - np.maximum(values[:count], threshold - 0.1)
-        rows = np.flatnonzero(gains > tolerance)
+    # 5. Go on from the highest maxima, until none of them gains.
+    rows = np.arange(min(len(points), len(seeds) + 1))
+    offspring = min(total // (3 * _GENERATIONS * (len(seeds) + 1)), most_mutants)
+    for _ in range(_GENERATIONS):
+        evolved, reached = _evolve(problem, points[rows], values[rows], offspring, rng)
+        gains = reached > values[rows] + tolerance
+        rows = rows[gains]
         if not len(rows):
             break
-        winners = mutants.reshape(count, -1, space.dimension)[rows, heights[rows].argmax(axis=1)]
-        points[rows], values[rows] = climb(problem, winners, effort.steps, tolerance, threshold)
+        points[rows], values[rows] = climb(
+            problem, evolved[gains], effort.steps, tolerance, threshold
+        )
     return _sort_distinct(space, points, values)
 
 
 def count_most_evaluations(effort: Effort, seeds: int, gradient_cost: int) -> int:
     """Return the most evaluations that `maximise` takes, if a gradient takes `gradient_cost`."""
-    ascents = seeds + effort.starts + 2 * _GENERATIONS * (seeds + 1)
-    return 2 * (effort.points + effort.spare) + ascents * (effort.steps + 2) * (1 + gradient_cost)
+    ascents = 2 * (seeds + effort.starts) + seeds + _GENERATIONS * (seeds + 1)
+    return 3 * (effort.points + effort.spare) + ascents * (effort.steps + 3) * (1 + gradient_cost)
 
 
 def climb(
@@ -128,6 +123,25 @@ def climb(
     points = np.where(space.contains(points)[:, None], points, starts)
     before, after = problem.compute_values(np.vstack([starts, points])).reshape(2, -1)
     return np.where((after >= before)[:, None], points, starts), np.maximum(before, after)
+
+
+def _evolve(
+    problem: SearchProblem, parents: Array, values: Array, offspring: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Replace each parent by the best of its `offspring` if that is higher, for some generations."""
+    space = problem.space
+    for _ in range(_GENERATIONS if offspring and len(parents) else 0):
+        families = np.repeat(parents[:, None], 1 + offspring, axis=1)
+        copies = np.concatenate(families[:, 1:])
+        mutants = mutate(space, copies, rng)
+        is_new = space.contains(mutants) & (mutants != copies).any(axis=1)
+        heights = np.full(len(mutants), -np.inf)
+        heights[is_new] = problem.compute_values(mutants[is_new])
+        families[:, 1:] = mutants.reshape(len(parents), offspring, -1)
+        table = np.column_stack([values, heights.reshape(len(parents), -1)])
+        parents = families[np.arange(len(parents)), table.argmax(axis=1)]
+        values = table.max(axis=1)
+    return parents, values
 
 
 def _keep_best_of_cells(

@@ -37,10 +37,10 @@ def polish_design(
     steps: int,
     tolerance: float,
     effort: float | None = None,
-) -> Pool:
-    """Move a design's points towards a local optimum, and return them in their order.
+) -> tuple[Pool, Array]:
+    """Move a design towards a local optimum, and return its points in their order, and its amounts.
 
-    Without `effort`, the `amounts` (n,) are weights. They move too, but are not returned. With it
+    Without `effort`, the `amounts` (n,) are weights. They move too, and may lose their sum. With it
     they are runs, whose costs may add up to `effort`. Each ascent takes `steps` evaluations at most,
     and ends when it expects to gain less than `tolerance` of log efficiency. If no input can move,
     `support` itself is returned.
@@ -48,7 +48,7 @@ def polish_design(
     space = evaluator.space
     count = len(support)
     if not space.sliding.any():
-        return support
+        return support, amounts
     group_count = -(-count // _choose_group_size(evaluator, count, effort))
     if not effort:  # Leave the heaviest weight room to grow within the unit cube.
         amounts = amounts / (1.5 * amounts.max())
@@ -62,7 +62,7 @@ def polish_design(
         amounts = position[-count:]
         if rows[-1] < count - 1:  # The later groups must see where this one went.
             sensitivities[:, rows] = evaluator.sample(space.from_unit(unit[rows])).roots
-    return _repair_points(evaluator, unit, support)
+    return _repair_points(evaluator, unit, support), amounts
 
 
 def polish_plans(
@@ -86,7 +86,7 @@ def polish_plans(
         return [
             polish_design(
                 evaluator, objective, plan, runs, steps=steps, tolerance=tolerance, effort=effort
-            )
+            )[0]
             for plan in plans
         ]
     problem = _DesignProblem(evaluator, objective, plans[0], np.arange(count), effort)

@@ -9,9 +9,7 @@ from procdoe.core.aliases import Array
 from procdoe.core.space import DesignSpace
 
 DEEPEST = 1e-12  # The closest distance from a bound that counts, as a share of the range.
-# The length of a mutation in the unit cube is between these. Beyond 1 it always ends on a bound.
-_LONGEST_STEP = 3
-_SHORTEST_STEP = 1e-5
+_SHORTEST_STEP = 1e-5  # Of a mutation, in the unit cube.
 _DEEP_SHARE = 0.2  # Of the draws.
 
 
@@ -42,28 +40,35 @@ def mutate(space: DesignSpace, parents: Array, rng: np.random.Generator) -> Arra
     """Return a changed copy of each of `parents`. It is repaired, but may still be forbidden.
 
     A change moves one input by a step of any scale. If the input is a piece of a control, a stretch
-    of its neighbours takes the new value too, which moves a switch or adds a pulse. Half of the
-    copies get a further change, and half of those a third.
+    of its neighbours may take the new value too, which moves a switch or adds a pulse. Or else all
+    controls are shifted in time, on one side of that piece. Some copies get several changes.
     """
-    unit = space.to_unit(parents)
+    start = space.to_unit(parents)
+    unit = start.copy()
     columns = np.arange(space.dimension)
-    # The first and the last piece of each input's control. Any other input is its own.
-    first, last = np.tile(columns, (2, 1))
+    # The first piece of each input's control, and the number of pieces. Any other input is its own.
+    first = columns.copy()
+    pieces = np.ones_like(columns)
     for control in space.controls:
         first[control] = control.start
-        last[control] = control.stop - 1
+        pieces[control] = control.stop - control.start
+    times = (columns - first + 0.5) / pieces
     varied = np.flatnonzero(space.upper > space.lower)
     rows = np.arange(len(unit) if len(varied) else 0)
-    for _ in range(3):
-        column = rng.choice(varied, len(rows))
-        side, size, way, reach = rng.random((4, len(rows)))
-        old = unit[rows, column]
-        # Steps lead to the nearer bound less often, and never from a bound outwards.
-        step = np.sign(side - old) * _LONGEST_STEP * _SHORTEST_STEP ** (size**2)
-        length = (last - first + 1)[column] ** reach - 1
-        end = np.clip(column + np.sign(way - 0.5) * length.round(), first[column], last[column])
-        is_changed = (columns - column[:, None]) * (columns - end[:, None]) <= 0
-        unit[rows] = np.where(is_changed, np.clip(old + step, 0, 1)[:, None], unit[rows])
-        rows = rows[rng.random(len(rows)) < 0.5]
-    is_changed = unit != space.to_unit(parents)
-    return space.repair(np.where(is_changed, space.from_unit(unit), parents))
+    while len(rows):
+        column = rng.choice(varied, (len(rows), 1))
+        side, size, way, reach, kind = rng.random((5, len(rows), 1))
+        old = unit[rows[:, None], column]
+        # Half of the steps end on a bound. They seldom lead to one that is near already.
+        step = np.sign(side - old) * _SHORTEST_STEP ** np.maximum(2 * size - 1, 0) ** 2
+        # Half of the stretches are one piece long, and half of the shifts.
+        length = np.ceil(pieces[column] ** (2 * reach - 1))
+        ahead = np.sign(way - 0.5) * (times - times[column]) * pieces
+        is_stepped = (first == first[column]) & (ahead > -0.5) & (ahead < length - 0.5)
+        stepped = np.where(is_stepped, np.clip(old + step, 0, 1), unit[rows])
+        shift = np.sign(side - 0.5) * np.ceil(np.sqrt(length)) * (ahead > -0.5)
+        sources = np.clip(columns + shift.astype(int), first, first + pieces - 1)
+        is_shifted = (kind < 1 / 3) & (pieces[column] > 1)
+        unit[rows] = np.where(is_shifted, unit[rows[:, None], sources], stepped)
+        rows = rows[rng.random(len(rows)) < 1 / 3]
+    return space.repair(np.where(unit != start, space.from_unit(unit), parents))
