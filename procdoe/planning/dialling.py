@@ -1,131 +1,103 @@
-"""Rounding a plan's settings to as few digits as its efficiency and its constraints allow."""
+"""Rounding a plan's settings to as few digits as its efficiency and its constraints allow.
 
-import dataclasses
-import itertools
-import math
+This is a last exchange, whose trials lie on a decimal grid. The grid starts at a hundredth of a range's
+leading digit, or finer where the input is on a log scale. An experiment moves to a neighbouring grid
+point if that is allowed and loses little. The others try again with one more digit.
+"""
+
 from dataclasses import dataclass
 
 import numpy as np
 
 from procdoe.core.aliases import Array
-from procdoe.core.space import drop_repeated_rows, group_rows
+from procdoe.core.space import DesignSpace, group_rows
 from procdoe.evaluation.pool import Pool
 from procdoe.methods.loop.task import Task
+from procdoe.solvers.exchange import AFFORDABLE
 
-# The log efficiency that all points together may lose: with steps of a hundredth of a range's leading
-# digit, and then with each further digit.
-_LOSSES = (1e-4, 1e-3, 2e-3, 3e-3, 3e-3, 3e-3, 3e-3, 3e-3, 3e-3, 3e-3)
-_SHORT = 6  # Digits. A bound or a setting that has no more was typed by the user.
-_MOST_WAYS = 64
-_MOST_FRUGAL_WAYS = 2
+# The log efficiency that all experiments together may lose, on the first grid and on each finer one.
+_LOSSES = np.linspace(1e-4, 1e-2, 10).clip(max=3e-3)
+_TYPED_DIGITS = 6  # A bound that has no more was typed by the user, and counts as round.
+_MOST_RANDOM_ROUNDINGS = 12
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """An exact design: its distinct experiments, the runs of each, and its log information."""
+
     support: Pool
     runs: Array
     value: float
 
+    @classmethod
+    def of(cls, task: Task, pool: Pool, runs: Array, total: float) -> "Plan":
+        """Build the plan with `runs` (n,) of each point. Its value is −∞ if it costs over `total`."""
+        pool = pool[runs > 0]
+        _, group = group_rows(pool.points)
+        support = pool[np.unique(group, return_index=True)[1]]
+        runs = np.bincount(group, runs[runs > 0]).astype(int)
+        weights = runs * task.evaluator.costs(support.points) / total
+        if not 0 < weights.sum() <= AFFORDABLE:
+            return cls(support, runs, -np.inf)
+        return cls(support, runs, task.objective.value(support.sensitivities, weights))
 
-def dialled(task: Task, plan: Plan, effort: float) -> Plan:
-    """Inputs with levels or a resolution stay as they are."""
+
+def dialled(task: Task, plan: Plan, total: float) -> Plan:
+    """Return the plan with round settings. Inputs with levels or a resolution stay as they are."""
     space = task.space
-    evaluator = task.evaluator
-    free = space.sliding & ~space.stepped
-    if not free.any():
-        return plan
-    pending = list(range(len(plan.runs)))
-    lacking = False
+    pool = plan.support
+    runs = plan.runs
+    pending = np.arange(len(runs))
+    is_short_of_budget = False
+    # Settings are rounded to the nearest, then all down, then all up, and then at random.
+    shape = (min(task.effort.spare, _MOST_RANDOM_ROUNDINGS), space.dimension)
+    biases = [0.5, 1e-6, 1 - 1e-6, *task.rng.random(shape)]
     for level, loss in enumerate(_LOSSES):
-        ways = {row: _roundings(task, plan.support.points[row], free, level) for row in pending}
-        pending = [
-            row
-            for row in pending
-            if not (ways[row][:1] == plan.support.points[row]).all(axis=1).any()
-        ]
-        # The nearest rounding usually does, and the others may cost as many calls of a simulator.
-        for part in (
-            slice(1),
-            slice(1, _MOST_FRUGAL_WAYS if evaluator.runner.is_expensive else None),
-        ):
-            tried = np.vstack([plan.support.points[:0], *(ways[row][part] for row in pending)])
-            owners = np.repeat(pending, [len(ways[row][part]) for row in pending]).astype(int)
-            count = int(min(len(tried), evaluator.affordable()))
-            lacking |= count < len(tried)
-            sample = evaluator.sample(tried[:count])
-            pool = sample.pool
-            owners = owners[:count][sample.usable]
-            for row in np.unique(owners).tolist():
-                options = [
-                    _replaced(task, plan, row, pool[[k]], effort)
-                    for k in np.flatnonzero(owners == row)
-                ]
-                best = max(options, key=lambda option: option.value)
-                if best.value >= plan.value - loss * plan.runs[row] / plan.runs.sum():
-                    plan = best
-                    pending.remove(row)
-        if not pending:
-            break
-    if pending and lacking:
+        for bias in biases:
+            points = _round_points(space, pool.points[pending], level, bias)
+            is_changed = (points != pool.points[pending]).any(axis=1)
+            pending = pending[is_changed]
+            points = points[is_changed]
+            allowed = np.flatnonzero(space.contains(points))
+            count = int(min(len(allowed), task.evaluator.affordable()))
+            is_short_of_budget |= count < len(allowed)
+            sample = task.evaluator.sample(points[allowed[:count]])
+            first_row = len(pool)
+            pool += sample.pool
+            runs = np.pad(runs, (0, len(pool) - first_row))
+            for new, old in enumerate(pending[allowed[:count][sample.usable]], start=first_row):
+                moved = runs.copy()
+                moved[[old, new]] = runs[[new, old]]
+                trial = Plan.of(task, pool, moved, total)
+                if trial.value >= plan.value - loss * runs[old] / runs.sum():
+                    plan = trial
+                    runs = moved
+            pending = pending[runs[pending] > 0]
+            if not len(pending):
+                return plan
+    if is_short_of_budget:
         task.notes.append("The budget left too few evaluations for rounding all settings.")
-    _, group = group_rows(plan.support.points)
-    firsts = np.unique(group, return_index=True)[1]
-    return Plan(plan.support[firsts], np.bincount(group, plan.runs).astype(int), plan.value)
+    return plan
 
 
-def _replaced(task: Task, plan: Plan, row: int, point: Pool, effort: float) -> Plan:
-    rows = np.arange(len(plan.runs))
-    support = (plan.support + point)[np.where(rows == row, len(rows), rows)]
-    weights = plan.runs * task.evaluator.costs(support.points) / effort
-    value = (
-        task.objective.value(support.sensitivities, weights)
-        if weights.sum() <= 1 + 1e-12
-        else -np.inf
-    )
-    return dataclasses.replace(plan, support=support, value=value)
+def _round_points(space: DesignSpace, points: Array, level: int, bias: Array | float) -> Array:
+    """Round the continuous inputs to the grid of `level`: down after adding `bias` times its step."""
+    reach = np.minimum(space.transform.compute_derivative(points), space.width)
+    step = 10 ** (np.floor(np.log10(reach)) - 2 - level)
+    bounds = np.array([space.lower, space.upper])
+    is_typed = _keep_digits(bounds, _TYPED_DIGITS) == bounds
+    lowest = np.where(is_typed[0], space.lower, np.ceil(space.lower / step) * step)
+    highest = np.where(is_typed[1], space.upper, np.floor(space.upper / step) * step)
+    rounded = np.clip(np.floor(points / step + bias) * step, lowest, highest)
+    stays = ~space.continuous | (points == lowest) | (points == highest)
+    rounded = np.where(stays, points, rounded)
+    if count := space.slacks.is_equality.sum():
+        # Only some settings can be round. Those furthest from their bounds must follow from them.
+        ranks = np.where(stays, 1, np.abs(space.to_unit(points) - 0.5)).argsort().argsort()
+        rounded = space.slacks.project(rounded, ~stays & (ranks < count))
+    return np.where(stays, points, _keep_digits(rounded, 13))
 
 
-def _roundings(task: Task, point: Array, free: Array, level: int) -> Array:
-    """Allowed points with each setting rounded down or up, the nearest first."""
-    space = task.space
-    sides = np.array([point, point])
-    for index in np.flatnonzero(free):
-        sides[:, index] = _neighbours(point[index], space.lower[index], space.upper[index], level)
-    varied = np.flatnonzero(sides[0] != sides[1])
-    if 2 ** len(varied) <= _MOST_WAYS:
-        choices = np.array(list(itertools.product((0, 1), repeat=len(varied))), dtype=int)
-    else:
-        # One limit after another may bind, and then all settings must give way to the same side.
-        up = (sides[1] > sides[0])[varied]
-        drawn = (
-            np.random.default_rng(level).random((_MOST_WAYS, len(varied)))
-            < np.linspace(0, 0.5, _MOST_WAYS)[:, None]
-        )
-        choices = np.vstack([drawn, up, ~up]).astype(int)
-    points = np.tile(sides[0], (len(choices), 1))
-    points[:, varied] = sides[choices, varied]
-    points = points[np.argsort(np.abs((points - point) / space.width).sum(axis=1), kind="stable")]
-    allowed = points[space.contains(points)]
-    if not len(allowed) and space.slacks.is_equality.any() and level:
-        # Only some settings can be round, and the last ones must follow from them.
-        following = np.zeros(len(point), dtype=bool)
-        following[varied[-space.slacks.is_equality.sum() :]] = True
-        points = space.slacks.project(points, following)
-        allowed = points[space.contains(points)]
-    return drop_repeated_rows(allowed)
-
-
-def _neighbours(value: float, lower: float, upper: float, level: int) -> list[float]:
-    """The two round numbers around `value` that lie within the bounds, the nearer first."""
-    digits = 2 + level - math.floor(math.log10(upper - lower))
-    step = 10.0**-digits
-    below = round(math.floor(value / step + 1e-6) * step, digits)
-    above = round(below + step, digits)
-    ends = (min(max(side, lower), upper) for side in (below, above))
-    short = [
-        end + 0.0 for end in ends if end in (below, above) or end == float(f"{end:.{_SHORT}g}")
-    ]
-    if value in short:
-        return [value, value]
-    short = sorted(short, key=lambda end: abs(end - value)) or [value]
-    return [short[0], short[-1]]
+def _keep_digits(values: Array, digits: int) -> Array:
+    """Round to so many significant decimal digits, as if the numbers had been typed."""
+    return np.strings.mod(f"%.{digits}g", values).astype(float) + 0.0

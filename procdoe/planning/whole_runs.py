@@ -1,4 +1,14 @@
-"""From weights to a plan of whole runs: round, exchange, and move the points."""
+"""From a weighted design to a plan of whole runs, which is an exact design.
+
+1. Round the weights efficiently.
+2. Improve that plan by iterated local search: coordinate exchange from it, from perturbed copies of
+   the best plan so far, and from random plans (Cuervo, Goos and Sörensen, 2016).
+3. Move the points of the best few plans by their gradients.
+4. Round the settings to few digits.
+
+Finding the best exact design is NP-hard, so the result is only the best one found. Its bound comes
+from the weighted optimum.
+"""
 
 import contextlib
 import dataclasses
@@ -8,272 +18,174 @@ import numpy as np
 
 from procdoe.core.aliases import Array
 from procdoe.core.errors import InputError
-from procdoe.core.space import find_first_occurrences
 from procdoe.evaluation.pool import Pool
 from procdoe.evaluation.runner import BudgetSpent
 from procdoe.methods.loop.task import Iterate, Task
 from procdoe.planning.dialling import Plan, dialled
 from procdoe.planning.request import MOST_RUNS
-from procdoe.solvers.coordinate_exchange import USUAL_PASSES, CoordinateExchange
-from procdoe.solvers.exchange import Exchange, efficient_rounding
-from procdoe.solvers.search.polish import polish_design, polish_plans
-
-_LARGEST_POOL = 1500
-_EXCHANGE_STEPS = 600
-_MOST_SINGLE_RUNS = 64  # Of more, rounding loses too little for each to get settings of its own.
-_PLANS_MOVED = 8
-# The coordinate exchange: its instructions, and the share of them if rounding has lost little.
-_COORDINATE_WORK = 8e9
-_CHEAP_ROUNDING_SHARE = 1 / 8
-_ROUNDS = 4
-_MOST_ROUNDS = 12
-_MOST_STARTS = 96
-_SHAKEN_RUNS = 2.5
-_LEAST_TRIALS = (
-    6  # Runs in all starts of a round. So a single run gets some, whatever the model costs.
+from procdoe.solvers.exchange import (
+    AFFORDABLE,
+    EMPTY,
+    USUAL_PASSES,
+    CoordinateExchange,
+    round_efficiently,
 )
-_MOST_SHAKES = 60
-_OPTIMA_KEPT = 4
-_NUDGE = 0.01  # Of an input's range: far enough for replicates to feel different slopes.
-# Differences of log efficiency, so 1e-4 is 0.01 %.
-_SAME_VALUE = 1e-7
-_NEGLIGIBLE = 1e-5  # Given up for replicates in place of nearly equal runs.
-_NEAR_TIE = 2 * _NEGLIGIBLE  # So that such a tidied plan still wins.
-_WORTH_MORE_SETTINGS = 1e-4
-_WITHIN_REACH = 0.04
-_COSTLY_ROUNDING = 0.03  # Beyond this loss, quite different plans may do better.
-# A trace of information in every direction is lost on a regular plan, whose whitened information
-# is near 1. If it makes a real difference, the plan itself is singular.
-_TRACE = 1e-8
-_REAL_DIFFERENCE = 0.2
+from procdoe.solvers.search.polish import polish_design
+
+_LARGEST_POOL = 1000  # So many points of the highest variance take part, and half as many others.
+_MOST_EXCHANGED = 64  # Runs. Of more, the rest stay where rounding has put them.
+_MOST_PLANS = 64  # In lockstep.
+_PATIENCE = 4  # Rounds of the iterated search without a gain.
+_SCORING_WORK = 2e8  # The multiplications for scoring the trials of one round.
+# In log efficiency: what each distinct experiment must gain, and a loss that is worth the full effort.
+_NEGLIGIBLE = 1e-5
+_COSTLY_ROUNDING = 0.03
 
 
 class TooFewRuns(InputError):
-    pass
+    """No plan of so few runs determines what the criterion asks for."""
 
 
 def in_whole_runs(
-    task: Task, iterate: Iterate, effort: float, move_points: bool, dial: bool
+    task: Task, iterate: Iterate, total: float, move_points: bool, dial: bool
 ) -> tuple[Iterate, Array]:
-    """The best plan as a weighted design, and its runs."""
-    with task.time_section("weights"):
-        plan = _best_plan(task, iterate, effort, move_points)
-    if dial:
-        with task.time_section("search"), contextlib.suppress(KeyboardInterrupt):
-            plan = dialled(task, plan, effort)
-    weights = plan.runs * task.evaluator.costs(plan.support.points) / effort
-    whole = dataclasses.replace(iterate, support=plan.support, weights=weights, value=plan.value)
-    if whole.upper_bound is not None:  # Moving the runs may have met a peak that the search missed.
-        met = whole.certificate.upper_bound(
-            whole.certificate.variance(plan.support.sensitivities).max()
-        )
-        whole = dataclasses.replace(whole, upper_bound=max(whole.upper_bound, met))
-    return whole, plan.runs
+    """Return the best plan found that costs at most `total`, as a weighted design, and its runs.
 
-
-def _best_plan(task: Task, iterate: Iterate, effort: float, move_points: bool) -> Plan:
-    """The best plan found whose runs cost at most `effort`. Ctrl-C keeps the best so far."""
-    best = None
+    Without a cost function, `total` is the number of runs. With `move_points`, runs may leave the points
+    that the method has evaluated. With `dial`, their settings are rounded. Ctrl-C keeps the best so far.
+    """
+    plans: list[Plan] = []
     try:
-        for plan in _plans(task, iterate, effort, move_points):
-            # A later plan is the tidier one, so it wins a near tie.
-            if best is None or plan.value > best.value - _NEAR_TIE:
-                best = plan
+        with task.time_section("search"):
+            plans.extend(_search_plans(task, iterate, total, move_points))
     except (KeyboardInterrupt, BudgetSpent):
-        if best is None:
+        if not plans:
             raise
         task.notes.append("The search for the best whole runs was cut short.")
-    assert best is not None
-    _require_enough(task, best)
-    return best
+    plan = max(plans, key=lambda plan: plan.value - _NEGLIGIBLE * len(plan.runs))
+    _require_enough_runs(task, plan)
+    if dial:
+        with task.time_section("search"), contextlib.suppress(KeyboardInterrupt):
+            plan = dialled(task, plan, total)
+    weights = plan.runs * task.evaluator.costs(plan.support.points) / total
+    exact = dataclasses.replace(iterate, support=plan.support, weights=weights, value=plan.value)
+    if exact.upper_bound is not None:  # Moving the runs may have met a peak that the search missed.
+        highest = exact.certificate.variance(plan.support.sensitivities).max()
+        upper_bound = max(exact.upper_bound, exact.certificate.upper_bound(highest))
+        exact = dataclasses.replace(exact, upper_bound=upper_bound)
+    return exact, plan.runs
 
 
-def _plans(task: Task, iterate: Iterate, effort: float, move_points: bool) -> Iterator[Plan]:
-    pool = (iterate.support + _useful(task, iterate)).distinct()
-    # 1. Round the weights.
-    shares = task.evaluator.costs(pool.points) / effort
-    exchange = Exchange(task.objective, pool.sensitivities, shares)
-    counts = exchange.filled(_rounded(task, iterate, pool, effort))
-    yield _plan(task, pool, counts, effort)
+def _search_plans(task: Task, iterate: Iterate, total: float, move_points: bool) -> Iterator[Plan]:
+    """Yield the plans of steps 1 to 3, as they are found."""
+    evaluator = task.evaluator
+    objective = task.objective
+    rng = task.rng
+    explored = iterate.explored
+    order = np.argsort(-iterate.certificate.variance(explored.sensitivities))
+    rows = np.append(
+        order[:_LARGEST_POOL], rng.permutation(order[_LARGEST_POOL:])[: _LARGEST_POOL // 2]
+    )
+    # The first row stands for no run, and the weighted design's points follow.
+    pool = iterate.support[:1] + iterate.support + explored[rows].distinct()
+    support_rows = 1 + np.arange(len(iterate.support))
 
-    # 2. Exchange runs, from the rounded plan and from shaken copies of the best.
-    optima = _local_optima(task, exchange, counts, iterate.value)
-    plans = [_plan(task, pool, found, effort) for found in optima]
-    yield plans[0]
-    if not move_points:
-        return
+    # 1. Round. With costs, round down, and leave empty places for the runs that the rest pays for.
+    shares = evaluator.costs(pool.points) / total
+    if shares.min() > AFFORDABLE:
+        raise InputError(
+            f"The total cost of {total:g} does not pay for a single run; the cheapest one found "
+            f"costs {shares.min() * total:g}."
+        )
+    wanted = iterate.weights / shares[support_rows]
+    if wanted.sum() > MOST_RUNS + 1:
+        raise InputError(f"The total cost pays for more than the limit of {MOST_RUNS:,} runs.")
+    counts = (
+        wanted.astype(int) if evaluator.cost else round_efficiently(iterate.weights, round(total))
+    )
+    kept = (counts * max(1 - _MOST_EXCHANGED / wanted.sum(), 0)).astype(int)
+    best = np.repeat(support_rows, counts - kept)
+    if evaluator.cost:
+        best = np.append(best, np.full(2 + 2 * len(counts), EMPTY))
+
+    def build_plan(pool: Pool, rows: Array) -> Plan:
+        runs = np.bincount(np.append(rows, np.repeat(support_rows, kept)), minlength=len(pool))
+        runs[EMPTY] = 0
+        return Plan.of(task, pool, runs, total)
+
+    plans = [build_plan(pool, best)]
+    if counts.any():
+        yield plans[0]
+
+    # 2. Exchange. A plan that has lost little to rounding needs few rivals.
+    kept_shares = kept * shares[support_rows]
+    base = objective.information(objective.whiten(iterate.support.sensitivities), kept_shares)
+    exchange = CoordinateExchange(
+        evaluator,
+        dataclasses.replace(objective, base=base),
+        total,
+        kept_shares.sum(),
+        iterate.support.points if move_points else None,
+        rng,
+    )
+    share = np.clip((iterate.value - plans[0].value) / _COSTLY_ROUNDING, 0.1, 1)
+    steps = len(best) * USUAL_PASSES
+    count = int(min(share * task.effort.spare / (steps * exchange.new_trials + 1), _MOST_PLANS))
+    if not count:
+        exchange.new_trials = 0
+    scored = (
+        share * _SCORING_WORK / (steps * (1000 + pool.sensitivities[:, 0].size * objective.size))
+    )
+    count = count if exchange.new_trials else int(np.clip(scored / len(pool), 4, _MOST_PLANS))
+    known_trials = 8 if exchange.new_trials else max(int(scored / count), 32)
+    known = len(pool)
+    highest = -np.inf
+    idle = 0
+    for _ in range(4 * _PATIENCE):
+        # The first start is the best plan, half are that with a few other runs, and half are new.
+        starts = rng.permuted(np.tile(best, (count, 1)), axis=1)
+        replaced = np.where(np.arange(count) % 2, len(best), rng.integers(1, 5, count))
+        replaced[0] = 2 * np.isfinite(highest)
+        others = rng.integers(1, known, starts.shape)
+        starts = np.where(np.arange(len(best)) < replaced[:, None], others, starts)
+        found, reached, values = exchange.improve(
+            pool, exchange.cut_to_cost(pool, starts), known_trials, iterate.value - _NEGLIGIBLE
+        )
+        for row in np.unique(values.round(5), return_index=True)[1][-3:]:
+            plans.append(build_plan(found, reached[row]))
+            yield plans[-1]
+        idle = 0 if values.max() > highest + 10 * _NEGLIGIBLE else idle + 1
+        if values.max() > highest:
+            highest = values.max()
+            used = np.union1d(np.arange(known), reached[values.argmax()])
+            pool = found[used]
+            best = np.searchsorted(used, reached[values.argmax()])
+        if idle >= share * _PATIENCE or highest > iterate.value - _NEGLIGIBLE:
+            break
 
     # 3. Move the points. Few runs can do well in very different ways, so several plans are tried.
-    polished = [_moved(task, plans[0], effort)]
-    if (
-        plans[0].runs.sum() <= _MOST_SINGLE_RUNS
-        and polished[0].value < iterate.value - _WORTH_MORE_SETTINGS
-    ):
-        with task.time_section("search"):
-            rivals = _by_coordinates(task, pool, [*polished, *plans[1:]], iterate, effort)
-        rival = max(rivals, key=lambda plan: plan.value)
-        polished += [rival] * (rival.value > polished[0].value + _WORTH_MORE_SETTINGS)
-    pool = sum((plan.support for plan in polished), pool).distinct()
-    exchange = Exchange(
-        task.objective, pool.sensitivities, task.evaluator.costs(pool.points) / effort
-    )
-    best = max([plans[0], *polished], key=lambda plan: plan.value)
-    counts = np.zeros(len(pool), dtype=int)
-    np.add.at(counts, _rows_of(best.support, pool), best.runs)
-    yield _plan(
-        task, pool, exchange.merged(exchange.improved(exchange.filled(counts)), _NEGLIGIBLE), effort
-    )
-
-
-def _rounded(task: Task, iterate: Iterate, pool: Pool, effort: float) -> Array:
-    shares = task.evaluator.costs(pool.points) / effort
-    if shares.min() > 1 + 1e-12:
-        raise InputError(
-            f"The total cost of {effort:g} does not pay for a single run; the cheapest one found "
-            f"costs {shares.min() * effort:g}."
+    distinct = {round(plan.value, 5): plan for plan in plans}
+    for value in sorted(distinct, reverse=True)[: int(1 + 3 * share) * move_points]:
+        plan = distinct[value]
+        moved, _ = polish_design(
+            evaluator, objective, plan.support, plan.runs, steps=100, tolerance=1e-9, effort=total
         )
-    counts = np.zeros(len(pool), dtype=int)
-    rows = _rows_of(iterate.support, pool)
-    if task.evaluator.cost is None:
-        np.add.at(counts, rows, efficient_rounding(iterate.weights, round(effort)))
-    else:
-        wanted = iterate.weights / shares[rows]
-        if wanted.sum() > MOST_RUNS:
-            raise InputError(f"The total cost pays for more than the limit of {MOST_RUNS:,} runs.")
-        np.add.at(counts, rows, wanted.astype(int))
-    return counts
+        yield Plan.of(task, moved, plan.runs, total)
 
 
-def _useful(task: Task, iterate: Iterate) -> Pool:
-    """Of very many points, those with a high variance, and a spread of the others."""
-    explored = iterate.explored
-    if len(explored) <= _LARGEST_POOL:
-        return explored
-    highest = np.argsort(-iterate.certificate.variance(explored.sensitivities))[
-        : _LARGEST_POOL * 2 // 3
-    ]
-    return explored[np.union1d(highest, task.rng.choice(len(explored), _LARGEST_POOL // 3))]
+def _require_enough_runs(task: Task, plan: Plan) -> None:
+    """Raise TooFewRuns if the plan is singular.
 
-
-def _local_optima(task: Task, exchange: Exchange, counts: Array, ideal: float) -> list[Array]:
-    """Plans that no single exchange improves, the best first."""
-    best = exchange.improved(counts)
-    found = {round(exchange.value(best), 7): best}
-    for _ in range(_MOST_SHAKES):
-        if exchange.steps > _EXCHANGE_STEPS or max(found) > ideal - _NEGLIGIBLE:
-            break
-        trial = exchange.improved(exchange.shaken(found[max(found)], task.rng))
-        found.setdefault(round(exchange.value(trial), 7), trial)
-    return [
-        exchange.merged(found[value], _SAME_VALUE)
-        for value in sorted(found, reverse=True)[:_OPTIMA_KEPT]
-    ]
-
-
-def _moved(task: Task, plan: Plan, effort: float) -> Plan:
-    with task.time_section("search"):
-        points, _ = polish_design(
-            task.evaluator,
-            task.objective,
-            plan.support,
-            plan.runs,
-            steps=100,
-            tolerance=1e-9,
-            effort=effort,
-        )
-    moved = _plan(task, points, plan.runs, effort)
-    affordable = plan.runs @ task.evaluator.costs(points.points) <= effort
-    return moved if affordable and moved.value > plan.value else plan
-
-
-def _by_coordinates(
-    task: Task, pool: Pool, plans: list[Plan], iterate: Iterate, effort: float
-) -> list[Plan]:
-    """Plans of as many runs as the first, each run with settings of its own."""
-    evaluator = task.evaluator
-    rng = task.rng
-    runs = int(plans[0].runs.sum())
-    exchange = CoordinateExchange(evaluator, task.objective, iterate.support.points, effort, rng)
-    enough = iterate.value - _NEGLIGIBLE
-    found = [plan.support[np.repeat(np.arange(len(plan.runs)), plan.runs)] for plan in plans]
-    values = [plan.value for plan, own in zip(plans, found, strict=True) if len(own) == runs]
-    found = [own for own in found if len(own) == runs]
-    costly = plans[0].value < iterate.value - _COSTLY_ROUNDING
-    work = _COORDINATE_WORK * (1 if costly else _CHEAP_ROUNDING_SHARE)
-    points = (
-        0
-        if evaluator.runner.is_expensive
-        else min(work / evaluator.work, evaluator.affordable() / 4)
-    )
-    count = int(points / (max(exchange.trials, 1) * runs * USUAL_PASSES * _ROUNDS))
-    count = min(max(count, _LEAST_TRIALS // runs if costly and points else 0), _MOST_STARTS)
-    rounds = _ROUNDS if count and exchange.trials else 0
-    for done in range(_MOST_ROUNDS if rounds else 0):
-        # Half of the starts are the best plan with a few other runs, and half are new.
-        choices = found[int(np.argmax(values))] + pool
-        starts = runs + rng.integers(len(pool), size=(count, runs))
-        kept = (rng.random(starts.shape) * runs > _SHAKEN_RUNS) & (
-            np.arange(count)[:, None] % 2 == 0
-        )
-        starts = np.where(kept, np.arange(runs), starts)
-        starts[evaluator.costs(choices.points)[starts].sum(axis=1) > effort * (1 + 1e-12)] = (
-            np.arange(runs)
-        )
-        more, reached = exchange.improved(choices, starts, enough)
-        # While the ideal comes nearer, it is worth going on.
-        if (
-            reached.max() > max(max(values) + _WORTH_MORE_SETTINGS, iterate.value - _WITHIN_REACH)
-            and costly
-        ):
-            rounds = done + 1 + _ROUNDS
-        found = found + more
-        values = [*values, *reached]
-        if max(values) >= enough or done + 1 == rounds:
-            break
-    rows = np.unique(-np.round(values, 5), return_index=True)[1][: _PLANS_MOVED if costly else 2]
-    found = [found[row] for row in rows]
-    if max(values) < enough:
-        apart = [_apart(task, own) for own in found]
-        found += polish_plans(
-            evaluator, task.objective, apart, steps=60, tolerance=1e-8, effort=effort
-        )
-    affordable = (own for own in found if evaluator.costs(own.points).sum() <= effort * (1 + 1e-12))
-    return [_plan(task, own, np.ones(runs, dtype=int), effort) for own in affordable]
-
-
-def _apart(task: Task, runs: Pool) -> Pool:
-    """Replicates share a gradient, so they part only if they start apart."""
-    space = task.space
-    repeats = np.ones((len(runs), 1))
-    repeats[find_first_occurrences(runs.points)] = 0
-    unit = space.to_unit(runs.points)
-    nudge = (
-        _NUDGE * task.rng.standard_normal(unit.shape) * space.transform.compute_stretch(runs.points)
-    )
-    points = space.repair(runs.points + nudge * repeats * space.sliding * space.width)
-    apart = task.evaluator.pool(np.where(space.contains(points)[:, None], points, runs.points))
-    return apart if len(apart) == len(runs) else runs
-
-
-def _plan(task: Task, pool: Pool, counts: Array, effort: float) -> Plan:
-    support = pool[counts > 0]
-    runs = counts[counts > 0]
-    weights = runs * task.evaluator.costs(support.points) / effort
-    return Plan(support, runs, task.objective.value(support.sensitivities, weights))
-
-
-def _rows_of(support: Pool, pool: Pool) -> Array:
-    return np.array([(pool.points == point).all(axis=1).argmax() for point in support.points])
-
-
-def _require_enough(task: Task, plan: Plan) -> None:
+    A trace of information in every direction is lost on a regular plan, whose whitened information
+    is near 1. So if it makes a real difference, the plan is singular.
+    """
     objective = task.objective
     runs = int(plan.runs.sum())
     information = objective.information(
         objective.whiten(plan.support.sensitivities), plan.runs / runs
     )
-    richer = objective.values(information + _TRACE * np.eye(objective.size))
-    if richer > objective.values(information) + _REAL_DIFFERENCE:
+    richer = objective.values(information + 1e-8 * np.eye(objective.size))
+    if richer > objective.values(information) + 0.2:
         raise TooFewRuns(
             f"No plan of {runs} run(s) was found that determines all that the criterion asks for "
             f"({objective.size} parameters, {task.evaluator.shape[1]} output(s) for each run). "

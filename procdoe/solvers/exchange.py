@@ -1,21 +1,34 @@
-"""Whole numbers of runs on a fixed set of experiments: efficient rounding and exchanges."""
+"""Exact designs: efficient rounding, and coordinate exchange (Meyer and Nachtsheim, 1995).
 
-import math
+An exact design, or plan, is a list of runs. In a pass of the exchange, each run in turn is replaced by
+the best of some trials, if that improves the plan. A trial is the run with one input changed, or
+another known experiment, as in Fedorov's point exchange. A low-rank update of the plan's information
+scores all trials at once. Several plans go through this in lockstep, and all trials of a pass are one
+batch for the model.
+"""
 
 import numpy as np
 
 from procdoe.core.aliases import Array
-from procdoe.criteria.certificate import Certificate
 from procdoe.criteria.objective import Objective
-from procdoe.criteria.updates import score_added_runs
+from procdoe.criteria.updates import Swaps
+from procdoe.evaluation.evaluator import Evaluator
+from procdoe.evaluation.pool import Pool
+from procdoe.solvers.search.proposals import mutate
 
-_GAIN = 1e-10
-# Keeps designs that are still singular comparable by their rank, as runs are added one by one.
-RIDGE = 1e-9
+EMPTY = (
+    0  # The row of a pool that stands for no run. So plans of one length can differ in their runs.
+)
+AFFORDABLE = 1 + 1e-12  # The most that the shares of a plan's runs may add up to.
+USUAL_PASSES = 6
+_RIDGE = 1e-9  # Keeps plans that are still singular comparable by their rank.
+# In log efficiency: the least gain of one exchange, and that which is worth a further pass.
+_LEAST_GAIN = 1e-7
+_WORTH_A_PASS = 1e-4
 
 
-def efficient_rounding(weights: Array, runs: int) -> Array:
-    """Pukelsheim and Rieder's rule (1992). With fewer runs than points, the heaviest get one each."""
+def round_efficiently(weights: Array, runs: int) -> Array:
+    """Apportion `runs` by Pukelsheim and Rieder's rule (1992). If they are too few, the heaviest win."""
     if runs < len(weights):
         return (np.argsort(np.argsort(-weights, kind="stable")) < runs).astype(int)
     counts = np.ceil((runs - len(weights) / 2) * weights).astype(int)
@@ -26,114 +39,132 @@ def efficient_rounding(weights: Array, runs: int) -> Array:
     return counts
 
 
-class Exchange:
-    """Improves `counts` (n,) of runs. A run uses `shares` (n,) of the effort, which totals 1."""
+class CoordinateExchange:
+    """Improves plans whose runs may cost `total`, less the share `spent` on runs that stay as they are.
 
-    def __init__(self, objective: Objective, sensitivities: Array, shares: Array) -> None:
+    The information of those is in the `objective`. Each run tries `known_trials` known experiments in a
+    pass. With the points of an `optimum` (n, inputs), it also tries each input at a bound, each at a
+    value that the optimum has inside its range, and some mutants. `new_trials` counts those.
+    """
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        objective: Objective,
+        total: float,
+        spent: float,
+        optimum: Array | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self._evaluator = evaluator
         self._objective = objective
-        self._shares = shares
-        self._rows = objective.whiten(sensitivities) * np.sqrt(shares)[:, None, None]
-        self._base = objective.base + RIDGE * np.eye(objective.size)
-        # How many additions are scored exactly, so that one such step takes about the same time.
-        self._shortlist = int(np.clip(40_000 / (len(self._rows) * objective.size**2), 12, 60))
-        self._scores_all = self._rows.shape[2] == 1 and math.isfinite(objective.order)
-        self.steps = 0
+        self._total = total
+        self._room = AFFORDABLE - spent
+        self._rng = rng
+        space = evaluator.space
+        self._varied = np.flatnonzero(space.upper > space.lower)
+        self._inner = {}
+        self.new_trials = 0
+        if optimum is not None:
+            is_inside = np.abs(space.to_unit(optimum) - 0.5) < 0.49
+            self._inner = {
+                k: optimum[is_inside[:, k], k] for k in self._varied if is_inside[:, k].any()
+            }
+            pieces = sum(control.stop - control.start for control in space.controls)
+            self.new_trials = len(self._varied) + len(self._inner) + pieces + 2 * bool(self._inner)
 
-    def value(self, counts: Array) -> float:
-        return float(self._objective.values(self._information(counts)))
+    def compute_shares(self, pool: Pool) -> Array:
+        """Return each point's cost (n,) as a share of the total."""
+        shares = self._evaluator.costs(pool.points) / self._total
+        shares[EMPTY] = 0
+        return shares
 
-    def filled(self, counts: Array) -> Array:
-        """Add runs while any is affordable, each time the one that gains most for its cost."""
-        counts = counts.copy()
-        while (options := self._additions(counts)) is not None:
-            rows, values = options
-            counts[rows[np.argmax((values - self.value(counts)) / self._shares[rows])]] += 1
-        return counts
+    def cut_to_cost(self, pool: Pool, plans: Array) -> Array:
+        """Return the plans (n, runs) of rows of `pool`, without their last runs if they cost too much."""
+        return np.where(self.compute_shares(pool)[plans].cumsum(axis=1) <= self._room, plans, EMPTY)
 
-    def improved(self, counts: Array) -> Array:
-        """Replace one run at a time by the best affordable one, until none helps."""
-        counts, value = counts.copy(), self.value(counts)
-        changed = True
-        while changed:
-            changed = False
-            for row in np.flatnonzero(counts):
-                trial = counts.copy()
-                trial[row] -= 1
-                options = self._additions(trial)
-                if options is not None and options[1].max() > value + _GAIN:
-                    trial[options[0][options[1].argmax()]] += 1
-                    trial = self.filled(trial)
-                    # Singular plans are scored with rounding noise, so only this test ends the loop.
-                    if (reached := self.value(trial)) > value + _GAIN:
-                        counts = trial
-                        value = reached
-                        changed = True
-        return counts
+    def improve(
+        self, pool: Pool, plans: Array, known_trials: int, enough: float
+    ) -> tuple[Pool, Array, Array]:
+        """Exchange runs until no plan gains, or one reaches the value `enough`.
 
-    def shaken(self, counts: Array, rng: np.random.Generator) -> Array:
-        """A few runs replaced, partly at random, to leave a local optimum."""
-        counts = counts.copy()
-        removed = min(int(counts.sum()), int(rng.integers(1, 5)))
-        for _ in range(removed):
-            counts[rng.choice(np.flatnonzero(counts))] -= 1
-        for _ in range(rng.integers(1, removed + 1)):
-            if (options := self._additions(counts)) is not None:
-                anywhere = np.flatnonzero(self._shares <= self._room(counts))
-                counts[
-                    rng.choice(
-                        options[0][np.argsort(-options[1])[: self._shortlist]]
-                        if rng.random() < 0.5
-                        else anywhere
-                    )
-                ] += 1
-        return self.filled(counts)
+        `plans` (n, runs) holds rows of `pool`. Returns the pool with the new points appended, the new
+        plans, and their values (n,).
+        """
+        known = len(pool)
+        plans = plans.copy()
+        values = np.full(len(plans), -np.inf)
+        active = np.arange(len(plans))
+        for _ in range(3 * USUAL_PASSES):
+            pool, trials = self._add_trials(pool, plans[active])
+            plans[active], reached = self._exchange_runs(
+                pool, plans[active], trials, known, known_trials
+            )
+            gains = reached - values[active]
+            values[active] = reached
+            active = active[gains > _WORTH_A_PASS]
+            used = np.union1d(np.arange(known), plans)
+            pool = pool[used]
+            plans = np.searchsorted(used, plans)
+            if not len(active) or values.max() >= enough:
+                break
+        return pool, plans, values
 
-    def merged(self, counts: Array, loss: float) -> Array:
-        """Replicates in place of nearly identical experiments, for at most `loss` in all."""
-        least = self.value(counts) - loss
-        for row in np.flatnonzero(counts)[np.argsort(counts[counts > 0], kind="stable")]:
-            trial = counts.copy()
-            trial[row] = 0
-            others = np.flatnonzero(trial)
-            others = others[counts[row] * self._shares[others] <= self._room(trial)]
-            if counts[row] and len(others):
-                values = self._values_with(trial, others, counts[row])
-                if values.max() >= least:
-                    trial[others[values.argmax()]] += counts[row]
-                    counts = trial
-        return counts
+    def _add_trials(self, pool: Pool, plans: Array) -> tuple[Pool, Array]:
+        """Evaluate changed copies of all runs. Return the longer pool, and their rows (n, runs, trials).
 
-    def _room(self, counts: Array) -> float:
-        return 1 + 1e-12 - math.fsum(counts[counts > 0] * self._shares[counts > 0])
-
-    def _information(self, counts: Array) -> Array:
-        used = np.flatnonzero(counts)
-        rows = self._rows[:, used] * np.sqrt(counts[used])[:, None, None]
-        rows = rows.reshape(len(rows), -1, self._objective.size)
-        return self._base + rows.mT @ rows
-
-    def _values_with(self, counts: Array, rows: Array, runs: int = 1) -> Array:
-        added = self._rows if len(rows) == len(self._shares) else self._rows[:, rows]
-        return score_added_runs(
-            self._objective,
-            self._information(counts),
-            added * math.sqrt(runs) if runs > 1 else added,
+        A copy that is not allowed, or not usable, has the row of its run.
+        """
+        rows = np.repeat(plans[:, :, None], self.new_trials, axis=2)
+        if not self.new_trials:
+            return pool, rows
+        space = self._evaluator.space
+        runs, which = np.unique(plans, return_inverse=True)
+        points = pool.points[runs]
+        trials = np.repeat(points[:, None], self.new_trials, axis=1)
+        is_upper = self._rng.random(points.shape) > space.to_unit(points)
+        bounds = np.where(is_upper, space.upper, space.lower)
+        trials[:, np.arange(len(self._varied)), self._varied] = bounds[:, self._varied]
+        for trial, (column, values) in enumerate(self._inner.items(), start=len(self._varied)):
+            trials[:, trial, column] = self._rng.choice(values, len(points))
+        others = trials[:, len(self._varied) + len(self._inner) :]
+        others[:] = mutate(space, others.reshape(-1, space.dimension), self._rng).reshape(
+            others.shape
         )
+        trials = space.repair(np.concatenate(trials))
+        rows = np.repeat(runs, self.new_trials)
+        new = np.flatnonzero(space.contains(trials))
+        sample = self._evaluator.sample(trials[new])
+        rows[new[sample.usable]] = len(pool) + np.arange(sample.usable.sum())
+        return pool + sample.pool, rows.reshape(len(runs), -1)[which.reshape(plans.shape)]
 
-    def _additions(self, counts: Array) -> tuple[Array, Array] | None:
-        """The affordable runs that are worth scoring, and the value with each of them."""
-        rows = np.flatnonzero(self._shares <= self._room(counts))
-        if not len(rows):
-            return None
-        self.steps += 1
-        if len(rows) > self._shortlist and not self._scores_all:
-            information = self._information(counts) + 1e-8 * np.eye(self._objective.size)
-            tangent = self._objective.tangent(information, 8.0)
-            assert tangent is not None
-            variance = Certificate(tangent.whitened_factor(), 0, 0).variance(self._rows)[rows]
-            best = np.argpartition(-variance, self._shortlist)[: self._shortlist]
-            thrifty = np.argpartition(-variance / self._shares[rows], self._shortlist)[
-                : self._shortlist // 2
-            ]
-            rows = rows[np.union1d(np.union1d(best, thrifty), np.flatnonzero(counts[rows]))]
-        return rows, self._values_with(counts, rows)
+    def _exchange_runs(
+        self, pool: Pool, plans: Array, trials: Array, known: int, known_trials: int
+    ) -> tuple[Array, Array]:
+        """Make one pass, with trials among the first `known` points too. Return the plans and values."""
+        objective = self._objective
+        shares = self.compute_shares(pool)
+        # With shape (points, scenarios, rows, parameters).
+        table = (
+            objective.whiten(pool.sensitivities).swapaxes(0, 1)
+            * np.sqrt(shares)[:, None, None, None]
+        )
+        stacked = (
+            table[plans].swapaxes(1, 2).reshape(len(plans), table.shape[1], -1, objective.size)
+        )
+        information = objective.base + _RIDGE * np.eye(objective.size) + stacked.mT @ stacked
+        swaps = Swaps.of(objective, information, table.shape[2])
+        each = np.arange(len(plans))
+        for run in range(plans.shape[1]):
+            drawn = self._rng.choice(known, min(known, known_trials), replace=False)
+            options = np.hstack([trials[:, run], np.tile(drawn, (len(plans), 1))])
+            own = table[plans[:, run]]
+            values, after = swaps.values(own, table[options].swapaxes(1, 2))
+            room = self._room - shares[plans].sum(axis=1) + shares[plans[:, run]]
+            after[shares[options] > room[:, None]] = -np.inf
+            best = after.argmax(axis=1)
+            changed = np.flatnonzero(after[each, best] > values + _LEAST_GAIN)
+            plans[changed, run] = options[changed, best[changed]]
+            values[changed] = after[changed, best[changed]]
+            swaps.swap(changed, own[changed], table[plans[changed, run]])
+        return plans, values

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import procdoe as doe
-from procdoe.solvers.exchange import efficient_rounding
+from procdoe.solvers.exchange import round_efficiently
 from tests.studies import enzyme, linear, log10_det, polynomial, sensitivities
 
 MEASURES = {
@@ -65,7 +65,7 @@ def test_a_plan_within_a_total_cost_matches_brute_force(total):
 def test_efficient_rounding_is_the_fairest_apportionment(seed):
     rng = np.random.default_rng(seed)
     weights, runs = rng.dirichlet(np.ones(3)), int(rng.integers(3, 15))
-    counts = efficient_rounding(weights, runs)
+    counts = round_efficiently(weights, runs)
     others = [n for n in itertools.product(range(runs + 1), repeat=3) if sum(n) == runs]
     assert counts.sum() == runs
     assert (counts / weights).min() == pytest.approx(max((n / weights).min() for n in others))
