@@ -98,20 +98,23 @@ class _FedorovSwaps(Swaps):
     """Swaps for a determinant and one output, by Fedorov's formula.
 
     With d(a, b) = a M⁻¹ bᵀ, swapping the row u for the row v multiplies det M by
-    (1 − d(u, u)) · (1 + d(v, v)) + d(u, v)². So M is factorised again only where a plan has
-    changed.
+    (1 − d(u, u)) · (1 + d(v, v)) + d(u, v)². M⁻¹ follows each swap by two updates of rank one
+    (Sherman and Morrison), so rounding errors add up, and one instance should serve only one pass.
     """
 
     def __init__(self, objective: Objective, information: Array) -> None:
         super().__init__(objective, information)
-        self._inverse_roots, self._log_dets = _factorise_information(
+        inverse_roots, self._log_dets = _factorise_information(
             objective, _add_ridge(information, information)
         )
+        self._inverses = inverse_roots.mT @ inverse_roots
 
     def values(self, own: Array, added: Array) -> tuple[Array, Array]:
-        leaving = own @ self._inverse_roots.mT
-        coming = added[:, :, :, 0] @ self._inverse_roots.mT
-        ratios = np.maximum(1 - np.vecdot(leaving, leaving), 0) * (1 + np.vecdot(coming, coming))
+        leaving = own @ self._inverses
+        coming = added[:, :, :, 0]
+        ratios = np.maximum(1 - np.vecdot(leaving, own), 0) * (
+            1 + np.vecdot(coming @ self._inverses, coming)
+        )
         ratios += np.vecdot(leaving, coming) ** 2
         log_dets = self._log_dets[..., None] + np.log(np.maximum(ratios, 1e-300))
         combine = self._objective.combine_scenarios
@@ -119,19 +122,18 @@ class _FedorovSwaps(Swaps):
         return combine(self._log_dets / size), combine(log_dets.mT / size)
 
     def swap(self, plans: Array, own: Array, added: Array) -> None:
-        if not len(plans):
-            return
-        before = self._information[plans]
-        super().swap(plans, own, added)
-        changed = self._information[plans]
-        self._inverse_roots[plans], self._log_dets[plans] = _factorise_information(
-            self._objective, _add_ridge(changed, before, changed)
-        )
+        inverses = self._inverses[plans]
+        for sign, row in ((1, added), (-1, own)):
+            solved = row @ inverses
+            ratios = np.maximum(1 + sign * np.vecdot(solved, row), 1e-15)
+            inverses -= solved.mT * (sign * solved / ratios[..., None])
+            self._log_dets[plans] += np.log(ratios[..., 0])
+        self._inverses[plans] = inverses
 
 
-def _add_ridge(information: Array, *terms: Array) -> Array:
-    """Add enough of the identity to outweigh the rounding error of the `terms` that gave `information`."""
-    largest = max(term.diagonal(axis1=-2, axis2=-1).max() for term in terms)
+def _add_ridge(information: Array, term: Array) -> Array:
+    """Add enough of the identity to outweigh the rounding error of a `term` of `information`."""
+    largest = term.diagonal(axis1=-2, axis2=-1).max()
     return information + 1e-14 * largest * np.eye(information.shape[-1])
 
 

@@ -68,7 +68,7 @@ def refine(task: Task, settings: RefineOptions) -> Iterations:
     idle = 0
     for iteration in range(1, settings.max_iterations + 1):
         # 2. Solve the restricted problem, and optimise its points and weights together.
-        restricted.solve()
+        restricted.solve(gap)
         restricted.polish(gap)
 
         # 3. Search for the maxima of d.
@@ -130,14 +130,14 @@ class _RestrictedProblem:
         self._settings = settings
         self._loss = _SPARE * task.tolerance
         self._pool = pool
-        self._found = self._solve_weights(pool)
+        self._found = self._solve_weights(pool, None, 1)
 
     def get_iterate(self) -> Iterate:
         return Iterate.of(self._pool, self._found)
 
-    def solve(self) -> None:
-        """Take the optimal weights on all points."""
-        self._found = self._solve_weights(self._pool, self._found)
+    def solve(self, gap: float) -> None:
+        """Take the optimal weights on all points, to a precision that suits the last search's `gap`."""
+        self._found = self._solve_weights(self._pool, self._found, gap)
 
     def search(self, effort: Effort) -> tuple[Iterate, float]:
         """Add the peaks of d to the points. Return the design with its bound, and their log gap."""
@@ -218,7 +218,8 @@ class _RestrictedProblem:
                 task.objective, self._pool.sensitivities, self._found, self._loss, keep_bound=True
             )
 
-    def _solve_weights(self, pool: Pool, start: WeightSolution | None = None) -> WeightSolution:
-        return self._task.solve_weights(
-            pool, _SPARE * self._loss, start, self._settings.weight_solver
-        )
+    def _solve_weights(
+        self, pool: Pool, start: WeightSolution | None = None, gap: float = 0
+    ) -> WeightSolution:
+        tolerance = _SPARE * max(self._loss, min(gap, _SPARE) ** 2)
+        return self._task.solve_weights(pool, tolerance, start, self._settings.weight_solver)

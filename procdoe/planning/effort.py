@@ -14,8 +14,10 @@ from procdoe.solvers.search.global_search import count_most_evaluations
 
 # The instructions for a thorough search's spare points, which take some tenths of a second.
 _SEARCH_WORK = 4e9
-# Spare points for one input, and for more. Further ones would resolve nothing new.
-_DENSEST = (60_000, 600_000)
+_PROJECTION_WORK = 1e5  # For moving one point onto linear constraints. Others take several steps.
+# So many spare points resolve a thousandth of a range in one input, and so many numbers do in two.
+_DENSE_LINE = 60_000
+_DENSE_PLANE = 1_200_000
 
 
 def choose_effort(evaluator: Evaluator, is_expensive: bool | None = None) -> Effort:
@@ -25,9 +27,10 @@ def choose_effort(evaluator: Evaluator, is_expensive: bool | None = None) -> Eff
     if evaluator.runner.is_expensive if is_expensive is None else is_expensive:
         return Effort(100 + 30 * inputs, 4 + inputs // 2, 30, 0)
     scenarios, _, parameters = evaluator.shape
+    projection = _PROJECTION_WORK * space.constrained * (1 if space.slacks.is_linear else 3)
     spare = min(
-        _SEARCH_WORK * math.sqrt(scenarios) / evaluator.work,
-        _DENSEST[inputs > 1],
+        _SEARCH_WORK * math.sqrt(scenarios) / (evaluator.work + projection),
+        max(_DENSE_PLANE / inputs, _DENSE_LINE) if inputs > 1 else _DENSE_LINE,
         evaluator.affordable() / 4,
     )
     starts = np.clip(spare / 100, 16, min(12 * (1 + inputs), 128))

@@ -1,8 +1,7 @@
 """From a weighted design to a plan of whole runs, which is an exact design.
 
 1. Round the weights efficiently.
-2. Improve that plan by iterated local search: coordinate exchange from it, from perturbed copies of
-   the best plan so far, and from random plans (Cuervo, Goos and Sörensen, 2016).
+2. Improve that plan by an iterated coordinate exchange.
 3. Move the points of the best few plans by their gradients.
 4. Round the settings to few digits.
 
@@ -26,7 +25,6 @@ from procdoe.planning.request import MOST_RUNS
 from procdoe.solvers.exchange import (
     AFFORDABLE,
     EMPTY,
-    USUAL_PASSES,
     CoordinateExchange,
     round_efficiently,
 )
@@ -34,9 +32,7 @@ from procdoe.solvers.search.polish import polish_design
 
 _LARGEST_POOL = 1000  # So many points of the highest variance take part, and half as many others.
 _MOST_EXCHANGED = 64  # Runs. Of more, the rest stay where rounding has put them.
-_MOST_PLANS = 64  # In lockstep.
-_PATIENCE = 4  # Rounds of the iterated search without a gain.
-_SCORING_WORK = 2e8  # The multiplications for scoring the trials of one round.
+_SCORING_WORK = 1e9  # The multiplications for scoring all trials.
 # In log efficiency: what each distinct experiment must gain, and a loss that is worth the full effort.
 _NEGLIGIBLE = 1e-5
 _COSTLY_ROUNDING = 0.03
@@ -80,15 +76,12 @@ def _search_plans(task: Task, iterate: Iterate, total: float, move_points: bool)
     """Yield the plans of steps 1 to 3, as they are found."""
     evaluator = task.evaluator
     objective = task.objective
-    rng = task.rng
-    explored = iterate.explored
-    order = np.argsort(-iterate.certificate.variance(explored.sensitivities))
-    rows = np.append(
-        order[:_LARGEST_POOL], rng.permutation(order[_LARGEST_POOL:])[: _LARGEST_POOL // 2]
-    )
+    support = iterate.support
+    order = np.argsort(-iterate.certificate.variance(iterate.explored.sensitivities))
+    order[_LARGEST_POOL:] = task.rng.permutation(order[_LARGEST_POOL:])
     # The first row stands for no run, and the weighted design's points follow.
-    pool = iterate.support[:1] + iterate.support + explored[rows].distinct()
-    support_rows = 1 + np.arange(len(iterate.support))
+    pool = support[:1] + support + iterate.explored[order[: 3 * _LARGEST_POOL // 2]].distinct()
+    support_rows = 1 + np.arange(len(support))
 
     # 1. Round. With costs, round down, and leave empty places for the runs that the rest pays for.
     shares = evaluator.costs(pool.points) / total
@@ -104,71 +97,40 @@ def _search_plans(task: Task, iterate: Iterate, total: float, move_points: bool)
         wanted.astype(int) if evaluator.cost else round_efficiently(iterate.weights, round(total))
     )
     kept = (counts * max(1 - _MOST_EXCHANGED / wanted.sum(), 0)).astype(int)
-    best = np.repeat(support_rows, counts - kept)
+    rounded = np.repeat(support_rows, counts - kept)
     if evaluator.cost:
-        best = np.append(best, np.full(2 + 2 * len(counts), EMPTY))
+        rounded = np.append(rounded, np.full(2 + 2 * len(counts), EMPTY))
 
     def build_plan(pool: Pool, rows: Array) -> Plan:
         runs = np.bincount(np.append(rows, np.repeat(support_rows, kept)), minlength=len(pool))
         runs[EMPTY] = 0
         return Plan.of(task, pool, runs, total)
 
-    plans = [build_plan(pool, best)]
+    plans = [build_plan(pool, rounded)]
     if counts.any():
         yield plans[0]
 
     # 2. Exchange. A plan that has lost little to rounding needs few rivals.
-    kept_shares = kept * shares[support_rows]
-    base = objective.information(objective.whiten(iterate.support.sensitivities), kept_shares)
-    exchange = CoordinateExchange(
-        evaluator,
-        dataclasses.replace(objective, base=base),
-        total,
-        kept_shares.sum(),
-        iterate.support.points if move_points else None,
-        rng,
-    )
     share = np.clip((iterate.value - plans[0].value) / _COSTLY_ROUNDING, 0.1, 1)
-    steps = len(best) * USUAL_PASSES
-    count = int(min(share * task.effort.spare / (steps * exchange.new_trials + 1), _MOST_PLANS))
-    if not count:
-        exchange.new_trials = 0
-    scored = (
-        share * _SCORING_WORK / (steps * (1000 + pool.sensitivities[:, 0].size * objective.size))
+    kept_shares = kept * shares[support_rows]
+    base = objective.information(objective.whiten(support.sensitivities), kept_shares)
+    exchange = CoordinateExchange(
+        evaluator, dataclasses.replace(objective, base=base), total, kept_shares.sum(), task.rng
     )
-    count = count if exchange.new_trials else int(np.clip(scored / len(pool), 4, _MOST_PLANS))
-    known_trials = 8 if exchange.new_trials else max(int(scored / count), 32)
-    known = len(pool)
-    highest = -np.inf
-    idle = 0
-    for _ in range(4 * _PATIENCE):
-        # The first start is the best plan, half are that with a few other runs, and half are new.
-        starts = rng.permuted(np.tile(best, (count, 1)), axis=1)
-        replaced = np.where(np.arange(count) % 2, len(best), rng.integers(1, 5, count))
-        replaced[0] = 2 * np.isfinite(highest)
-        others = rng.integers(1, known, starts.shape)
-        starts = np.where(np.arange(len(best)) < replaced[:, None], others, starts)
-        found, reached, values = exchange.improve(
-            pool, exchange.cut_to_cost(pool, starts), known_trials, iterate.value - _NEGLIGIBLE
-        )
-        for row in np.unique(values.round(5), return_index=True)[1][-3:]:
-            plans.append(build_plan(found, reached[row]))
-            yield plans[-1]
-        idle = 0 if values.max() > highest + 10 * _NEGLIGIBLE else idle + 1
-        if values.max() > highest:
-            highest = values.max()
-            used = np.union1d(np.arange(known), reached[values.argmax()])
-            pool = found[used]
-            best = np.searchsorted(used, reached[values.argmax()])
-        if idle >= share * _PATIENCE or highest > iterate.value - _NEGLIGIBLE:
-            break
+    spare = 8 * share * task.effort.spare * move_points
+    scored = share * _SCORING_WORK / (1000 + pool.sensitivities[:, 0].size * objective.size)
+    for found in exchange.iterate(
+        pool, rounded, support.points, spare, scored, iterate.value - _NEGLIGIBLE
+    ):
+        plans.append(build_plan(*found))
+        yield plans[-1]
 
     # 3. Move the points. Few runs can do well in very different ways, so several plans are tried.
-    distinct = {round(plan.value, 5): plan for plan in plans}
-    for value in sorted(distinct, reverse=True)[: int(1 + 3 * share) * move_points]:
-        plan = distinct[value]
+    plans.sort(key=lambda plan: plan.value)
+    distinct = {round(plan.value, 3): plan for plan in plans}
+    for plan in list(distinct.values())[::-1][: int(1 + 5 * share) * move_points]:
         moved, _ = polish_design(
-            evaluator, objective, plan.support, plan.runs, steps=100, tolerance=1e-9, effort=total
+            evaluator, objective, plan.support, plan.runs, steps=100, tolerance=1e-8, effort=total
         )
         yield Plan.of(task, moved, plan.runs, total)
 

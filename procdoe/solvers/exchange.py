@@ -4,8 +4,11 @@ An exact design, or plan, is a list of runs. In a pass of the exchange, each run
 the best of some trials, if that improves the plan. A trial is the run with one input changed, or
 another known experiment, as in Fedorov's point exchange. A low-rank update of the plan's information
 scores all trials at once. Several plans go through this in lockstep, and all trials of a pass are one
-batch for the model.
+batch for the model. The search is iterated, from random plans and from perturbed copies of the best
+(Palhazi Cuervo, Goos and Sörensen, 2016).
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -20,11 +23,17 @@ EMPTY = (
     0  # The row of a pool that stands for no run. So plans of one length can differ in their runs.
 )
 AFFORDABLE = 1 + 1e-12  # The most that the shares of a plan's runs may add up to.
-USUAL_PASSES = 6
+_MOST_PLANS = 64  # In lockstep.
+_MOST_PASSES = 20
+_USUAL_PASSES = (
+    16  # Of all rounds together. The plans in lockstep are so few that this is affordable.
+)
+_CONFIRMATIONS = 8  # The search ends once so many random plans have led to the best one.
+_KNOWN_TRIALS = 8  # The fewest known experiments that a run tries in one pass.
 _RIDGE = 1e-9  # Keeps plans that are still singular comparable by their rank.
 # In log efficiency: the least gain of one exchange, and that which is worth a further pass.
 _LEAST_GAIN = 1e-7
-_WORTH_A_PASS = 1e-4
+_WORTH_A_PASS = 1e-3
 
 
 def round_efficiently(weights: Array, runs: int) -> Array:
@@ -42,9 +51,7 @@ def round_efficiently(weights: Array, runs: int) -> Array:
 class CoordinateExchange:
     """Improves plans whose runs may cost `total`, less the share `spent` on runs that stay as they are.
 
-    The information of those is in the `objective`. Each run tries `known_trials` known experiments in a
-    pass. With the points of an `optimum` (n, inputs), it also tries each input at a bound, each at a
-    value that the optimum has inside its range, and some mutants. `new_trials` counts those.
+    The information of those runs is part of the `objective`.
     """
 
     def __init__(
@@ -53,7 +60,6 @@ class CoordinateExchange:
         objective: Objective,
         total: float,
         spent: float,
-        optimum: Array | None,
         rng: np.random.Generator,
     ) -> None:
         self._evaluator = evaluator
@@ -61,51 +67,83 @@ class CoordinateExchange:
         self._total = total
         self._room = AFFORDABLE - spent
         self._rng = rng
-        space = evaluator.space
-        self._varied = np.flatnonzero(space.upper > space.lower)
-        self._inner = {}
-        self.new_trials = 0
-        if optimum is not None:
-            is_inside = np.abs(space.to_unit(optimum) - 0.5) < 0.49
-            self._inner = {
-                k: optimum[is_inside[:, k], k] for k in self._varied if is_inside[:, k].any()
-            }
-            pieces = sum(control.stop - control.start for control in space.controls)
-            self.new_trials = len(self._varied) + len(self._inner) + pieces + 2 * bool(self._inner)
+        self._varied = np.flatnonzero(evaluator.space.upper > evaluator.space.lower)
 
-    def compute_shares(self, pool: Pool) -> Array:
+    def iterate(
+        self, pool: Pool, best: Array, optimum: Array, spare: float, scored: float, enough: float
+    ) -> Iterator[tuple[Pool, Array]]:
+        """Yield the best few plans of each round, as a pool and its rows, until one reaches `enough`.
+
+        `best` (runs,) is the plan to start from. About `scored` trials are made. If the `spare`
+        evaluations pay for that, they include new points: each input at a bound, each at a value that
+        the weighted `optimum` (n, inputs) has inside its range, and some mutants.
+        """
+        rng = self._rng
+        space = self._evaluator.space
+        is_inside = np.abs(space.to_unit(optimum) - 0.5) < 0.49
+        self._inner = {
+            k: optimum[is_inside[:, k], k] for k in self._varied if is_inside[:, k].any()
+        }
+        mutants = sum(control.stop - control.start for control in space.controls) + 2 * bool(
+            self._inner
+        )
+        self._new_trials = len(self._varied) + len(self._inner) + mutants
+        steps = _USUAL_PASSES * len(best)
+        self._known_trials = _KNOWN_TRIALS
+        if spare < 2 * steps * self._new_trials:
+            self._new_trials = 0
+            self._known_trials = int(min(max(scored / steps / 4, 4 * _KNOWN_TRIALS), len(pool)))
+        trials = self._new_trials + self._known_trials
+        # How many times a run may be offered its trials.
+        self._steps_left = min(
+            scored / trials, spare / self._new_trials if self._new_trials else np.inf
+        )
+        count = int(np.clip(self._steps_left / steps, 2, _MOST_PLANS))
+        known = len(pool)
+        highest = -np.inf
+        from_random = np.zeros(0)
+        while self._steps_left > 0:
+            # Half of the starts are the best plan with a few other runs, and half are random.
+            starts = rng.permuted(np.tile(best, (count, 1)), axis=1)
+            replaced = np.where(np.arange(count) % 2, len(best), rng.integers(1, 5, count))
+            replaced[0] *= np.isfinite(highest)
+            others = rng.integers(1, known, starts.shape)
+            starts = np.where(np.arange(len(best)) < replaced[:, None], others, starts)
+            starts[self._compute_shares(pool)[starts].cumsum(axis=1) > self._room] = EMPTY
+            found, plans, values = self._improve(pool, starts, enough)
+            order = np.argsort(-values)
+            for row in order[np.unique(-values[order].round(3), return_index=True)[1][:4]]:
+                yield found, plans[row]
+            if values.max() > highest:
+                highest = values.max()
+                pool, best = _drop_unused(found, known, plans[order[0]])
+            from_random = np.append(from_random, values[1::2])
+            if highest >= enough or (from_random > highest - _WORTH_A_PASS).sum() >= _CONFIRMATIONS:
+                return
+
+    def _compute_shares(self, pool: Pool) -> Array:
         """Return each point's cost (n,) as a share of the total."""
         shares = self._evaluator.costs(pool.points) / self._total
         shares[EMPTY] = 0
         return shares
 
-    def cut_to_cost(self, pool: Pool, plans: Array) -> Array:
-        """Return the plans (n, runs) of rows of `pool`, without their last runs if they cost too much."""
-        return np.where(self.compute_shares(pool)[plans].cumsum(axis=1) <= self._room, plans, EMPTY)
-
-    def improve(
-        self, pool: Pool, plans: Array, known_trials: int, enough: float
-    ) -> tuple[Pool, Array, Array]:
+    def _improve(self, pool: Pool, plans: Array, enough: float) -> tuple[Pool, Array, Array]:
         """Exchange runs until no plan gains, or one reaches the value `enough`.
 
         `plans` (n, runs) holds rows of `pool`. Returns the pool with the new points appended, the new
         plans, and their values (n,).
         """
         known = len(pool)
-        plans = plans.copy()
         values = np.full(len(plans), -np.inf)
         active = np.arange(len(plans))
-        for _ in range(3 * USUAL_PASSES):
+        for _ in range(_MOST_PASSES):
             pool, trials = self._add_trials(pool, plans[active])
-            plans[active], reached = self._exchange_runs(
-                pool, plans[active], trials, known, known_trials
-            )
+            plans[active], reached = self._exchange_runs(pool, plans[active], trials, known)
+            self._steps_left -= plans[active].size
             gains = reached - values[active]
             values[active] = reached
             active = active[gains > _WORTH_A_PASS]
-            used = np.union1d(np.arange(known), plans)
-            pool = pool[used]
-            plans = np.searchsorted(used, plans)
+            pool, plans = _drop_unused(pool, known, plans)
             if not len(active) or values.max() >= enough:
                 break
         return pool, plans, values
@@ -115,13 +153,13 @@ class CoordinateExchange:
 
         A copy that is not allowed, or not usable, has the row of its run.
         """
-        rows = np.repeat(plans[:, :, None], self.new_trials, axis=2)
-        if not self.new_trials:
+        rows = np.repeat(plans[:, :, None], self._new_trials, axis=2)
+        if not self._new_trials:
             return pool, rows
         space = self._evaluator.space
         runs, which = np.unique(plans, return_inverse=True)
         points = pool.points[runs]
-        trials = np.repeat(points[:, None], self.new_trials, axis=1)
+        trials = np.repeat(points[:, None], self._new_trials, axis=1)
         is_upper = self._rng.random(points.shape) > space.to_unit(points)
         bounds = np.where(is_upper, space.upper, space.lower)
         trials[:, np.arange(len(self._varied)), self._varied] = bounds[:, self._varied]
@@ -132,18 +170,18 @@ class CoordinateExchange:
             others.shape
         )
         trials = space.repair(np.concatenate(trials))
-        rows = np.repeat(runs, self.new_trials)
+        rows = np.repeat(runs, self._new_trials)
         new = np.flatnonzero(space.contains(trials))
         sample = self._evaluator.sample(trials[new])
         rows[new[sample.usable]] = len(pool) + np.arange(sample.usable.sum())
         return pool + sample.pool, rows.reshape(len(runs), -1)[which.reshape(plans.shape)]
 
     def _exchange_runs(
-        self, pool: Pool, plans: Array, trials: Array, known: int, known_trials: int
+        self, pool: Pool, plans: Array, trials: Array, known: int
     ) -> tuple[Array, Array]:
         """Make one pass, with trials among the first `known` points too. Return the plans and values."""
         objective = self._objective
-        shares = self.compute_shares(pool)
+        shares = self._compute_shares(pool)
         # With shape (points, scenarios, rows, parameters).
         table = (
             objective.whiten(pool.sensitivities).swapaxes(0, 1)
@@ -156,7 +194,7 @@ class CoordinateExchange:
         swaps = Swaps.of(objective, information, table.shape[2])
         each = np.arange(len(plans))
         for run in range(plans.shape[1]):
-            drawn = self._rng.choice(known, min(known, known_trials), replace=False)
+            drawn = self._rng.choice(known, min(known, self._known_trials), replace=False)
             options = np.hstack([trials[:, run], np.tile(drawn, (len(plans), 1))])
             own = table[plans[:, run]]
             values, after = swaps.values(own, table[options].swapaxes(1, 2))
@@ -164,7 +202,15 @@ class CoordinateExchange:
             after[shares[options] > room[:, None]] = -np.inf
             best = after.argmax(axis=1)
             changed = np.flatnonzero(after[each, best] > values + _LEAST_GAIN)
+            if not len(changed):
+                continue
             plans[changed, run] = options[changed, best[changed]]
             values[changed] = after[changed, best[changed]]
             swaps.swap(changed, own[changed], table[plans[changed, run]])
         return plans, values
+
+
+def _drop_unused(pool: Pool, known: int, plans: Array) -> tuple[Pool, Array]:
+    """Return the first `known` points with those of the plans, and the plans' rows among them."""
+    used = np.union1d(np.arange(known), plans)
+    return pool[used], np.searchsorted(used, plans)

@@ -76,7 +76,7 @@ def maximise(
 
     # 2. Choose the starts, 3. evolve them, and 4. ascend.
     rows = _rank_starts(space.to_unit(points), values)[: len(seeds) + effort.starts]
-    offspring = min(effort.spare // (3 * _GENERATIONS * effort.starts), most_mutants)
+    offspring = min(effort.spare // (3 * _GENERATIONS * (len(seeds) + effort.starts)), most_mutants)
     evolved, _ = _evolve(problem, points[rows], values[rows], offspring, rng)
     starts = drop_repeated_rows(np.vstack([seeds, points[rows], evolved]))
     points, values = _sort_distinct(
