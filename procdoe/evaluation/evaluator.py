@@ -17,8 +17,10 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import psutil
 
 from procdoe.core.aliases import Array
+from procdoe.core.errors import InputError
 from procdoe.core.space import DesignSpace
 from procdoe.core.variables import get_names, get_scales
 from procdoe.evaluation.pool import Pool, compress_rows
@@ -32,6 +34,7 @@ NO_NOISE_MESSAGE = (
 )
 _ON_LIMIT = 1e-4  # A point this close to a limit, in the unit cube, lies on it.
 _ALL = slice(None)
+_MOST_BYTES = psutil.virtual_memory().total // 2
 _ENTRIES_PER_CHUNK = 250_000  # Many points are evaluated in chunks of so many numbers.
 _LEAST_CHUNK = 32  # Points.
 # The instructions that it takes to handle a point, each of its inputs, and each entry of its S.
@@ -180,8 +183,22 @@ class Evaluator:
         count = 1 if self.runner.is_expensive else 1 + len(points) // step
         return map(self.sample, np.array_split(points, count))
 
+    def require_memory(self, count: int) -> None:
+        """Refuse a pool of `count` points if it would fill over half of the machine's memory."""
+        scenarios, outputs, parameters = self.shape
+        # An expensive model's whole answers are remembered. Of others, a pool keeps only the roots.
+        rows = outputs if self.runner.is_expensive else min(outputs, parameters)
+        # Each point has its inputs and a few working numbers too, at 8 bytes each.
+        if 8 * count * (scenarios * rows * parameters + self.space.dimension + 4) > _MOST_BYTES:
+            size = f"{count:,}" if count < 10**15 else f"about 1e{len(str(count)) - 1}"
+            raise InputError(
+                f"{size} points need more than the limit of {_MOST_BYTES / 1e9:.1f} GB, half of this "
+                "machine's memory. Use fewer points or scenarios. The method 'refine' needs no grid."
+            )
+
     def pool(self, points: Array) -> Pool:
         """Evaluate any number of points, and return the usable ones."""
+        self.require_memory(len(points))
         scenarios, outputs, parameters = self.shape
         # Each chunk is written to its place, so that memory holds only one copy of the roots.
         roots = np.empty((scenarios, len(points), min(outputs, parameters), parameters))

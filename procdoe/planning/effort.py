@@ -28,13 +28,15 @@ def choose_effort(evaluator: Evaluator, is_expensive: bool | None = None) -> Eff
         return Effort(100 + 30 * inputs, 4 + inputs // 2, 30, 0)
     scenarios, _, parameters = evaluator.shape
     projection = _PROJECTION_WORK * space.constrained * (1 if space.slacks.is_linear else 3)
-    spare = min(
-        _SEARCH_WORK * math.sqrt(scenarios) / (evaluator.work + projection),
-        max(_DENSE_PLANE / inputs, _DENSE_LINE) if inputs > 1 else _DENSE_LINE,
-        evaluator.affordable() / 4,
-    )
-    starts = np.clip(spare / 100, 16, min(12 * (1 + inputs), 128))
-    return Effort(16 * (8 + inputs + parameters), int(starts), 60, int(spare))
+    affordable = evaluator.affordable() / 4
+    quick = _SEARCH_WORK * math.sqrt(scenarios) / (evaluator.work + projection)
+    dense = max(_DENSE_PLANE / inputs, _DENSE_LINE) if inputs > 1 else _DENSE_LINE
+    spare = min(quick, dense, affordable)
+    # An ascent costs about a hundred evaluations, and more with the gradients of limits.
+    ascent_cost = 100 + 8 * inputs * evaluator.is_limited
+    starts = np.clip(spare / ascent_cost, 16, np.clip(12 * (1 + inputs), 24, 128))
+    points = 16 * (8 + inputs + parameters)
+    return Effort(points, int(starts), 60, int(spare), int(min(2 * quick, affordable)))
 
 
 def count_verification_cost(study: Study, evaluator: Evaluator, support: int) -> int:

@@ -117,7 +117,7 @@ def _search_plans(task: Task, iterate: Iterate, total: float, move_points: bool)
     exchange = CoordinateExchange(
         evaluator, dataclasses.replace(objective, base=base), total, kept_shares.sum(), task.rng
     )
-    spare = 8 * share * task.effort.spare * move_points
+    spare = share * task.effort.exchanged * move_points
     scored = share * _SCORING_WORK / (1000 + pool.sensitivities[:, 0].size * objective.size)
     for found in exchange.iterate(
         pool, rounded, support.points, spare, scored, iterate.value - _NEGLIGIBLE

@@ -6,7 +6,6 @@ The candidates are the user's own list, or else a grid over the design space.
 import math
 
 import numpy as np
-import psutil
 
 from procdoe.core.aliases import Array
 from procdoe.core.errors import IdentifiabilityError, InfeasibleError, InputError
@@ -26,10 +25,8 @@ def list_allowed_candidates(task: Task) -> Array:
     """
     points = task.study.candidates
     if points is None:
-        _require_memory(task, math.prod(map(len, task.space.grid_axes(task.study.grid))))
+        task.evaluator.require_memory(math.prod(map(len, task.space.grid_axes(task.study.grid))))
         points = task.space.grid(task.study.grid)
-    else:
-        _require_memory(task, len(points))
     allowed = task.space.contains(points)
     if not allowed.any():
         raise InfeasibleError(
@@ -82,16 +79,3 @@ def draw_random_start(task: Task, pool: Pool, count: int | None) -> Array:
             return rows
     # The parameters can be identified, but only by rare points that chance may never find.
     return choose_spanning_rows(objective, pool.sensitivities)
-
-
-def _require_memory(task: Task, count: int) -> None:
-    """Refuse `count` candidates if their arrays would fill over half of the machine's memory."""
-    # Each has its sensitivities, its inputs and a few working numbers, at 8 bytes each.
-    needed = 8 * count * (math.prod(task.evaluator.shape) + task.space.dimension + 4)
-    limit = psutil.virtual_memory().total // 2
-    if needed > limit:
-        size = f"{count:,}" if count < 10**15 else f"about 1e{len(str(count)) - 1}"
-        raise InputError(
-            f"A grid of {size} candidates needs more than the limit of {limit / 1e9:.1f} GB, half of "
-            "this machine's memory. Use a coarser grid, or method='refine', which needs none."
-        )

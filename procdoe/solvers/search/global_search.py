@@ -69,7 +69,8 @@ def maximise(
     points, values = known
     for new in itertools.chain(draws, [mutants[space.contains(mutants)]]):
         points = np.vstack([points, new])
-        values = np.append(values, problem.compute_values(new))
+        heights = problem.compute_values(new)
+        values = np.append(values, heights)
         points, values = _keep_best_of_cells(
             space, points, values, _CELLS_PER_START * effort.starts
         )
@@ -78,7 +79,9 @@ def maximise(
     rows = _rank_starts(space.to_unit(points), values)[: len(seeds) + effort.starts]
     offspring = min(effort.spare // (3 * _GENERATIONS * (len(seeds) + effort.starts)), most_mutants)
     evolved, _ = _evolve(problem, points[rows], values[rows], offspring, rng)
-    starts = drop_repeated_rows(np.vstack([seeds, points[rows], evolved]))
+    # A mutant that breaks a limit has no height, but may lead to a maximum on that limit.
+    outside = new[np.isinf(heights)][: effort.starts]
+    starts = drop_repeated_rows(np.vstack([seeds, points[rows], evolved, outside]))
     points, values = _sort_distinct(
         space, *climb(problem, starts, effort.steps, tolerance, threshold)
     )
@@ -100,7 +103,7 @@ def maximise(
 
 def count_most_evaluations(effort: Effort, seeds: int, gradient_cost: int) -> int:
     """Return the most evaluations that `maximise` takes, if a gradient takes `gradient_cost`."""
-    ascents = 2 * (seeds + effort.starts) + seeds + _GENERATIONS * (seeds + 1)
+    ascents = 3 * (seeds + effort.starts) + _GENERATIONS * (seeds + 1)
     return 3 * (effort.points + effort.spare) + ascents * (effort.steps + 3) * (1 + gradient_cost)
 
 

@@ -15,9 +15,13 @@ from procdoe.core.aliases import Array
 
 # The linearised constraints may have no solution within the cube. The step then removes only a
 # share of each violation, and these shares are tried in turn.
-_RELAXATIONS = (1.0, 0.3, 0.03)
+_RELAXATIONS = (1, 1, 0.3, 0.03)
 # In lengths of the unit cube. It must stay well below the margins that the constraints are given.
 _FEASIBILITY_TOLERANCE = 1e-11
+_ACTIVE_DISTANCE = 1e-6
+# DAQP's codes for a constraint that is guessed to be active.
+_ACTIVE_UPPER = 1
+_ACTIVE_LOWER = 3
 
 
 def solve_sqp_step(
@@ -42,7 +46,11 @@ def solve_sqp_step(
     # DAQP takes the bounds of the variables first, and then those of the rows.
     upper = np.append(1 - unit, np.full(len(rows), np.inf))
     multipliers = np.zeros(len(shortfalls))
-    for share in _RELAXATIONS:
+    # The solver starts with the bounds and the constraints that the point lies on. If those depend
+    # on each other it may fail, so it then starts from none.
+    on_lower = np.append(unit <= 0, np.abs(distances) < _ACTIVE_DISTANCE)
+    guess = np.where(on_lower, _ACTIVE_LOWER, _ACTIVE_UPPER * (upper <= 0)).astype(np.intc)
+    for attempt, share in enumerate(_RELAXATIONS):
         lower = np.append(-unit, np.minimum(distances, share * distances))
         step, _, exit_flag, details = daqp.solve(
             curvature / scale,
@@ -50,6 +58,7 @@ def solve_sqp_step(
             rows,
             upper,
             lower,
+            guess * (attempt == 0),
             primal_tol=_FEASIBILITY_TOLERANCE,
         )
         if exit_flag > 0 and np.isfinite(step).all():

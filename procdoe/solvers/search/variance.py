@@ -103,7 +103,7 @@ def screen_space(
     wanted = 2 * (parameters + 3)
     if len(pool) >= wanted or not evaluator.is_limited:
         return pool
-    sample = evaluator.sample(points)
+    sample = next(evaluator.sample_in_chunks(points))
     outside = np.flatnonzero(sample.solved & ~sample.usable)
     if not len(outside):
         return pool
