@@ -6,6 +6,7 @@
 4. Predict the precision of the parameters, and collect the notes.
 """
 
+import contextlib
 import dataclasses
 import math
 import time
@@ -105,7 +106,18 @@ def add_fit(
 
 
 def assemble_result(planner: Planner, outcome: Outcome) -> Result:
-    """Round the planner's weighted design to any whole runs, check it, and describe it."""
+    """Round the planner's weighted design to any whole runs, check it, and describe it.
+
+    After Ctrl-C in any of that, the design is returned without the check, and so without a bound.
+    """
+    # An interrupted black box gets no more slow calls.
+    if not (outcome.status == "interrupted" and planner.study.model.backend.is_black_box):
+        with contextlib.suppress(KeyboardInterrupt):
+            return _describe_outcome(planner, outcome, is_checked=True)
+    return _describe_outcome(planner, Outcome(outcome.iterate, "interrupted"), is_checked=False)
+
+
+def _describe_outcome(planner: Planner, outcome: Outcome, *, is_checked: bool) -> Result:
     study = planner.study
     model = study.model
     evaluator = planner.evaluator
@@ -121,7 +133,7 @@ def assemble_result(planner: Planner, outcome: Outcome) -> Result:
         rounding = math.exp(min(iterate.value - weighted.value, 0))
 
     findings = Findings()
-    if not (outcome.status == "interrupted" and model.backend.is_black_box):  # No more slow calls.
+    if is_checked:
         # Whole runs may have left a turning point that the weighted design, and so the bound, rests on.
         points = drop_repeated_rows(np.vstack([support.points, weighted.support.points]))
         findings = run_final_check(
@@ -130,7 +142,7 @@ def assemble_result(planner: Planner, outcome: Outcome) -> Result:
     warnings = [planner.range_warning]
     if study.candidates is None:
         warnings.append(detect_pole(evaluator, iterate.certificate, weighted.support.points))
-    is_unbounded = findings.at_fold or any(warnings)
+    is_unbounded = findings.at_fold or any(warnings) or not is_checked
     basis = None if is_unbounded else iterate.basis
 
     # The method's weights are shares of the effort, and users want shares of the runs.

@@ -6,7 +6,7 @@ import pytest
 
 import procdoe as doe
 
-WIDTH = 1e-5
+WIDTH = 1e-3  # Of the range. Narrower fronts are beyond what the search must find.
 
 
 def front():
@@ -40,7 +40,7 @@ BEST = root_det([[0, 400], [1e-3, 400], [0.21e-3, 300], [0.71e-3, 400]], 0.25)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, 3])
+@pytest.mark.parametrize("seed", range(4))
 def test_a_curved_front_is_followed_to_its_ends(seed):
     design = doe.optimize(front(), seed=seed).design
     assert root_det(design.points, design.weights) > 0.9995 * BEST
