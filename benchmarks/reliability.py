@@ -11,10 +11,13 @@ import numpy as np
 import procdoe as doe
 from benchmarks.timing import Figure
 from tests.methods.random_curves import Curve
+from tests.methods.random_features import Feature, random_controls
 from tests.models.random_dynamics import judge
 from tests.studies import log10_det
 
-_EXACT_CURVES = 200
+_EXACT_CURVES = 1000
+_FEATURES = 300
+_CONTROLS = 40
 _BLACK_BOX_CURVES = 60
 _DYNAMIC_MODELS = 1000
 
@@ -38,6 +41,33 @@ def random_curves() -> Iterator[Figure]:
         "none under 95 %",
         f"median {np.median(efficiencies):.2%}, worst {min(efficiencies):.2%}",
         min(efficiencies) > 0.95,
+    )
+
+
+def random_features() -> Iterator[Figure]:
+    excesses = []
+    for seed in range(_FEATURES):
+        case = Feature(seed)
+        result = doe.optimize(case.problem(), seed=seed)
+        excesses.append((result.efficiency_bound or 0) - case.true_bound(result.design))
+    yield _describe_excesses(f"{_FEATURES} random narrow features", excesses, 1e-3)
+
+    excesses = []
+    for model in map(random_controls, range(_CONTROLS)):
+        results = [doe.optimize(model, seed=seed) for seed in range(3)]
+        best = max(result.log10_det for result in results)
+        for result in results:
+            efficiency = 10 ** ((result.log10_det - best) / len(model.parameters))
+            excesses.append((result.efficiency_bound or 0) - efficiency)
+    yield _describe_excesses(f"{len(excesses)} designs for random controls", excesses, 1e-2)
+
+
+def _describe_excesses(what: str, excesses: list[float], most: float) -> Figure:
+    return Figure(
+        f"Bounds that are over 0.01 % too high, of {what}",
+        f"none by {most:.1%}",
+        f"{sum(excess > 1e-4 for excess in excesses)}, by {max(0, *excesses):.2%} at most",
+        max(excesses) < most,
     )
 
 

@@ -15,12 +15,14 @@ import numpy as np
 
 from procdoe.core.aliases import Array
 from procdoe.core.errors import IdentifiabilityError
+from procdoe.criteria.whitening import is_whitening_adequate
 from procdoe.evaluation.pool import Pool
 from procdoe.methods.loop import options
 from procdoe.methods.loop.task import Iterate, Iterations, Task
 from procdoe.solvers.clustering import find_clusters, merge_cluster
 from procdoe.solvers.effort import Effort
 from procdoe.solvers.search.polish import polish_design
+from procdoe.solvers.search.proposals import mutate
 from procdoe.solvers.search.variance import SEARCH_RESOLUTION, find_peaks, screen_space
 from procdoe.solvers.weights.solver import WeightSolution
 from procdoe.solvers.weights.thinning import thin_design
@@ -144,9 +146,18 @@ class _RestrictedProblem:
         task = self._task
         certificate = self._found.certificate
         support = self._pool.points[self._found.rows]
-        self._pool += find_peaks(
+        peaks = find_peaks(
             task.evaluator, certificate, support, self._pool, effort, task.rng, self._loss
         )
+        if peaks and not is_whitening_adequate(task.objective.whitening, peaks.sensitivities):
+            # A peak that dwarfs all known points shows each parameter only together with neighbours.
+            mutants = mutate(
+                task.space,
+                task.rng.choice(peaks.points[: len(support)], task.effort.points),
+                task.rng,
+            )
+            peaks += task.evaluator.pool(mutants[task.space.contains(mutants)])
+        self._pool += peaks
         upper_bound = certificate.upper_bound(certificate.variance(self._pool.sensitivities).max())
         iterate = Iterate.of(self._pool, self._found, upper_bound=upper_bound)
         return iterate, upper_bound - iterate.value
@@ -160,7 +171,8 @@ class _RestrictedProblem:
         # A point that is off by ε costs ε² of efficiency, but ε of the bound.
         precision = max(2 * self._loss, _SPARE**2 * min(gap, _SPARE))
         tolerance = max(precision**2, 1e-7 if task.objective.has_kinks else 1e-13)
-        if not self._merge(tolerance):
+        # Near the end, even a very light point may matter to the bound.
+        if gap < _NEW_PEAK or not self._merge(tolerance):
             self._move(self._pool[self._found.rows], self._found.weights, tolerance)
         self._thin()
         if task.objective.is_regular:

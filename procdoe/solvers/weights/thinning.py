@@ -12,12 +12,12 @@ import numpy as np
 from scipy.optimize import nnls
 
 from procdoe.core.aliases import Array
+from procdoe.core.errors import ModelError
 from procdoe.criteria.objective import Objective
 from procdoe.solvers.weights.solver import WeightSolution, optimise_weights
 
 _MAX_ELIMINATION_POINTS = 60  # A larger design gets the first step only.
 _ROUNDING = 1e-9  # The same information matrix gives the same value to within this.
-_SINGULAR_LOSS = 3  # A point whose removal costs more log efficiency leaves a nearly singular rest.
 _BOUND_LOSS = 3  # The bound may lose this many times what the efficiency may.
 
 
@@ -77,12 +77,13 @@ def thin_design(
         # The equivalence theorem often shows at once that the others cannot make up for it.
         shares = found.weights[others] / found.weights[others].sum()
         certificate = objective.certificate(part, shares)
-        if (
-            objective.value(part, shares) < least_value - _SINGULAR_LOSS
-            or certificate.upper_bound(certificate.variance(part).max()) < least_value
-        ):
+        is_singular = objective.value(part, shares) < least_value - 3
+        if is_singular or certificate.upper_bound(certificate.variance(part).max()) < least_value:
             continue
-        trial = optimise_weights(objective, part, min(loss / 10, 1e-6), solver="newton")
+        try:
+            trial = optimise_weights(objective, part, min(loss / 10, 1e-6), solver="newton")
+        except ModelError:  # Rounding errors have hidden that they are singular.
+            continue
         spoils_bound = (
             keep_bound
             and objective.is_regular
