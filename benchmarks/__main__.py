@@ -40,6 +40,7 @@ _TABLES: dict[str, tuple[Part, ...]] = {
     "coverage": (coverage.noise_kinds, coverage.intervals, coverage.closed_loops),
     "reliability": (
         reliability.random_curves,
+        reliability.random_features,
         reliability.random_dynamics,
         reliability.robust_yeast,
         reliability.endurance,

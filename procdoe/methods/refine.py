@@ -28,7 +28,7 @@ from procdoe.solvers.weights.solver import WeightSolution
 from procdoe.solvers.weights.thinning import thin_design
 
 _PATIENCE = 8  # Iterations without progress, after which the method has stalled.
-_MOST_KEPT = 50_000  # Screened points.
+_MOST_KEPT = 50_000  # Spare points that are screened for a parameter which has not shown.
 _NEW_PEAK = 1e-3  # A smaller rise of the upper bound is a known peak, climbed a little higher.
 _CLOSE = 0.01  # In the unit cube. Such points may stand for one.
 _TRACE_WEIGHT = 1e-3  # A lighter point only makes up for the others' being slightly off.
@@ -41,10 +41,10 @@ class RefineOptions(options.WeightSolverOptions):
     """The options of `refine`. Those that are None follow the task's effort."""
 
     max_iterations: int = options.count(100)
-    screening_points: int | None = options.count(None, least=4, most=_MOST_KEPT)
-    starts: int | None = options.count(None, most=100)
+    screening_points: int | None = options.count(None, least=4, most=10**6)
+    starts: int | None = options.count(None, most=1000)
     search_steps: int = options.count(60)
-    final_search_factor: int = options.count(4, most=32)
+    final_search_factor: int = options.count(4, most=1000)
 
 
 def refine(task: Task, settings: RefineOptions) -> Iterations:
@@ -112,16 +112,29 @@ def _screen(task: Task, effort: Effort) -> Pool:
     evaluator = task.evaluator
 
     def screen(hints: Array, count: float) -> Pool:
-        count = max(min(count, _MOST_KEPT, evaluator.affordable() / 3), 1)
+        count = max(min(count, evaluator.affordable() / 3), 1)
         return screen_space(evaluator, hints, int(count), effort, task.rng)
 
     pool = screen(task.hints, max(effort.points, min(effort.spare // 8, 2000)))
     try:
         task.set_up_objective(pool)
     except IdentifiabilityError:  # Perhaps only a small part of the space shows some parameter.
-        pool += screen(task.hints[:0], 8 * effort.points + task.effort.spare)
+        pool += screen(task.hints[:0], 8 * effort.points + min(task.effort.spare, _MOST_KEPT))
+        pool = _add_neighbours(task, pool)
         task.set_up_objective(pool)
     return pool
+
+
+def _add_neighbours(task: Task, pool: Pool) -> Pool:
+    """Add mutants of the points at which a parameter has its largest effect.
+
+    A point that dwarfs all others shows those parameters only in one combination. Its neighbours
+    tell them apart.
+    """
+    largest = np.abs(pool.sensitivities).max(axis=(0, 2)).argmax(axis=0)
+    count = int(min(task.effort.points, task.evaluator.affordable() / 3))
+    mutants = mutate(task.space, task.rng.choice(pool.points[largest], count), task.rng)
+    return pool + task.evaluator.pool(mutants[task.space.contains(mutants)])
 
 
 class _RestrictedProblem:
@@ -150,13 +163,7 @@ class _RestrictedProblem:
             task.evaluator, certificate, support, self._pool, effort, task.rng, self._loss
         )
         if peaks and not is_whitening_adequate(task.objective.whitening, peaks.sensitivities):
-            # A peak that dwarfs all known points shows each parameter only together with neighbours.
-            mutants = mutate(
-                task.space,
-                task.rng.choice(peaks.points[: len(support)], task.effort.points),
-                task.rng,
-            )
-            peaks += task.evaluator.pool(mutants[task.space.contains(mutants)])
+            peaks = _add_neighbours(task, peaks)
         self._pool += peaks
         upper_bound = certificate.upper_bound(certificate.variance(self._pool.sensitivities).max())
         iterate = Iterate.of(self._pool, self._found, upper_bound=upper_bound)

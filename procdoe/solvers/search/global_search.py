@@ -24,6 +24,7 @@ from procdoe.solvers.search.ascent import BatchObjective, ascend
 from procdoe.solvers.search.proposals import draw_points, mutate
 
 _CELLS_PER_START = 8
+_MOST_CELLS = 4000  # Ranking their points takes memory for the square of this.
 _GENERATIONS = 4  # Of one evolution. Step 5 is repeated at most as often.
 _MUTANTS_PER_INPUT = 8  # Of one parent at a time. More would repeat each other.
 _NUMBERS_PER_DRAW = 200_000  # More points are drawn in parts, to save memory.
@@ -66,14 +67,13 @@ def maximise(
     parts = 1 + draw_count * space.dimension // _NUMBERS_PER_DRAW
     draws = (draw_points(space, draw_count // parts, rng) for _ in range(parts))
     mutants = drop_repeated_rows(mutate(space, rng.choice(seeds, mutant_count), rng))
+    cell_count = min(_CELLS_PER_START * effort.starts, _MOST_CELLS)
     points, values = known
     for new in itertools.chain(draws, [mutants[space.contains(mutants)]]):
         points = np.vstack([points, new])
         heights = problem.compute_values(new)
         values = np.append(values, heights)
-        points, values = _keep_best_of_cells(
-            space, points, values, _CELLS_PER_START * effort.starts
-        )
+        points, values = _keep_best_of_cells(space, points, values, cell_count)
 
     # 2. Choose the starts, 3. evolve them, and 4. ascend.
     rows = _rank_starts(space.to_unit(points), values)[: len(seeds) + effort.starts]
