@@ -57,14 +57,14 @@ def refine(task: Task, settings: RefineOptions) -> Iterations:
         settings.search_steps,
         usual.spare,
     )
-    quick = Effort(0, usual.starts, usual.steps // 3 + 1, usual.spare)
+    quick = Effort(0, usual.starts, usual.steps // 3 + 1, usual.spare // 2)
     thorough = usual.scale(settings.final_search_factor)
 
-    # 1. Screen the space, and weight those points. Their first ascents need no polished design.
+    # 1. Screen the space, and weight those points.
     restricted = _RestrictedProblem(task, settings, _screen(task, usual))
     yield restricted.get_iterate()
-    _, gap = restricted.search(quick)
 
+    gap = math.inf
     smallest_gap = math.inf
     highest_value = -math.inf
     idle = 0
