@@ -130,7 +130,7 @@ def _search_plans(task: Task, iterate: Iterate, total: float, move_points: bool)
     distinct = {round(plan.value, 3): plan for plan in plans}
     for plan in list(distinct.values())[::-1][: int(1 + 5 * share) * move_points]:
         moved, _ = polish_design(
-            evaluator, objective, plan.support, plan.runs, steps=100, tolerance=1e-8, effort=total
+            evaluator, objective, plan.support, plan.runs, steps=100, tolerance=1e-8, total=total
         )
         yield Plan.of(task, moved, plan.runs, total)
 

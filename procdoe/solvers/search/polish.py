@@ -35,12 +35,12 @@ def polish_design(
     *,
     steps: int,
     tolerance: float,
-    effort: float | None = None,
+    total: float | None = None,
 ) -> tuple[Pool, Array]:
     """Move a design towards a local optimum, and return its points in their order, and its amounts.
 
-    Without `effort`, the `amounts` (n,) are weights. They move too, and may lose their sum. With it
-    they are runs, whose costs may add up to `effort`. Each ascent takes `steps` evaluations at most,
+    Without `total`, the `amounts` (n,) are weights. They move too, and may lose their sum. With it
+    they are runs, whose costs may add up to `total`. Each ascent takes `steps` evaluations at most,
     and ends when it expects to gain less than `tolerance` of log efficiency.
     """
     space = evaluator.space
@@ -48,15 +48,15 @@ def polish_design(
     if not space.sliding.any():
         return support, amounts
     group_count = 1
-    if space.constrained or evaluator.is_limited or (effort and evaluator.cost):
+    if space.constrained or evaluator.is_limited or (total and evaluator.cost):
         group_count = min(1 + count * space.sliding.sum() // _MAX_CONSTRAINED_COORDINATES, count)
-    if not effort:  # Leave the heaviest weight room to grow within the unit cube.
+    if not total:  # Leave the heaviest weight room to grow within the unit cube.
         amounts = amounts / (2 * amounts.max())
     design = support[np.arange(count)]  # A copy, which takes up each group's new points.
     for rows in np.array_split(np.arange(count), group_count):
-        problem = _DesignProblem(evaluator, objective, design, rows, effort)
+        problem = _DesignProblem(evaluator, objective, design, rows, total)
         position = np.append(space.to_unit(design.points[rows]), amounts)[None]
-        free = np.append(np.tile(space.sliding, len(rows)), np.full(count, not effort))
+        free = np.append(np.tile(space.sliding, len(rows)), np.full(count, not total))
         # Kinks are smoothed strongly at first, and then less.
         for sharpness in (1e2, 3e3) if objective.has_kinks else (1,):
             evaluate = partial(problem.evaluate, sharpness, evaluator.watched)
@@ -84,7 +84,7 @@ class _DesignProblem:
     objective: Objective
     design: Pool
     moving: Array
-    effort: float | None
+    total: float | None
 
     def evaluate(
         self, sharpness: float, watched: Array, position: Array, warm_start: Array | None
@@ -93,7 +93,7 @@ class _DesignProblem:
         evaluator = self.evaluator
         objective = self.objective
         moving = self.moving
-        cost = evaluator.cost if self.effort else None
+        cost = evaluator.cost if self.total else None
         unit, amounts = np.split(position[0], [-len(self.design)])
         batch = ModelBatch(
             evaluator,
@@ -106,7 +106,7 @@ class _DesignProblem:
         points[moving] = sample.points
         sensitivities = self.design.sensitivities.copy()
         sensitivities[:, moving] = sample.roots
-        shares = amounts / (self.effort or max(amounts.sum(), 1e-300))
+        shares = amounts / (self.total or max(amounts.sum(), 1e-300))
         weights = shares * cost(points) if cost else shares
         tangent = objective.tangent(
             objective.information(objective.whiten(sensitivities), weights), sharpness
