@@ -5,6 +5,7 @@ values. The budget counts evaluations. A black box may need many *calls* for eac
 """
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NoReturn, Self
@@ -170,6 +171,11 @@ class Runner:
         """Return the remembered points (n, inputs) that are evaluated for all of `thetas`."""
         return self._list_complete_points(self._known, thetas)
 
+    def list_stored_points(self, thetas: Array) -> Array:
+        """Return the finished points (n, inputs), and those that `inherit` could take over."""
+        inherited = self._archive.read_inherited() if self._archive else {}
+        return self._list_complete_points(self._known | inherited, thetas)
+
     def inherit(self, thetas: Array, wanted: Callable[[Array], Array]) -> Array:
         """Take over the points that other studies have left in the journal, and return them.
 
@@ -180,7 +186,9 @@ class Runner:
         points = self._list_complete_points(inherited, thetas)
         points = points[wanted(points)] if len(points) else points
         if len(points):
-            self._budget = max(self._budget, self.evaluations + len(points) * len(thetas))
+            places = itertools.product(map(tuple, points), map(tuple, thetas))
+            uncounted = sum(place not in self._known for place in places)
+            self._budget = max(self._budget, self.evaluations + uncounted)
             self.run(np.tile(points, (len(thetas), 1)), np.repeat(thetas, len(points), axis=0))
         return points
 
