@@ -240,7 +240,7 @@ class Task:
                 f"The I criterion averages over only {count:.0f} points, to save evaluations."
             )
         space = self.study.space
-        space = space.with_transform(find_transform(space, evaluator.measure, self.effort)[0])
+        space = space.with_transform(find_transform(space, evaluator, self.effort)[0])
         region = evaluator.pool(space.sample_for_quadrature(int(count)))
         if not region:
             return pool

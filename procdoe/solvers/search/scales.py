@@ -7,13 +7,12 @@ differed becomes the transform's offset. This is a heuristic: it misses what sho
 inputs are in other decades than the anchors have.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from procdoe.core.aliases import Array
-from procdoe.core.space import DesignSpace
+from procdoe.core.space import DesignSpace, drop_repeated_rows
 from procdoe.core.transform import Transform
+from procdoe.evaluation.evaluator import Evaluator
 from procdoe.solvers.effort import Effort
 from procdoe.solvers.search.proposals import DEEPEST, draw_points
 
@@ -25,13 +24,13 @@ _NEAR_ZERO = 0.01  # Of its range. A bound that is further from 0 is seldom appr
 
 
 def find_transform(
-    space: DesignSpace, measure: Callable[[Array], Array], effort: Effort
+    space: DesignSpace, evaluator: Evaluator, effort: Effort
 ) -> tuple[Transform, Array]:
     """Return the transform for `space`, and the points (n, inputs) that were evaluated to find it.
 
-    `measure` returns the sensitivities (n, any, parameters) at some points, with NaN where the model
-    fails. Without spare points, only bounds near 0 are approached, and from one anchor. The answer
-    depends on no seed.
+    Without spare points, only bounds near 0 are approached, and from one anchor. The answer depends
+    on no seed, so a journal can supply it. New points take at most a third of the budget that the
+    journal's points leave. If that is too little, the lines end early or do not start.
     """
     transform = Transform.for_bounds(space.lower, space.upper)
     # The pieces of a control move together, and so do sampling times.
@@ -44,11 +43,21 @@ def find_transform(
     sides, members = np.nonzero(is_open @ groups.T)
     if not len(sides):
         return transform, np.zeros((0, space.dimension))
+    stored = evaluator.runner.list_stored_points(evaluator.thetas)
+    budget = evaluator.affordable()
+    most = max(budget - len(stored), 0) / 3
+
+    def is_affordable(points: Array) -> bool:
+        """Whether the probe may consist of `points`."""
+        new = len(drop_repeated_rows(np.vstack([stored, points]))) - len(stored)
+        return len(points) <= budget and new <= most
 
     # 1. Choose as anchors the points where a parameter has its largest effect.
     count = np.clip(effort.spare // 8, 2, _MOST_DRAWS)
     evaluated = draw_points(space.with_transform(transform), count, np.random.default_rng(0))
-    sizes = np.nan_to_num(np.abs(measure(evaluated)).max(axis=1))
+    if not is_affordable(evaluated):
+        return transform, evaluated[:0]
+    sizes = np.nan_to_num(np.abs(evaluator.measure(evaluated)).max(axis=1))
     largest = sizes.max(axis=0, initial=0)
     if not largest.any():
         return transform, evaluated
@@ -68,10 +77,13 @@ def find_transform(
         points = np.where(moving[lines], ends, starts[lines])
         points = space.repair(space.slacks.project(points, space.continuous & ~moving[lines]))
         is_allowed = space.contains(points)
-        answers = measure(points[is_allowed])
+        extended = np.vstack([evaluated, points[is_allowed]])
+        if not is_affordable(extended):
+            break
+        evaluated = extended
+        answers = evaluator.measure(points[is_allowed])
         found = np.full((len(lines), *answers.shape[1:]), np.nan)
         found[is_allowed] = answers
-        evaluated = np.vstack([evaluated, points[is_allowed]])
         largest = np.fmax(largest, np.nan_to_num(np.abs(found)).max(axis=(0, 1), initial=0))
         if at_bound is None:
             at_bound = found
