@@ -1,4 +1,4 @@
-"""How good the methods' designs are, over ten seeds, and for how many evaluations."""
+"""How good the methods' designs are, over many seeds, and for how many evaluations."""
 
 import functools
 from collections.abc import Iterator
@@ -14,12 +14,12 @@ from benchmarks.models import OTHER_MODELS, PAPER_CASES, as_black_box, load
 from benchmarks.timing import Figure
 
 SEEDS = range(10)
+SURROGATE_SEEDS = range(20)
 KNOWN_OPTIMA = dict(zip(PAPER_CASES, (7.94659, 13.56500, 8.76087), strict=True))
 PAPER_EFFICIENCIES = dict(zip(PAPER_CASES, (0.987, 0.997, 0.967), strict=True))
 MODELS = (*PAPER_CASES, *OTHER_MODELS)
 BUDGETS = {
-    "surrogate": dict.fromkeys(MODELS, 60)
-    | {"yeast": 70, "stiff-network": 100, "wide-fed-batch": 150},
+    "surrogate": dict.fromkeys(MODELS, 60) | {"stiff-network": 100, "wide-fed-batch": 150},
     "ada-gpr": dict.fromkeys(MODELS, 300) | {"yeast": 600, "wide-fed-batch": 400},
 }
 _CHECKPOINTS = (25, 50, 100, 200, 400)
@@ -44,8 +44,9 @@ def _run(name: str, method: str, black_box: bool, options: dict[str, Any], seed:
 
 @functools.cache
 def _runs(
-    name: str, method: str, black_box: bool = False, variant: str = "", seeds: range = SEEDS
+    name: str, method: str, black_box: bool = False, variant: str = "", seeds: range | None = None
 ) -> list[doe.Result]:
+    seeds = seeds or (SURROGATE_SEEDS if method == "surrogate" else SEEDS)
     work = functools.partial(_run, name, method, black_box, _ADA_VARIANTS.get(variant, {}))
     return list(get_reusable_executor().map(work, seeds))
 
@@ -99,6 +100,13 @@ def frugal_methods() -> Iterator[Figure]:
                 f"median {np.median(found):.2%}, worst {found.min():.2%}; {cost}",
                 bool(np.median(found) >= 0.99 and found.min() >= 0.95),
             )
+    found = _final("wide-fed-batch", _runs("wide-fed-batch", "surrogate"))
+    yield Figure(
+        f"`surrogate` on wide-fed-batch, budget {BUDGETS['surrogate']['wide-fed-batch']}",
+        "worst 92 %",
+        f"median {np.median(found):.2%}, worst {found.min():.2%}",
+        bool(found.min() >= 0.92),
+    )
     for name, target in PAPER_EFFICIENCIES.items():
         found = _final(name, _runs(name, "ada-gpr"))
         yield Figure(

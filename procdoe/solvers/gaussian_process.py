@@ -1,244 +1,186 @@
-"""One Gaussian process for many outputs that share a kernel.
+"""Gaussian process regression of many outputs that share one kernel, with gradients by the inputs.
 
-The kernel is Matérn 5/2 with a length scale for each input. Each input is also warped, since
-process models often change fastest near one end of a range, as they do at high dilution.
-A process smooths its controls, so each piece of one also counts, fading, in the later ones.
+The kernel is Matérn 5/2 (Rasmussen and Williams, 2006), in coordinates that are learnt from the data:
+
+1. Each input is warped (Snoek et al., 2014), since a model often changes fastest near one bound.
+2. The warped inputs are mixed linearly (Vivarelli and Williams, 1999). A process responds to
+   combinations, such as temperature with time, or the sum of the feed so far.
+3. Each coordinate is divided by its length scale.
+
+The prior variance is local: it follows the leave-one-out errors of the nearest data. So a plateau
+counts as better known than a steep flank with as many points. That part is a heuristic.
 """
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, solve_triangular
-from scipy.optimize import minimize
+from scipy.linalg import solve_triangular
+from scipy.optimize import Bounds, minimize
 from scipy.spatial.distance import cdist
 
 from procdoe.core.aliases import Array
 
-_LOG_NUGGET = (-18.0, -3.0)
-_LOG_LENGTH = (-4.0, 5.0)
-_MOST_SHEARED = 4
-_SHEAR = (-20.0, 20.0)
-_FIRST_SHEAR = 1.0
-_BEND = (-14.0, 32.0)
-_LINGERING = (0.01, 0.95)
-_USUAL_LINGERING = 0.5
-_LINGERING_SPREAD = 0.25
+_TINY = 1e-12  # Keeps a root or a divisor away from 0.
+_NEGLIGIBLE = 1e-4  # A bend, or the share of a principal component.
+_LOG_NUGGET = -12  # The mean of its prior.
+_MOST_DEVIATIONS = 4  # No hyperparameter is further from its prior mean.
+_FITTING_STEPS = 30
+_FITTING_TOLERANCE = 1e-5
+_ROOT_FIVE = np.sqrt(5)
 
 
-@dataclass(frozen=True)
-class Shape:
-    """The kernel's hyperparameters."""
+class Kernel:
+    """The correlations between points of the unit cube.
 
-    log_lengths: Array
-    # 0 leaves an input as it is; above 0 stretches its lower end, below its upper end.
-    bends: Array
-    log_nugget: float
-    # How much each earlier input adds to a later one's coordinate, so that a ridge may run at a slant.
-    # With `controls` there is one for each: the share of a piece that lingers into the next.
-    shears: Array
-    controls: tuple[slice, ...] = ()
+    `hyperparameters` is a table (2 + inputs, inputs) laid out flat, followed by the log of the
+    nugget. The table's rows are the log length scales, the bends, and then the mixing matrix. A bend
+    above 0 stretches the lower end of an input, and one below 0 its upper end.
+    """
 
-    @classmethod
-    def usual(cls, dimension: int, controls: Sequence[slice] = ()) -> "Shape":
-        shears = np.full(len(controls), _USUAL_LINGERING)
-        if dimension <= _MOST_SHEARED:
-            shears = np.zeros(dimension * (dimension - 1) // 2)
-            controls = ()
-        log_lengths = np.full(dimension, 0.5 * np.log(dimension) - 0.5)
-        return cls(log_lengths, np.full(dimension, 1e-3), -12.0, shears, tuple(controls))
+    def __init__(self, hyperparameters: Array, inputs: int) -> None:
+        table = hyperparameters[:-1].reshape(-1, inputs)
+        self.lengths = np.exp(table[0])
+        self.bends = np.where(np.abs(table[1]) < _NEGLIGIBLE, _NEGLIGIBLE, table[1])
+        self.growths = np.expm1(self.bends)
+        self.mixing = table[2:] / self.lengths
+        self.nugget = np.exp(hyperparameters[-1])
 
-    def unpacked(self, vector: Array) -> "Shape":
-        """Another shape of this kind."""
-        count = len(self.shears)
-        log_lengths, bends = vector[count:-1].reshape(2, -1)
-        bends = np.where(np.abs(bends) < 1e-4, 1e-4, bends)
-        return Shape(log_lengths, bends, float(vector[-1]), vector[:count], self.controls)
-
-    def pack(self) -> Array:
-        return np.concatenate([self.shears, self.log_lengths, self.bends, [self.log_nugget]])
-
-    @functools.cached_property
-    def mixing(self) -> Array:
-        """From warped inputs to coordinates."""
-        matrix = np.eye(len(self.bends))
-        for pieces, share in zip(self.controls, self.shears, strict=False):
-            matrix[pieces, pieces] = np.triu(share ** _lags(pieces))
-        if len(self.shears) and not self.controls:
-            matrix[np.triu_indices(len(matrix), 1)] = self.shears
-        return matrix / np.exp(self.log_lengths)
-
-    def by_shears(self, by_mixing: Array) -> Array:
-        """A gradient by the shears, from that by `mixing`."""
-        by_matrix = by_mixing / np.exp(self.log_lengths)
-        if not self.controls:
-            return by_matrix[np.triu_indices(len(by_matrix), 1)][: len(self.shears)]
-        return np.array(
-            [
-                np.sum(by_matrix[pieces, pieces] * _lags(pieces) * share ** (_lags(pieces) - 1))
-                for pieces, share in zip(self.controls, self.shears, strict=True)
-            ]
-        )
-
-    def warped(self, unit: Array) -> Array:
-        """log(1 + (e^b − 1) u)/b, which maps [0, 1] onto itself."""
-        return np.log1p(np.expm1(self.bends) * unit) / self.bends
-
-    def coordinates(self, unit: Array) -> Array:
-        return self.warped(unit) @ self.mixing
-
-    def stretch(self, unit: Array) -> Array:
-        """∂warped/∂unit."""
-        growth = np.expm1(self.bends)
-        return growth / (self.bends * (1 + growth * unit))
-
-    def unwarp(self, even: Array) -> Array:
-        """The unit-cube points that are as evenly spread, after warping, as `even` is."""
-        return np.expm1(self.bends * even) / np.expm1(self.bends)
+    def warp(self, unit: Array) -> Array:
+        """Return log(1 + (eᵇ − 1) u)/b for the bends b, which maps the unit cube onto itself."""
+        return np.log1p(self.growths * unit) / self.bends
 
 
-def _lags(pieces: slice) -> Array:
-    """Entry (i, j) is how many pieces j comes after i, or 0."""
-    steps = np.arange(pieces.stop - pieces.start)
-    return np.maximum(steps - steps[:, None], 0)
+def fit_kernel(unit: Array, targets: Array, controls: Sequence[slice]) -> Kernel:
+    """Return the most probable kernel for `targets` (n, outputs) at the points `unit` (n, inputs).
 
+    The hyperparameters have independent normal priors. Those expect no mixing, except that each
+    piece of one of the `controls` carries over, halved, into the next. The search starts from the
+    prior mean every time, since an earlier answer would hold it in a local optimum of fewer data.
+    """
+    inputs = unit.shape[1]
+    identity = np.eye(inputs)
+    mixing = identity.copy()
+    for pieces in controls:
+        steps = np.arange(inputs)[pieces]
+        mixing[pieces, pieces] = np.triu(0.5 ** (steps - steps[:, None]))
+    ones = np.ones(inputs)
+    # Distances in the cube grow with the root of its dimension, so the length scales do too.
+    mean = np.append([ones * (np.log(inputs) - 1) / 2, 0 * ones, *mixing], _LOG_NUGGET)
+    spread = np.append([ones, 2 * ones, *(1 - identity) * 2 / inputs], 1)
 
-def fit_shape(
-    unit: Array,
-    targets: Array,
-    start: Shape | None,
-    controls: Sequence[slice] = (),
-) -> Shape:
-    """Maximise the marginal likelihood times a weak prior."""
-    dimension = unit.shape[1]
-    usual = Shape.usual(dimension, controls)
-    centred = targets - targets.mean(axis=0)
-    vectors, strengths, _ = np.linalg.svd(centred, full_matrices=False)
-    if len(unit) < 3 or not strengths[0] > 0:
-        return usual
-    # Principal components: correlated outputs are less evidence than their number suggests.
-    strengths = strengths / np.linalg.norm(strengths)
-    components = (vectors * strengths)[:, strengths > 1e-4]
-    sheared = len(usual.shears)
+    vectors, strengths, _ = np.linalg.svd(targets - targets.mean(axis=0), full_matrices=False)
+    if len(unit) < 3 or not strengths.any():
+        return Kernel(mean, inputs)
+    strengths /= np.linalg.norm(strengths)
+    components = (vectors * strengths)[:, strengths > _NEGLIGIBLE]
+    # Correlated outputs are less evidence than their number suggests. This is their effective number.
     evidence = 1 / np.sum(strengths**4)
-    shear_spread, shear_ends = (_LINGERING_SPREAD, _LINGERING) if usual.controls else (1.5, _SHEAR)
-    spreads = np.concatenate(
-        [np.full(sheared, shear_spread), np.full(dimension, 1.0), np.full(dimension, 2.0), [4.0]]
+
+    def compute_posterior_loss(scores: Array) -> tuple[float, Array]:
+        loss, gradient = compute_loss(Kernel(mean + spread * scores, inputs), unit, components)
+        return evidence * loss + scores @ scores / 2, evidence * spread * gradient + scores
+
+    found = minimize(
+        compute_posterior_loss,
+        0 * mean,
+        method="L-BFGS-B",
+        jac=True,
+        bounds=Bounds(-_MOST_DEVIATIONS, _MOST_DEVIATIONS),
+        options={"maxiter": _FITTING_STEPS, "ftol": _FITTING_TOLERANCE},
     )
-
-    def loss(vector: Array) -> tuple[float, Array]:
-        value, gradient = _negative_log_likelihood(usual.unpacked(vector), unit, components)
-        surprise = (vector - usual.pack()) / spreads
-        return evidence * value + surprise @ surprise / 2, evidence * gradient + surprise / spreads
-
-    bounds = (
-        [shear_ends] * sheared + [_LOG_LENGTH] * dimension + [_BEND] * dimension + [_LOG_NUGGET]
-    )
-    starts = [(start or usual).pack()]
-    # From no slant, the likelihood seldom leads to a ridge. So one slant after another gets a start.
-    for sign in (1, -1) if sheared and not usual.controls else ():
-        starts.append(usual.pack())
-        starts[-1][len(unit) % sheared] = sign * _FIRST_SHEAR
-    options = {"maxiter": 40, "ftol": 1e-6}
-    found = [
-        minimize(loss, start, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
-        for start in starts
-    ]
-    return usual.unpacked(min(found, key=lambda answer: answer.fun).x)
-
-
-class GaussianProcess:
-    """Predicts all columns of `targets` (n, outputs), each around a constant of its own."""
-
-    def __init__(self, shape: Shape, unit: Array, targets: Array) -> None:
-        self.shape = shape
-        self.known = shape.coordinates(unit)
-        correlations = _matern(cdist(self.known, self.known))[0]
-        factor = _factorised(correlations, shape)
-        self.inverse_root = solve_triangular(factor[0], np.eye(len(unit)), lower=True)
-        self._levels, self.coefficients = _regress(factor, targets)
-        # Each output's prior variance, by maximum likelihood.
-        self.variances = np.einsum("nk,nk->k", targets - self._levels, self.coefficients).clip(
-            0
-        ) / len(unit)
-
-    def predict(self, unit: Array) -> "Prediction":
-        coordinates = self.shape.coordinates(unit)
-        correlations, decay = _matern(cdist(coordinates, self.known))
-        half = correlations @ self.inverse_root.T
-        doubt = np.sqrt(np.maximum(1 - np.einsum("qn,qn->q", half, half), 1e-14))
-        means = self._levels + correlations @ self.coefficients
-        return Prediction(self, unit, coordinates, decay, half, means, doubt)
+    return Kernel(mean + spread * found.x, inputs)
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    process: GaussianProcess
-    unit: Array
-    coordinates: Array
-    decay: Array
-    half: Array
+    """The posterior at q points."""
+
     means: Array  # (q, outputs)
-    doubt: Array  # (q,): the standard deviation, as a share of the prior's
-
-    def gradient(self, rows: Array, mean_seeds: Array, doubt_seeds: Array) -> Array:
-        """Of mean_seeds · means + doubt_seeds · doubt, at some rows, by the unit-cube inputs."""
-        process = self.process
-        cotangents = mean_seeds @ process.coefficients.T
-        cotangents -= (doubt_seeds / self.doubt[rows])[:, None] * (
-            self.half[rows] @ process.inverse_root
-        )
-        cotangents *= self.decay[rows]
-        by_coordinates = (
-            cotangents @ process.known - cotangents.sum(axis=1)[:, None] * self.coordinates[rows]
-        )
-        return by_coordinates @ process.shape.mixing.T * process.shape.stretch(self.unit[rows])
+    deviations: Array  # (q,): the root of the summed variances of all outputs
+    # Takes some rows, combinations (rows or 1, any, outputs) and a factor. Returns the gradients
+    # (rows, any, inputs) of combinations · means + factor · deviations.
+    differentiate: Callable[[Array, Array, float], Array]
 
 
-def _matern(distances: Array) -> tuple[Array, Array]:
-    """The correlation k, and −k′/r."""
-    scaled = np.sqrt(5) * distances
+class GaussianProcess:
+    """Predicts all columns of `targets` (n, outputs), each around a constant of its own.
+
+    The prior variance, summed over the outputs, is nowhere below `least_variance`.
+    """
+
+    def __init__(
+        self, kernel: Kernel, unit: Array, targets: Array, least_variance: float = _TINY
+    ) -> None:
+        self.kernel = kernel
+        self.coordinates = kernel.warp(unit) @ kernel.mixing
+        correlations, self.decays = _correlate(self.coordinates, self.coordinates)
+        identity = np.eye(len(unit))
+        root = np.linalg.cholesky(correlations + kernel.nugget * identity)
+        self.inverse_root = solve_triangular(root, identity, lower=True, check_finite=False)
+        self.inverse = self.inverse_root.T @ self.inverse_root
+        # The constants by generalised least squares, and the coefficients K⁻¹ (targets − constants).
+        self.constants = self.inverse.sum(axis=0) @ targets / self.inverse.sum()
+        whitened = self.inverse_root @ (targets - self.constants)
+        self.coefficients = self.inverse_root.T @ whitened
+        self.variance = np.mean(np.vecdot(whitened, whitened))  # By maximum likelihood.
+        # Each point's squared and standardised leave-one-out error sets its share of that variance.
+        errors = np.vecdot(self.coefficients, self.coefficients) / self.inverse.diagonal() + _TINY
+        self.local_variances = np.maximum(self.variance * errors / errors.mean(), least_variance)
+
+    def predict(self, unit: Array) -> Prediction:
+        """Return the posterior at the points `unit` (q, inputs)."""
+        kernel = self.kernel
+        coordinates = kernel.warp(unit) @ kernel.mixing
+        correlations, decays = _correlate(coordinates, self.coordinates)
+        whitened = correlations @ self.inverse_root.T
+        unexplained = np.maximum(1 - np.vecdot(whitened, whitened), _TINY)
+        # The local variances are interpolated by inverse squared distance (Shepard, 1968).
+        nearness = 1 / (1 - correlations + _TINY)
+        weights = nearness / nearness.sum(axis=1, keepdims=True)
+        variances = weights @ self.local_variances
+        deviations = np.sqrt(variances * unexplained)
+
+        def differentiate(rows: Array, combinations: Array, factor: float) -> Array:
+            # First come the gradients by the correlations, of the log deviation and of the whole.
+            excess = self.local_variances / variances[rows, None] - 1
+            of_log = weights[rows] * nearness[rows] * excess / 2
+            of_log -= whitened[rows] @ self.inverse_root / unexplained[rows, None]
+            of_deviation = deviations[rows, None] * of_log
+            of_whole = combinations @ self.coefficients.T + factor * of_deviation[:, None]
+            slopes = decays[rows, :, None] * (self.coordinates - coordinates[rows, None])
+            stretch = kernel.growths / (kernel.bends * (1 + kernel.growths * unit[rows, None]))
+            return of_whole @ slopes @ kernel.mixing.T * stretch
+
+        means = self.constants + correlations @ self.coefficients
+        return Prediction(means, deviations, differentiate)
+
+
+def compute_loss(kernel: Kernel, unit: Array, targets: Array) -> tuple[float, Array]:
+    """Return the negative log marginal likelihood for each output, and its gradient.
+
+    The constants and the variance are at their best values. The gradient is by the hyperparameters
+    (Rasmussen and Williams, 2006, equation 5.9).
+    """
+    process = GaussianProcess(kernel, unit, targets)
+    coordinates = process.coordinates
+    loss = len(unit) / 2 * np.log(process.variance) - np.log(process.inverse_root.diagonal()).sum()
+    # Twice the gradient by the matrix of correlations.
+    by_matrix = process.inverse - process.coefficients @ process.coefficients.T / process.variance
+    pulls = by_matrix * process.decays
+    by_coordinates = pulls @ coordinates - pulls.sum(axis=1, keepdims=True) * coordinates
+    warped = kernel.warp(unit)
+    bending = ((kernel.growths + 1) * unit / (1 + kernel.growths * unit) - warped) / kernel.bends
+    by_table = [
+        -np.sum(by_coordinates * coordinates, axis=0),
+        np.sum(by_coordinates @ kernel.mixing.T * bending, axis=0),
+        *warped.T @ by_coordinates / kernel.lengths,
+    ]
+    return loss, np.append(by_table, np.trace(by_matrix) * kernel.nugget / 2)
+
+
+def _correlate(first: Array, second: Array) -> tuple[Array, Array]:
+    """Return the Matérn 5/2 correlations k(r) between two sets of coordinates, and −k′(r)/r."""
+    scaled = _ROOT_FIVE * cdist(first, second)
     fall = np.exp(-scaled)
-    return (1 + scaled + scaled**2 / 3) * fall, 5 / 3 * (1 + scaled) * fall
-
-
-def _factorised(correlations: Array, shape: Shape) -> tuple[Array, bool]:
-    return cho_factor(
-        correlations + np.exp(shape.log_nugget) * np.eye(len(correlations)), lower=True
-    )
-
-
-def _regress(factor: tuple[Array, bool], targets: Array) -> tuple[Array, Array]:
-    """The constants by generalised least squares, and K⁻¹ (targets − constants)."""
-    even = cho_solve(factor, np.ones(len(targets)))
-    levels = even @ targets / even.sum()
-    return levels, cho_solve(factor, targets - levels)
-
-
-def _negative_log_likelihood(shape: Shape, unit: Array, targets: Array) -> tuple[float, Array]:
-    """With the constants and one common variance at their best values; and its gradient."""
-    count = len(unit)
-    coordinates = shape.coordinates(unit)
-    correlations, decay = _matern(cdist(coordinates, coordinates))
-    factor = _factorised(correlations, shape)
-    levels, coefficients = _regress(factor, targets)
-    misfit = np.sum((targets - levels) * coefficients)
-    value = count / 2 * np.log(misfit) + np.log(factor[0].diagonal()).sum()
-    by_matrix = (
-        cho_solve(factor, np.eye(count)) - count / misfit * coefficients @ coefficients.T
-    ) / 2
-    pull = 2 * by_matrix * decay
-    by_coordinates = pull @ coordinates - pull.sum(axis=1)[:, None] * coordinates
-    warped = shape.warped(unit)
-    bending = (
-        np.exp(shape.bends) * unit / (1 + np.expm1(shape.bends) * unit) - warped
-    ) / shape.bends
-    return value, np.concatenate(
-        [
-            shape.by_shears(warped.T @ by_coordinates),
-            -(by_coordinates * coordinates).sum(axis=0),
-            (by_coordinates @ shape.mixing.T * bending).sum(axis=0),
-            [np.trace(by_matrix) * np.exp(shape.log_nugget)],
-        ]
-    )
+    return (1 + scaled + scaled**2 / 3) * fall, _ROOT_FIVE**2 / 3 * (1 + scaled) * fall

@@ -1,86 +1,102 @@
-"""The points that no surrogate chooses: the first ones, and those that check what it believes."""
+"""The first points of `surrogate`: those that are paid for already, and a space-filling design."""
 
+import functools
 import math
 
 import numpy as np
 
 from procdoe.core.aliases import Array
 from procdoe.core.errors import IdentifiabilityError
-from procdoe.core.space import drop_repeated_rows, find_first_occurrences
-from procdoe.evaluation.pool import Pool
+from procdoe.core.space import drop_repeated_rows
 from procdoe.methods.loop.task import Task
-from procdoe.methods.surrogate.knowledge import Knowledge
+from procdoe.methods.surrogate.training import WEIGHT_TOLERANCE, TrainingData
 from procdoe.solvers.search.proposals import draw_points
 
-FEW_INPUTS = 4  # So many get a look down the decades early on. More get it only before settling.
-_MOST_SPREADS = 10
-_SEARCHING_SHARE = 0.6  # Of the budget, for finding points that show every parameter.
-_MOST_LEARNT = 400
+_LEAST_POINTS = 7
+_MOST_ROUNDS = 10
+_MOST_LEARNT = 400  # The work of a Gaussian process grows with the cube of its points.
 
 
-def first_points(task: Task, wanted: int | None, candidates: Array | None) -> Knowledge:
-    """Spread points out until some are usable and together show every parameter."""
-    space = task.space
+def evaluate_first_points(task: Task, wanted: int | None, candidates: Array | None) -> TrainingData:
+    """Evaluate rounds of `wanted` points until they show every parameter, and set up the objective.
+
+    The points of earlier studies in the journal count towards the first round. Raises what
+    `Task.set_up_objective` raises, if several rounds or the budget do not suffice.
+    """
     evaluator = task.evaluator
-    scenarios, outputs, parameters = evaluator.shape
-    nothing = np.zeros((0, space.dimension))
-    decades = np.log10(1 + 1 / space.transform.offsets).max()
-    usual = min(7 + space.dimension // 3 + round(decades), evaluator.affordable() // 3)
-    count = wanted or max(usual, math.ceil(parameters / outputs) + 1)
-    empty = Pool(nothing, np.zeros((scenarios, 0, outputs, parameters)))
-    known = Knowledge(empty, np.zeros((0, 0)), nothing)
-    most = _SEARCHING_SHARE * evaluator.affordable()
-    blank = known
-    stored = evaluator.runner.inherit(evaluator.thetas, lambda p: _allowed(task, p, candidates))
-    if len(stored):
-        known = known.extended(task, stored)
-    for attempt in range(_MOST_SPREADS):
-        size = int(min(count - (0 if attempt else len(stored)), evaluator.affordable()))
-        if size < 1:
-            fresh = nothing
-        elif candidates is None:
-            fresh = (
-                draw_points(space, size, task.rng) if attempt else space.sample(size, task.sobol)
-            )
+    runner = evaluator.runner
+    count = wanted or _choose_count(task)
+    is_allowed = functools.partial(_is_allowed, task, candidates)
+    stored = runner.inherit(evaluator.thetas, is_allowed)
+    data = TrainingData.empty(evaluator).evaluate(stored)
+    # Hints are mostly paid for. In case they are not, they get only a part of the budget.
+    hints = task.hints[: int(min(evaluator.affordable() / 2, _MOST_LEARNT))]
+    data = data.evaluate(data.select_new(hints[is_allowed(hints)]))
+    # No parameter is called invisible before so many usable points have failed to show it.
+    enough = max(evaluator.affordable() / 2, 3 * count)
+    for attempt in range(_MOST_ROUNDS):
+        if candidates is not None:
+            points = task.rng.permutation(candidates)[: count + len(data.tried)]
+        elif attempt:  # What the even points missed may lie on a bound, or decades close to one.
+            points = draw_points(task.space, count, task.rng)
         else:
-            fresh = candidates[task.rng.permutation(len(candidates))[: size + len(known.tried)]]
-        if len(fresh := fresh[known.is_new(task, fresh)][:size]):
-            known = known.extended(task, fresh)
-        last = attempt == _MOST_SPREADS - 1 or evaluator.affordable() < 1
-        if len(known.usable) or last:
-            try:
-                task.set_up_objective(known.usable)
+            points = _spread_points(task, count)[len(stored) :]
+        points = data.select_new(points)
+        data = data.evaluate(points[: int(min(count, evaluator.affordable()))])
+        is_spent = evaluator.affordable() < 1
+        is_last = is_spent or attempt == _MOST_ROUNDS - 1 or len(data.usable) >= enough
+        try:
+            if data.usable or is_last:
+                task.set_up_objective(data.usable)
                 break
-            except IdentifiabilityError as error:
-                if evaluator.affordable() < 1:
-                    raise IdentifiabilityError(
-                        f"The budget is spent before every parameter has shown, so try raising it. {error}"
-                    ) from None
-                if last or len(known.usable) >= max(most, 2 * count + parameters):
-                    raise
-    # The I criterion has paid for its points already.
-    paid = evaluator.runner.list_finished_points(evaluator.thetas)
-    paid = paid[known.is_new(task, paid) & space.contains(paid)]
-    if candidates is None and len(paid):
-        known = known.extended(task, paid)
-    if len(stored) <= _MOST_LEARNT:
-        return known
-    return blank.extended(task, _worth_learning(task, known))
+        except IdentifiabilityError as error:
+            if is_spent:
+                raise IdentifiabilityError(
+                    "The budget is spent before every parameter has shown, so try raising it. "
+                    f"{error}"
+                ) from None
+            if is_last:
+                raise
+    # Other points are paid for too, such as those of the I criterion's region.
+    finished = runner.list_finished_points(evaluator.thetas)
+    data = data.evaluate(data.select_new(finished[is_allowed(finished)]))
+    return _reduce_data(task, data) if len(stored) > _MOST_LEARNT else data
 
 
-def _allowed(task: Task, points: Array, candidates: Array | None) -> Array:
+def _choose_count(task: Task) -> int:
+    """Return the default size of a round. It grows with the inputs, and with their decades."""
+    _, outputs, parameters = task.evaluator.shape
+    decades = np.log10(1 + 1 / task.space.transform.offsets).max()
+    usual = _LEAST_POINTS + task.space.dimension // 3 + round(decades)
+    return int(
+        max(min(usual, task.evaluator.affordable() // 3), math.ceil(parameters / outputs) + 1)
+    )
+
+
+def _spread_points(task: Task, count: int) -> Array:
+    """Return up to `count` Sobol points in which each control is constant.
+
+    A process averages over a control that jumps at random, so such points would all be alike.
+    """
+    points = task.space.sample(count, task.sobol)
+    for pieces in task.space.controls:
+        points[:, pieces] = points[:, [pieces.start]]
+    points = task.space.repair(points)
+    return points[task.space.contains(points)]
+
+
+def _is_allowed(task: Task, candidates: Array | None, points: Array) -> Array:
+    """Return a mask of the points that a design may use."""
     if candidates is None:
         return task.space.contains(points)
-    known = set(map(tuple, candidates.tolist()))
-    return np.array([tuple(point) in known for point in points.tolist()])
+    listed = set(map(tuple, candidates))
+    return np.array([tuple(point) in listed for point in points], dtype=bool)
 
 
-def _worth_learning(task: Task, known: Knowledge) -> Array:
-    """Of more points than a Gaussian process can take: their best design, and a spread of the others."""
-    pool = known.usable
-    support = pool.points[task.solve_weights(pool, 1e-6, None, "auto").rows]
-    others = task.rng.permutation(known.tried)
-    ruled = task.space.to_unit(others)
-    return drop_repeated_rows(
-        np.vstack([support, others[find_first_occurrences(ruled.round(2))][:_MOST_LEARNT]])
+def _reduce_data(task: Task, data: TrainingData) -> TrainingData:
+    """Return the data at the points of their best design, and at a random part of the others."""
+    support = data.usable.points[task.solve_weights(data.usable, WEIGHT_TOLERANCE).rows]
+    others = task.rng.permutation(data.tried)[:_MOST_LEARNT]
+    return TrainingData.empty(task.evaluator).evaluate(
+        drop_repeated_rows(np.vstack([support, others]))
     )
