@@ -66,8 +66,8 @@ def fit_kernel(unit: Array, targets: Array, controls: Sequence[slice]) -> Kernel
         mixing[pieces, pieces] = np.triu(0.5 ** (steps - steps[:, None]))
     ones = np.ones(inputs)
     # Distances in the cube grow with the root of its dimension, so the length scales do too.
-    mean = np.append([ones * (np.log(inputs) - 1) / 2, 0 * ones, *mixing], _LOG_NUGGET)
-    spread = np.append([ones, 2 * ones, *(1 - identity) * 2 / inputs], 1)
+    mean = np.append([ones * (np.log(inputs) / 2 - 1), 0 * ones, *mixing], _LOG_NUGGET)
+    spread = np.append([ones, 2 * ones, *(1 - identity) * 3 / inputs], 1)
 
     vectors, strengths, _ = np.linalg.svd(targets - targets.mean(axis=0), full_matrices=False)
     if len(unit) < 3 or not strengths.any():

@@ -12,7 +12,7 @@ from procdoe.methods.loop.task import Task
 from procdoe.methods.surrogate.training import WEIGHT_TOLERANCE, TrainingData
 from procdoe.solvers.search.proposals import draw_points
 
-_LEAST_POINTS = 7
+_LEAST_POINTS = 5
 _MOST_ROUNDS = 10
 _MOST_LEARNT = 400  # The work of a Gaussian process grows with the cube of its points.
 
