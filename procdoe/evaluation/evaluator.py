@@ -33,6 +33,7 @@ NO_NOISE_MESSAGE = (
     "a reading of 0 would have no noise; give the output a sigma beside relative_sigma"
 )
 _ON_LIMIT = 1e-4  # A point this close to a limit, in the unit cube, lies on it.
+_JUMP = 0.1  # No smooth function changes by this share over the step of a difference.
 _ALL = slice(None)
 _MOST_BYTES = psutil.virtual_memory().total // 2
 _ENTRIES_PER_CHUNK = 250_000  # Many points are evaluated in chunks of so many numbers.
@@ -238,17 +239,32 @@ class Evaluator:
         # Black boxes have no gradient, and a square root at 0 has none either. Differences stand in.
         lacking = np.flatnonzero(~np.isfinite(gradient).all(axis=1))
         if len(lacking):
-            moved, steps = self._perturb_inputs(points[lacking])
-            perturbed = self.sample(moved)
-            repeated = np.repeat(cotangents[:, lacking], steps.shape[1], axis=1)
-            changes = np.einsum("knmp,knmp->n", repeated, perturbed.sensitivities).reshape(
-                steps.shape
-            )
-            slopes = (
-                (changes - totals[lacking, None]) / steps * perturbed.solved.reshape(steps.shape)
+            slopes = self._take_differences(
+                points[lacking], cotangents[:, lacking], totals[lacking]
             )
             gradient[np.ix_(lacking, self.space.sliding)] = slopes
         return gradient
+
+    def _take_differences(self, points: Array, cotangents: Array, totals: Array) -> Array:
+        """Return one-sided differences (n, continuous inputs) of Σ cotangents · S, which is `totals` there.
+
+        A difference that crosses a jump, or meets a failure, is taken on the other side instead. So an
+        ascent can go right up to where an output saturates.
+        """
+        moved, steps = self._perturb_inputs(points)
+        owners = np.repeat(np.arange(len(points)), steps.shape[1])
+
+        def compute_changes(rows: Array, places: Array) -> Array:
+            sample = self.sample(places)
+            sums = np.einsum("knmp,knmp->n", cotangents[:, owners[rows]], sample.sensitivities)
+            return np.where(sample.solved, sums - totals[owners[rows]], np.nan)
+
+        changes = compute_changes(np.arange(len(moved)), moved)
+        mirrored = 2 * points[owners] - moved
+        is_inside = ((mirrored >= self.space.lower) & (mirrored <= self.space.upper)).all(axis=1)
+        rows = np.flatnonzero(is_inside & ~(np.abs(changes) <= _JUMP * np.abs(totals[owners])))
+        changes[rows] = -compute_changes(rows, mirrored[rows])
+        return np.nan_to_num(changes).reshape(steps.shape) / steps
 
     def compute_slack_gradients(
         self, sample: Sample, rows: Array, wanted: Array | slice = _ALL

@@ -14,7 +14,7 @@ from procdoe.problem.study import Study
 
 # Raise this number whenever a release changes the points that a seed gives. A study that an earlier
 # release has begun then inherits its evaluations, and does not try to replay them.
-_POINTS_REVISION = 2
+_POINTS_REVISION = 3
 
 
 def compute_signature(study: Study, request: Request, workers: int) -> str:

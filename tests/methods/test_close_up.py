@@ -41,7 +41,7 @@ def test_no_peak_is_missed_between_the_designs_own_points(shape, width, seed):
     assert 0.999 < result.efficiency_bound <= true_bound(result.design, jacobians, grid) + 1e-5
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(5))
 def test_a_black_box_is_verified_up_to_where_it_saturates(seed):
     model = doe.BlackBoxModel(
         lambda x, p: {"y": min(1.0, p["k"] * x["c"] ** p["n"])},

@@ -158,7 +158,7 @@ class _AscentState:
         change += np.einsum("nq,nqd->nd", self._multipliers[rows], self._normals[rows] - normals)
         moves = (batch.unit[taken] - self._unit[rows])[:, self._free]
         self._curvature.update(rows, moves, change)
-        reach = np.where(self._rejections[rows], 2 * np.linalg.norm(moves, axis=1), np.inf)
+        reach = np.where(self._lengths[rows] < 1, 2 * np.linalg.norm(moves, axis=1), np.inf)
         self._unit[rows] = batch.unit[taken]
         self._values[rows] = batch.values[taken]
         self._slacks[rows] = batch.slacks[taken]

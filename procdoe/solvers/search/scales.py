@@ -72,7 +72,7 @@ def find_transform(
     offsets = np.full((len(starts), 1), np.inf)
     lines = np.arange(len(starts))
     at_bound = None
-    for distance in (DEEPEST, *_DISTANCES):
+    for distance in (0, *_DISTANCES):
         ends = space.box.from_unit(np.abs(is_upper[lines] - distance * moving[lines]))
         points = np.where(moving[lines], ends, starts[lines])
         points = space.repair(space.slacks.project(points, space.continuous & ~moving[lines]))
@@ -87,9 +87,13 @@ def find_transform(
         largest = np.fmax(largest, np.nan_to_num(np.abs(found)).max(axis=(0, 1), initial=0))
         if at_bound is None:
             at_bound = found
+            fails_there = np.isnan(found).any(axis=(1, 2))
             continue
         differs = (np.abs(found - at_bound[lines]) > _NOTABLE * largest).any(axis=(1, 2))
         offsets[lines[differs]] = distance
+        # Where the model fails at the bound, each point is compared with the one before.
+        differs |= np.isnan(at_bound[lines]).any(axis=(1, 2)) & ~np.isnan(found).any(axis=(1, 2))
+        at_bound[lines[fails_there[lines]]] = found[fails_there[lines]]
         # A parameter that has shown nowhere may yet show further down.
         lines = lines[differs | ~largest.all()]
     by_side = [
