@@ -115,11 +115,6 @@ class TCriterionBackend(ContrastBackend):
     def work(self) -> float:
         return self._backends[0].work + max(backend.work for backend in self._backends[1:])
 
-    def stances(self, rival: int, thetas: Array) -> Array:
-        """Return the rows of `theta` (n, width) that stand for a rival's values (n, parameters)."""
-        padding = np.zeros((len(thetas), self.width - 1 - thetas.shape[1]))
-        return np.hstack([np.full((len(thetas), 1), rival), thetas, padding])
-
     def compute_response(
         self, points: Array, theta: Array, warm_start: Array | None = None
     ) -> Response:

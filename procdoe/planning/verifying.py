@@ -28,7 +28,7 @@ from procdoe.planning.designing import VERIFY_NOTE
 from procdoe.planning.effort import choose_effort
 from procdoe.planning.poles import detect_pole
 from procdoe.planning.result import Result
-from procdoe.planning.rivals.arena import contrasted
+from procdoe.planning.rivals.rival_planner import contrasted
 from procdoe.problem.study import Study
 from procdoe.solvers.search.variance import SEARCH_RESOLUTION, find_peaks
 

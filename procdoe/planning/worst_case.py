@@ -1,174 +1,149 @@
-"""Searching the ranges of the parameters for the values at which a design is least efficient.
+"""The inner problem of a worst case over ranges: where in them a design is least efficient.
 
-The efficiency at θ needs θ's own optimum, which is a whole design problem. So the best weights of
-some known points stand in for it, and only the values that look worst get the real one.
+The efficiency at θ needs θ's own optimum, which is a design problem in itself. So the optimum is found
+at a sample of the ranges, and interpolated between by radial basis functions, as in response-surface
+optimisation (Gutmann, 2001). What is interpolated is its lead over one fixed design of many points.
+That lead stays bounded where the information itself vanishes.
+
+A compass search (Kolda, Lewis and Torczon, 2003) descends on the interpolated efficiency, from the
+lowest values of the sample. Where it ends, the true optimum is found, and joins the sample.
 """
 
-import itertools
-import math
+import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import RBFInterpolator
+from scipy.spatial.distance import cdist
 
 from procdoe.core.aliases import Array
 from procdoe.core.errors import IdentifiabilityError, InfeasibleError
-from procdoe.core.sampling import LatinHypercubes
-from procdoe.core.space import drop_repeated_rows
+from procdoe.core.sampling import SobolSequence
+from procdoe.core.space import DesignSpace
+from procdoe.core.variables import Input, get_names, get_values
 from procdoe.evaluation.pool import Pool
-from procdoe.methods.loop.driver import Outcome
-from procdoe.methods.loop.task import Iterate, Task
-from procdoe.planning.range_ruler import RangeRuler, leverages
-from procdoe.problem.scenarios import Ranges
+from procdoe.methods.loop.task import Task
+from procdoe.planning.local_optima import LocalOptima
+from procdoe.planning.maxmin import WorstCase
+from procdoe.solvers.effort import Effort
+from procdoe.solvers.search.scales import find_transform
 
-_WORSE = 0.005  # Of log efficiency. A smaller shortfall is not worth a further scenario.
-_SPREAD = 32
-_MOST_CORNERS = 64
-_REACHES = (0.2, 0.05, 0.012)  # On the ruler, of the moves from the worst values.
-_FOLLOWED = 6
-_CONFIRMED = 8
-_APART = 0.04
-# Over many decades a good design has a dozen dips of equal depth. With few ranges, all of them
-# get followed, and further down.
-_MOVES = 48
-_LAST_REACHES = (0.003, 0.0008)
-_ROUGH = 1e-3
-_MOST_ROUNDS = 12
-# Of a limited quantity's range; and of log efficiency.
-_BROKEN = 1e-4
-_USELESS = 100
+TOLERANCE = 0.005  # Of log efficiency. A smaller shortfall is not worth a further scenario.
+BROKEN = -100  # The log efficiency of a design that breaks a limit is below this.
+_SAMPLE = 32  # The corners of the ranges that are sampled at most, and the values between them.
+_STARTS = 16  # Of the compass search.
+_STEPS = 0.1 * 0.5 ** np.arange(6)  # Its step lengths in the unit cube.
+_ROUNDING = 1e-4  # A limit is broken if it is passed by this share of its quantity's range.
 
 
-@dataclass(eq=False)
-class _Guess:
-    unit: Array
-    theta: Array
-    task: Task
-    optimum: float  # Too low, unless it is confirmed.
-    slack_sizes: Array
-    is_confirmed: bool = False
-    shortfall: float = 0.0  # The design's log efficiency.
-
-
-@dataclass(eq=False)
 class RangeSearch:
-    ranges: Ranges
-    thetas_of: Callable[[list[dict[str, float]]], Array]
-    task_for: Callable[[Array], Task]  # Of one θ.
-    optimum_of: Callable[[Array], float]
-    landmarks: Array  # Points among which good designs for any θ should be.
-    rng: np.random.Generator
+    """Searches the ranges of the scenarios that `task` was designed for.
 
-    def __post_init__(self) -> None:
-        self._guesses: dict[bytes, _Guess | None] = {}
-        self.dip = 0.0  # How far the last design's log efficiency fell below that of its scenarios.
-        size = len(self.ranges.parameter_names)
-        self._ruler = RangeRuler(size, self._profile)
-        corners = self.rng.integers(0, 2, (_MOST_CORNERS, size))
-        if 2**size <= _MOST_CORNERS:
-            corners = np.array(list(itertools.product((0, 1), repeat=size)))
-        self._add(np.vstack([corners, LatinHypercubes(size, self.rng).take(_SPREAD)]))
+    `build_task` poses the task for rows of parameter values. Its hints are the fixed design's points, the
+    landmarks. `has_gaps` tells whether values were met for which there is no design at all.
+    """
 
-    @property
-    def has_gaps(self) -> bool:
-        """Whether some values have no design at all, so no efficiency."""
-        return None in self._guesses.values()
+    def __init__(
+        self, task: Task, build_task: Callable[[Array], Task], optima: LocalOptima
+    ) -> None:
+        assert task.study.scenarios and (ranges := task.study.scenarios.ranges)
+        self._build_task = build_task
+        self._optima = optima
+        self._landmarks = build_task(task.evaluator.thetas).hints
+        self.has_gaps = False
+        parameters = task.study.model.parameters
+        self._nominal = get_values(parameters)
+        self._columns = [get_names(parameters).index(name) for name in ranges.parameter_names]
+        given = ranges.transform
+        space = DesignSpace(list(map(Input, ranges.parameter_names, given.lower, given.upper)))
+        found = find_transform(space, self._measure_profiles, Effort(0, 0, 0, _SAMPLE**2 // 2))[0]
+        self._transform = found.with_offsets(given.offsets)
+        corners = space.to_unit(space.corners(_SAMPLE, task.rng))
+        spread = SobolSequence(space.dimension, task.seed).take(_SAMPLE)
+        self._add_optima(self._to_thetas(np.vstack([spread, corners])))
 
-    def worse_than(self, points: Array, weights: Array, value: float) -> tuple[Array, float]:
-        """Parameter values at which this design's log efficiency is below `value`, and the lowest."""
-        self._score([guess for guess in self._guesses.values() if guess], points, weights)
-        axes = np.eye(len(self.ranges.parameter_names))
-        followed = max(_FOLLOWED, _MOVES // (2 * len(axes)))
-        for reach in _REACHES + _LAST_REACHES * (followed > _FOLLOWED):
-            moved = [
-                guess.unit + reach * np.vstack([axes, -axes]) for guess in self._worst(followed)
-            ]
-            self._score(self._add(np.clip(np.vstack([axes[:0], *moved]), 0, 1)), points, weights)
-        worst = self._worst(_CONFIRMED)
-        for guess in worst:
-            if not guess.is_confirmed:
-                optimum = max(self.optimum_of(guess.theta), guess.optimum)
-                guess.shortfall -= optimum - guess.optimum
-                guess.optimum = optimum
-                guess.is_confirmed = True
-        worse = [guess.theta for guess in worst if guess.shortfall < value - _WORSE]
-        lowest = min((guess.shortfall for guess in worst), default=value)
-        self.dip = max(value - lowest, 0.0)
-        return np.array(worse), lowest
-
-    def _profile(self, unit: Array) -> Array:
-        (theta,) = self.thetas_of(self.ranges.values(unit[None]))
-        return leverages(self.task_for(theta).evaluator.sample(self.landmarks).sensitivities[0])
-
-    def _add(self, unit: Array) -> list[_Guess]:
-        unit = np.array(
-            [row for row in drop_repeated_rows(unit) if row.tobytes() not in self._guesses]
+    def minimise(self, points: Array, weights: Array) -> WorstCase:
+        """Return the local minima of a design's log efficiency in the ranges."""
+        # 1. Score the design wherever the optimum is known, and interpolate that.
+        thetas = np.array(list(self._optima.values))
+        unit = self._transform.to_unit(thetas[:, self._columns])
+        optima = np.array(list(self._optima.values.values()))
+        own, fixed = self._score(points, weights, thetas)
+        lead = RBFInterpolator(
+            unit, optima - fixed, kernel="multiquadric", epsilon=_STARTS, smoothing=_ROUNDING
         )
-        if not len(unit):
-            return []
-        thetas = self.thetas_of(self.ranges.values(self._ruler.unwarp(unit)))
-        added = []
-        for row, theta in zip(unit, thetas, strict=True):
-            task = self.task_for(theta)
-            try:
-                sample = task.evaluator.sample(self.landmarks)
-                task.set_up_objective(sample.pool)
-                sizes = np.ptp(sample.slacks[sample.solved], axis=0) + 1e-300
-                added.append(
-                    _Guess(row, theta, task, task.solve_weights(sample.pool, _ROUGH).value, sizes)
-                )
-                self._guesses[row.tobytes()] = added[-1]
-            except (IdentifiabilityError, InfeasibleError):
-                self._guesses[row.tobytes()] = None
-        return added
 
-    def _score(self, guesses: list[_Guess], points: Array, weights: Array) -> None:
-        for guess in guesses:
-            sample = guess.task.evaluator.sample(points)
-            guess.task.update_whitening(Pool(points, sample.roots))
-            guess.shortfall = (
-                guess.task.objective.value(sample.sensitivities, weights) - guess.optimum
+        # 2. Start from the lowest values that have no lower one close by.
+        order = np.argsort(own - optima)
+        is_close = cdist(unit[order], unit[order]) < _STEPS[1]
+        unit = unit[order[~np.triu(is_close, 1).any(axis=0)][:_STARTS]]
+
+        # 3. Move each to the lowest of its neighbours along the axes, in ever shorter steps.
+        axes = np.eye(unit.shape[1])
+        for step in _STEPS:
+            trials = np.vstack(unit[:, None] + step * np.vstack([0 * axes[0], axes, -axes])).clip(
+                0, 1
             )
-            # A design that breaks a limit is worse than any that does not.
-            excess = np.nan_to_num(-np.minimum(sample.slacks, 0) / guess.slack_sizes, nan=1).max(
-                initial=0
+            own, fixed = self._score(points, weights, self._to_thetas(trials))
+            lowest = (own - fixed - lead(trials)).reshape(len(unit), -1).argmin(axis=1)
+            unit = trials.reshape(len(unit), -1, len(axes))[np.arange(len(unit)), lowest]
+
+        # 4. Put the true optima in place of the interpolated ones.
+        thetas = np.vstack([thetas[order[0]], *self._add_optima(self._to_thetas(unit))])
+        thetas = np.unique(thetas, axis=0)
+        optima = np.array(list(map(self._optima.find, thetas)))
+        return WorstCase(points, weights, thetas, self._score(points, weights, thetas)[0] - optima)
+
+    def _to_thetas(self, unit: Array) -> Array:
+        return self._fill_in(self._transform.from_unit(unit))
+
+    def _fill_in(self, values: Array) -> Array:
+        """Return rows for all parameters, from the `values` of those that have a range."""
+        thetas = np.tile(self._nominal, (len(values), 1))
+        thetas[:, self._columns] = values
+        return thetas
+
+    def _measure_profiles(self, values: Array) -> Array:
+        """Return the landmarks' sensitivities at each row of `values`, as shares of the largest."""
+        if not len(values):
+            return np.zeros((0, 1, len(self._nominal)))
+        sample = self._build_task(self._fill_in(values)).evaluator.sample(self._landmarks)
+        tables = sample.sensitivities.reshape(len(values), -1, sample.sensitivities.shape[3])
+        return tables / (np.abs(tables).max(axis=1, keepdims=True) + 1e-300)
+
+    def _add_optima(self, thetas: Array) -> list[Array]:
+        """Find the optima at `thetas`, and return the rows that have one."""
+        found = []
+        for theta in thetas:
+            with contextlib.suppress(IdentifiabilityError, InfeasibleError):
+                self._optima.find(theta)
+                found.append(theta)
+        self.has_gaps |= len(found) < len(thetas)
+        return found
+
+    def _score(self, points: Array, weights: Array, thetas: Array) -> Array:
+        """Return the log information (2, rows of `thetas`) of a design, and that of the fixed one.
+
+        Both are 0 where the two together determine too little.
+        """
+        task = self._build_task(thetas)
+        sample = task.evaluator.sample(np.vstack([points, self._landmarks]))
+        objective = None
+        if len(thetas) == 1 or sample.solved.all():
+            with contextlib.suppress(IdentifiabilityError):
+                objective = task.set_up_objective(Pool(sample.points, sample.roots))
+        if objective is None:  # One row spoils the whole batch, so the halves are tried apart.
+            if len(thetas) == 1:
+                return np.zeros((2, 1))
+            return np.hstack(
+                [self._score(points, weights, half) for half in np.array_split(thetas, 2)]
             )
-            if excess > _BROKEN:
-                guess.shortfall = -_USELESS - min(excess, 1)
-
-    def _worst(self, count: int) -> list[_Guess]:
-        """The lowest ones, without close neighbours."""
-        chosen: list[_Guess] = []
-        for guess in sorted(filter(None, self._guesses.values()), key=lambda item: item.shortfall):
-            if len(chosen) < count and all(
-                np.abs(guess.unit - o.unit).max() > _APART for o in chosen
-            ):
-                chosen.append(guess)
-        return chosen
-
-
-def settled(
-    outcome: Outcome,
-    search: RangeSearch,
-    judged: Callable[[Outcome], Iterate],
-    widened: Callable[[Outcome, Array], Outcome | None],
-) -> tuple[Outcome, str | None]:
-    """Design again with the worst values as scenarios, until none is worse; or else a warning."""
-    for rounds_left in reversed(range(_MOST_ROUNDS)):
-        try:
-            design = judged(outcome)
-            worse, lowest = search.worse_than(design.support.points, design.weights, design.value)
-        except KeyboardInterrupt:
-            return Outcome(outcome.iterate, "interrupted"), None
-        if not len(worse):
-            return outcome, None
-        if not rounds_left or (wider := widened(outcome, worse)) is None:
-            break
-        if (outcome := wider).status == "interrupted":
-            return outcome, None
-    found = f"the efficiency falls to {math.exp(lowest):.3g}"
-    found = found if lowest > -_USELESS / 2 else "the design breaks a limit or fails"
-    return (
-        outcome,
-        f"The search of the ranges did not settle. Elsewhere in them {found}, so there is no bound.",
-    )
+        own, fixed = np.split(objective.whiten(sample.roots), [len(points)], axis=1)
+        even = np.full(len(self._landmarks), 1 / len(self._landmarks))
+        information = [objective.information(own, weights), objective.information(fixed, even)]
+        values = objective.scenario_values(np.array(information))
+        slacks = np.nan_to_num(sample.slacks, nan=-1)
+        excess = -slacks[: len(points)].min(axis=0) / (np.ptp(slacks, axis=0) + 1e-300)
+        excess = excess.reshape(len(thetas), -1).max(axis=1, initial=0).clip(max=1)
+        values[0] = np.where(excess > _ROUNDING, values[1] + 2 * BROKEN * (1 + excess), values[0])
+        return values

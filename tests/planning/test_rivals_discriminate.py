@@ -10,7 +10,7 @@ from procdoe.core.blas import single_threaded
 from procdoe.evaluation.contrasts import BuzziFerrarisBackend, TCriterionBackend
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.model_set import ModelSet
-from procdoe.planning.rivals.arena import contrasted
+from procdoe.planning.rivals.rival_planner import contrasted
 from procdoe.problem.problem import get_study
 
 BASES = {"square": lambda x: x**2, "cube": lambda x: x**3, "growth": lambda x: np.exp(x)}

@@ -54,7 +54,7 @@ def test_a_worst_case_finds_the_decades_wherever_they_are(rate, ends):
 
 @pytest.mark.slow
 def test_verify_gives_no_bound_where_the_search_of_the_ranges_did_not_settle(monkeypatch):
-    monkeypatch.setattr("procdoe.planning.worst_case._MOST_ROUNDS", 1)
+    monkeypatch.setattr("procdoe.planning.planner._MOST_ROUNDS", 1)
     scenarios = doe.Scenarios.from_ranges(model := decay(3, 5), {"k": (1, 100)}, corners=True)
     problem = doe.Problem(model, scenarios=scenarios, robust="worst-case")
     result = doe.verify(problem, doe.optimize(problem))

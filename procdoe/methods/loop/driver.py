@@ -45,7 +45,7 @@ def run_method(task: Task, iterations: Iterations, observe: Callable[[Iterate], 
             ) from None
         return Outcome(best, "budget")
     except KeyboardInterrupt:
-        best = best or _salvage_design(task)
+        best = best or salvage_design(task)
         if best is None:
             raise
         return Outcome(best, "interrupted")
@@ -53,15 +53,21 @@ def run_method(task: Task, iterations: Iterations, observe: Callable[[Iterate], 
         iterations.close()
 
 
-def _salvage_design(task: Task) -> Iterate | None:
+def salvage_design(task: Task) -> Iterate | None:
     """Build a design from the points that were evaluated before a method had its first design.
 
-    Nothing new is evaluated. Returns None if those points are not enough.
+    An expensive model is not called again. A cheap one has forgotten its answers, so the task's hints
+    are evaluated instead. Returns None if the points are not enough.
     """
     evaluator = task.evaluator
-    points = evaluator.runner.list_finished_points(evaluator.thetas)
+    runner = evaluator.runner
+    points = task.hints
+    most = runner.remaining
+    if runner.is_expensive:
+        points = runner.list_finished_points(evaluator.thetas)
+        most = 0
     points = points[task.space.contains(points)]
-    with contextlib.suppress(ProcdoeError, BudgetSpent), evaluator.runner.allowance(0):
+    with contextlib.suppress(ProcdoeError, BudgetSpent), runner.allowance(most):
         if pool := evaluator.pool(points):
             task.set_up_objective(pool)
             return Iterate.of(pool, task.solve_weights(pool, _SALVAGE_TOLERANCE))

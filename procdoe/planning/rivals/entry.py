@@ -93,9 +93,9 @@ def score_against_rivals(study: Study, plan: Design, request: Request) -> Score:
     planner = TDesign(study, request, study.prior_root, {})
     with planner.runner:
         optimum = planner.result()
-        value = planner.value_of(points, efforts / efforts.sum())
+        value = planner.compute_t(points, efforts / efforts.sum())
         with planner.runner.revisit_points():
-            log10_det, covariance = planner.precision(points, runs)
+            log10_det, covariance = planner.predict_precision(points, runs)
             broken = planner.describe_violations(points)
     efficiency = value / optimum.criterion_value
     return assemble_score(plan, optimum, efficiency, value or None, log10_det, covariance, broken)

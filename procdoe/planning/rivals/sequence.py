@@ -16,10 +16,9 @@ from procdoe.methods.loop.driver import Outcome
 from procdoe.methods.loop.task import Iterate, Status, Task
 from procdoe.planning.designing import build_evidence
 from procdoe.planning.dialling import Plan, dialled
-from procdoe.planning.effort import choose_effort
 from procdoe.planning.request import Request
-from procdoe.planning.result import Result, Step
-from procdoe.planning.rivals.arena import Arena
+from procdoe.planning.result import Result
+from procdoe.planning.rivals.rival_planner import RivalPlanner
 from procdoe.problem.study import Study
 
 MOST_RUNS = 100
@@ -40,7 +39,7 @@ def require_few_runs(runs: float) -> None:
         )
 
 
-class RunSequence(Arena):
+class RunSequence(RivalPlanner):
     def __init__(
         self,
         study: Study,
@@ -62,15 +61,16 @@ class RunSequence(Arena):
         first = BuzziFerrarisBackend(self.runner, roots, self._logs, self.study.limits, plausible)
         backend = BuzziFerrarisBackend(self.runner, roots, self._logs, self.study.limits, plausible)
         cost = sum(self.runner.is_paid[number] for number in backend.in_play)
-        self._pose(backend, lambda _: cost, _THETAS)
+        self._set_backend(backend, lambda _: cost)
+        self._prepare_method(_THETAS)
         points, values, opening, status = self._planned(backend)
         distinct, group = group_rows(np.array(points))
         order = argsort_points(distinct)
         runs = np.bincount(group)
         design = Design(self.study.model.inputs, distinct[order], runs[order], runs[order])
-        self._serve(first, lambda _: cost)
+        self._set_backend(first, lambda _: cost)
         with self.runner.revisit_points():
-            evaluator = self._evaluator(_THETAS)
+            evaluator = self._build_evaluator(_THETAS)
             evidence = build_evidence(evaluator, opening, evaluator.pool(design.points))
             predicted = [k for k in roots if k and self._solves(k, design.points)]
         if max(values) < 1:
@@ -79,9 +79,9 @@ class RunSequence(Arena):
                 "expect several rounds. Wider inputs or closer readings would help."
             )
         bound = opening.bound if opening.basis and len(points) == 1 else None
-        return self._result(
+        return self._build_result(
             design,
-            {number: self._own_values(number) for number in (0, *predicted)},
+            {number: self._get_values(number) for number in (0, *predicted)},
             evidence,
             _THETAS,
             criterion_value=sum(values),
@@ -100,16 +100,7 @@ class RunSequence(Arena):
         outcomes: list[Outcome] = []
         left = self.request.effort or 0
         while left > 0:
-            task = Task(
-                self.posed,
-                self._evaluator(_THETAS),
-                np.zeros((1, 0, 1)),
-                np.ones(1),
-                self.request.seed,
-                self.tolerance,
-                choose_effort(self._evaluator(_THETAS)),
-                self._hints,
-            )
+            task = self._build_task(_THETAS, np.zeros((1, 0, 1)))
             outcomes.append(outcome := self._searched(task, outcomes, left))
             costs = task.evaluator.costs(outcome.iterate.explored.points)
             require_few_runs(len(points) + left // costs.max())
@@ -118,7 +109,7 @@ class RunSequence(Arena):
             cost = float(task.evaluator.costs(run.support.points)[0])
             points.append(run.support.points[0])
             values.append(cost * float((run.support.sensitivities**2).sum()))
-            self.history.append(Step(len(points), self.runner.evaluations, sum(values), None))
+            self._record_step(sum(values), None)
             left -= cost
             backend.add_run(points[-1])
             if self.runner.is_expensive:
@@ -140,13 +131,15 @@ class RunSequence(Arena):
     def _searched(self, task: Task, earlier: list[Outcome], left: float) -> Outcome:
         try:
             if not earlier:
-                return self._run(task, _FIRST_SHARE if self.request.runs != 1 else 0.95)
+                return self._run_method(task, _FIRST_SHARE if self.request.runs != 1 else 0.95)
             # One run changes little, so the first wide search has shown where to look.
             task.is_reference = True
             task.hints = drop_repeated_rows(
                 np.vstack([_highest(outcome.iterate) for outcome in (earlier[0], earlier[-1])])
             )
-            return self._run(task, 1 / (1 + (left if self.request.runs else 2)), _LATER_POINTS)
+            return self._run_method(
+                task, 1 / (1 + (left if self.request.runs else 2)), _LATER_POINTS
+            )
         except IdentifiabilityError:
             raise InputError(
                 "The fitted models predict the same everywhere, so no run can tell them apart."
@@ -168,11 +161,11 @@ class RunSequence(Arena):
             return run
 
     def _solves(self, number: int, points: Array) -> bool:
-        return not self.runner.run_model(number, points, self._own_values(number)).failures
+        return not self.runner.run_model(number, points, self._get_values(number)).failures
 
     def _vague(self, number: int) -> Array:
         parameters = self.study.rival_models[number].model.parameters
-        sizes = np.maximum(get_scales(parameters), np.abs(self._own_values(number)))
+        sizes = np.maximum(get_scales(parameters), np.abs(self._get_values(number)))
         return np.diag(1 / (_VAGUE * sizes))
 
 

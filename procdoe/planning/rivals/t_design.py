@@ -1,4 +1,4 @@
-"""From the contest's best weights to whole runs, the bound and the runs needed."""
+"""From the T-optimal weights to a Result: whole runs, the bound, and the runs that each rival needs."""
 
 import contextlib
 import dataclasses
@@ -13,194 +13,172 @@ from procdoe.core.variables import describe_point
 from procdoe.criteria.certificate import efficiency_bound
 from procdoe.evaluation.pool import Pool
 from procdoe.evaluation.runner import BudgetSpent
-from procdoe.methods.loop.task import Basis, Iterate, Status, Task
+from procdoe.methods.loop.task import Basis, Iterate, Status
 from procdoe.planning.designing import VERIFY_NOTE, build_evidence
 from procdoe.planning.effort import count_verification_cost
+from procdoe.planning.maxmin import WorstCase, exchange
 from procdoe.planning.result import Result, RivalScore
-from procdoe.planning.rivals.arena import out_of_budget
-from procdoe.planning.rivals.closest import Judged, Minima
-from procdoe.planning.rivals.contest import LAST_BREADTH, Contest
 from procdoe.planning.rivals.power import find_runs_needed
+from procdoe.planning.rivals.rival_fit import CUT_SHORT, RivalFit
+from procdoe.planning.rivals.rival_planner import OUT_OF_BUDGET
+from procdoe.planning.rivals.t_solver import WIDE, TSolver
 from procdoe.planning.scoring import describe_violations
-from procdoe.planning.whole_runs import TooFewRuns, in_whole_runs
+from procdoe.planning.whole_runs import TooFewRuns
 from procdoe.solvers.search.variance import SEARCH_RESOLUTION
 
-_PLANS = 6
-_PLAN_SHARE = 1 / 5  # Of a budget.
-_AS_EXPECTED = 0.995  # A plan that keeps this share of its linearised T is not planned again.
+_MOST_PLANS = 6
+_PLAN_SHARE = 0.2  # Of a budget, for whole runs.
+_PLAN_TOLERANCE = 0.005  # A plan that loses less of its linearised T is not planned again.
 
 
-class TDesign(Contest):
+class TDesign(TSolver):
+    """Plans by the criterion T. Call `result` within a `with` block of `runner`."""
+
     def result(self) -> Result:
-        model_set = self.runner
-        boxes = self._closest.boxes
-        own = np.vstack([self._backend.stances(k, box.start[None]) for k, box in boxes.items()])
-        self._pose(
-            self._backend,
-            lambda count: model_set.is_paid[0] + count * any(model_set.is_paid[1:]),
-            own,
+        """Find the best weights, make any whole runs of them, and describe the design."""
+        share = 1 - _PLAN_SHARE if self.request.effort else 1
+        with self.runner.allowance(share * self.runner.remaining):
+            status = self._solve()
+        assert self._best
+        finite = self._bounding or self._finite
+        design = self._best
+        runs = None
+        evaluator = self._build_evaluator(finite.thetas[finite.active])
+        if self.request.effort:
+            design, status = self._find_plan(self._best, status)
+            runs = np.rint(design.weights * self.request.effort / evaluator.costs(design.points))
+
+        order = argsort_points(design.points)
+        points = design.points[order]
+        shares = design.weights[order] / evaluator.costs(points)
+        chosen = Design(
+            self.study.model.inputs, points, shares, None if runs is None else runs[order]
         )
-        status: Status
-        try:
-            with model_set.allowance(
-                model_set.remaining * (1 - _PLAN_SHARE * bool(self.request.effort))
-            ):
-                status = self._rounds(own)
-        except (BudgetSpent, KeyboardInterrupt) as stop:
-            if self._best is None:
-                raise (out_of_budget() if isinstance(stop, BudgetSpent) else stop) from None
-            status = "budget" if isinstance(stop, BudgetSpent) else "interrupted"
-        assert self._best is not None
-        if self.request.effort is None:
-            return self._assembled(self._best, None, status)
-        return self._assembled(
-            *self._in_whole_runs(self._best, self.request.effort, status), status
+        closest = [fit.decode(design.thetas)[0] for fit in self._fits]
+        with self.runner.revisit_points():
+            sample = evaluator.sample(points)
+            scores = {fit.name: self._score(fit, design, runs) for fit in self._fits}
+        support = Pool(points, sample.roots)
+        certificate = finite.certificate
+        basis: Basis | None = None
+        bound = None
+        self.notes += design.doubts
+        if status == "stalled":
+            self.notes.append(
+                "The rivals kept finding new answers. Bounds on their parameters usually end that."
+            )
+        if self._bounding and sample.solved.all():
+            # Whole runs may have met a peak that the search missed.
+            met = certificate.upper_bound(certificate.variance(sample.roots).max())
+            bound = efficiency_bound(design.value, max(self._upper_bound, met), _PLAN_TOLERANCE)
+            bound = min(bound, 1 - SEARCH_RESOLUTION)
+            basis = "search" if self._grid is None else "grid"
+        else:
+            cost = count_verification_cost(self._posed, evaluator, len(points))
+            self.notes.append(f"{VERIFY_NOTE} up to about {2 * cost:,} more evaluations.")
+        if evaluator.cost:
+            self.notes.append("T and the efficiency are for each unit of cost, not for each run.")
+        explored = Pool(finite.pool.points, finite.pool.sensitivities[finite.active])
+        iterate = Iterate(support, chosen.weights, design.value, certificate, explored)
+        return self._build_result(
+            chosen,
+            dict(enumerate([self._get_values(0), *closest])),
+            build_evidence(evaluator, iterate, support),
+            evaluator.thetas,
+            criterion_value=math.exp(design.value),
+            efficiency_bound=bound,
+            bound_basis=basis,
+            status=status,
+            rounding_efficiency=None
+            if runs is None
+            else math.exp(min(design.value - self._best.value, 0)),
+            rivals=scores,
         )
 
-    def value_of(self, points: Array, weights: Array) -> float:
-        """The T of any design, once there is a result. It is 0 if a rival can match it."""
+    def compute_t(self, points: Array, weights: Array) -> float:
+        """Return the T of any design, once there is a result. It is 0 if a rival can match it."""
+        assert self._best
         with self.runner.revisit_points():
-            for row, cause in self.runner.run_model(
-                0, points, self._own_values(0)
-            ).failures.items():
+            if failures := self.runner.run_model(0, points, self._get_values(0)).failures:
+                row = min(failures)
                 where = describe_point(self.study.model.inputs, points[row])
-                raise ModelError(f"The plan cannot be scored at {where}: {cause}")
-            judged = self._judged(points, weights, LAST_BREADTH)
-            return 0.0 if judged.value <= self._negligible(points) else judged.value
+                raise ModelError(f"The plan cannot be scored at {where}: {failures[row]}")
+            value = self._fit(points, weights, self._best.thetas, WIDE).value
+            return math.exp(value) if value > self._compute_negligible(points) else 0.0
 
     def describe_violations(self, points: Array) -> list[str]:
-        return describe_violations(
-            self.study, self._evaluator(self._mixture.stances).sample(points)
-        )
+        """Return a note if some of `points` break a constraint, a level or a limit."""
+        assert self._best
+        sample = self._build_evaluator(self._best.thetas[:1]).sample(points)
+        return describe_violations(self.study, sample)
 
-    def _in_whole_runs(self, best: Judged, effort: float, status: Status) -> tuple[Judged, Array]:
-        plans: list[tuple[Judged, Array]] = []
-        settled = self._mixture
-        is_hurried = status == "interrupted"
-        with contextlib.suppress(TooFewRuns, BudgetSpent):
-            for _ in range(1 if is_hurried else _PLANS):
-                task, iterate = self._linearised_plan(best)
-                move = self._moves_points and not is_hurried
-                dial = self._rounds_settings and not is_hurried
-                with self.runner.allowance(self.runner.remaining / 3):
-                    whole, runs = in_whole_runs(task, iterate, effort, move, dial)
-                breadth = 0 if is_hurried else 1 if self._has_dear_rival else LAST_BREADTH
-                judged = self._judged(whole.support.points, whole.weights, breadth)
-                plans += [(judged, runs)] * (not (plans and judged.is_cut_short))
-                if judged.value >= _AS_EXPECTED * math.exp(whole.value):
-                    break
-                self._answer(judged, judged.points)
-        if not plans and self.runner.remaining < 4 * len(best.points) * len(settled.stances):
-            raise out_of_budget()
-        self._mixture = settled
-        plans = [plan for plan in plans if plan[0].value > self._negligible(plan[0].points)]
+    def _find_plan(self, best: WorstCase, status: Status) -> tuple[WorstCase, Status]:
+        """Return the best plan of whole runs, by the exchange method on the linearised rivals."""
+        self._finite = self._pose_finite(
+            self._finite.thetas[self._finite.choose_distinct()], self._finite.pool.points
+        )
+        is_interrupted = status == "interrupted"
+
+        def redesign(added: Array) -> Iterate:
+            self._add_values(added)
+            task, pool = self._linearise(
+                np.arange(len(self._finite.thetas))[::-1], _PLAN_TOLERANCE**2
+            )
+            task.set_up_objective(pool)
+            iterate = Iterate.of(pool, task.solve_weights(pool, self.tolerance, None, "newton"))
+            if self._grid is not None and not self.runner.is_expensive:
+                iterate = dataclasses.replace(iterate, explored=task.evaluator.pool(self._grid))
+            with self.runner.allowance(self.runner.remaining / 3):
+                return self._plan_runs(task, iterate, is_interrupted)[0]
+
+        def minimise(points: Array, weights: Array) -> WorstCase:
+            known = np.vstack([best.thetas, self._finite.thetas])
+            return self._fit(points, weights, known, 0 if is_interrupted else WIDE)
+
+        plans: list[WorstCase] = []
+        rounds = 1 if is_interrupted else _MOST_PLANS
+        try:
+            for plan in exchange(redesign, minimise, best.thetas[:0], _PLAN_TOLERANCE, rounds):
+                if not (plans and CUT_SHORT in plan.doubts):
+                    plans.append(plan)
+        except TooFewRuns:
+            pass
+        except BudgetSpent:
+            if not plans:
+                raise InputError(OUT_OF_BUDGET) from None
+        except KeyboardInterrupt:
+            if not plans and is_interrupted:
+                raise
+            status = "interrupted"
+            plans = plans or [self._find_plan(best, status)[0]]
+        plans = [plan for plan in plans if plan.value > self._negligible]
         if not plans:
             raise InputError(
                 "No plan of so few runs was found that a rival cannot match exactly. Allow more: the best "
                 f"weighted design has {len(best.points)} distinct experiments."
             )
-        return max(plans, key=lambda plan: plan[0].value)
+        return max(plans, key=lambda plan: plan.value), status
 
-    def _linearised_plan(self, best: Judged) -> tuple[Task, Iterate]:
-        task, iterate = self._defence.weighed(self._mixture, 1e-4)
-        support = task.evaluator.pool(best.points)
-        explored = iterate.explored
-        if self._is_on_grid and not self.runner.is_expensive:
-            explored = task.evaluator.pool(self._grid)
-        if len(support) < len(best.points):
-            return task, iterate
-        return task, dataclasses.replace(
-            iterate, support=support, weights=best.weights, explored=explored
-        )
+    def _score(self, fit: RivalFit, design: WorstCase, runs: Array | None) -> RivalScore:
+        """Return a rival's closest values, its misfit, and the runs that it takes to reject it.
 
-    def _assembled(self, judged: Judged, runs: Array | None, status: Status) -> Result:
-        assert self._best is not None
-        order = argsort_points(judged.points)
-        mixture = self._ceiling or self._mixture
-        evaluator = self._evaluator(mixture.stances)
-        value = math.log(judged.value)
-        shares = (judged.weights / evaluator.costs(judged.points))[order]
-        design = Design(
-            self.study.model.inputs,
-            judged.points[order],
-            shares,
-            None if runs is None else runs[order],
-        )
-        with self.runner.revisit_points():
-            support = evaluator.sample(design.points)
-            scores = {
-                self.study.rival_models[k].name: self._score(k, found, design, shares)
-                for k, found in judged.minima.items()
-            }
-        basis: Basis | None = None
-        certificate = mixture.certificate
-        bound = None
-        if self._ceiling is not None and support.solved.all():
-            upper_bound = certificate.upper_bound(
-                max(certificate.variance(support.sensitivities).max(), 1)
-            )
-            basis = "grid" if self._is_on_grid else "search"
-            bound = min(efficiency_bound(value, upper_bound, 1e-3), 1 - SEARCH_RESOLUTION)
-        pool = Pool(design.points, support.roots)
-        self._advise(
-            judged, status, basis, count_verification_cost(self.posed, evaluator, len(pool))
-        )
-        return self._result(
-            design,
-            {0: self._own_values(0)} | {k: found.thetas[0] for k, found in judged.minima.items()},
-            build_evidence(
-                evaluator, Iterate(pool, design.weights, value, certificate, mixture.pool), pool
-            ),
-            mixture.stances,
-            criterion_value=judged.value,
-            efficiency_bound=bound,
-            bound_basis=basis,
-            status=status,
-            rounding_efficiency=None if runs is None else min(judged.value / self._best.value, 1),
-            rivals=scores,
-        )
-
-    def _score(self, rival: int, found: Minima, design: Design, shares: Array) -> RivalScore:
-        """The misfit is concave in the new runs, which bounds it from below for any number of them."""
-        planned = 1.0 if design.runs is None else float(design.runs.sum())
-        so_far = self._closest.earlier_rows(self._backend.stances(rival, found.thetas[:1])).shape[1]
-        total, each = (planned * found.squares[0] / shares.sum(),) * 2
-        if so_far:
-            alone = self._closest.minima(
-                rival, design.points, shares, found.thetas, 1, alone=True
-            ).squares[0]
-            each = planned * alone / shares.sum() * (alone > self._negligible(design.points))
-        freedom = max(
-            so_far + len(design.points) * len(self.study.model.outputs) - found.thetas.shape[1], 1
-        )
+        The misfit is concave in the new runs, which bounds it from below for any number of them.
+        """
+        row = np.flatnonzero(design.thetas[:, 0] == fit.number)[0]
+        theta = design.thetas[row]
+        misfit = math.exp(design.values[row])
+        shares = design.weights / self._build_evaluator(theta[None]).costs(design.points)
+        planned = 1 if runs is None else runs.sum()
+        readings_so_far = len(fit.compute_earlier_rows(theta))
+        alone = misfit  # That of the new runs without the earlier ones.
+        if readings_so_far:
+            alone = fit.find_minima(design.points, shares, design.thetas, 1, self._rng, False)[1][0]
+            if alone <= math.exp(self._negligible):
+                alone = 0
+        freedom = readings_so_far + len(shares) * len(self.study.model.outputs) - fit.size
         needed = find_runs_needed(
-            lambda n: total * min(n / planned, 1) + each * max(n / planned - 1, 0),
-            freedom,
-            len(design.points),
+            lambda n: (misfit * min(n, planned) + alone * max(n - planned, 0)) / shares.sum(),
+            max(freedom, 1),
+            len(shares),
         )
-        return RivalScore(self._values(rival, found.thetas[0]), float(found.squares[0]), needed)
-
-    def _advise(self, judged: Judged, status: Status, basis: Basis | None, cost: int) -> None:
-        for rival, found in judged.minima.items():
-            name = self.study.rival_models[rival].name
-            if self._closest.is_frugal(rival) and found.thetas.size:
-                self.notes.append(
-                    f"To save evaluations, {name!r} was fitted from few starts. A minimum that "
-                    "they missed would lower T."
-                )
-            if found.is_cut_short:
-                self.notes.append(
-                    f"The budget ran out while {name!r} was fitted, so T may be lower."
-                )
-            elif not found.is_settled:
-                self.notes.append(
-                    f"The fit of {name!r} was still improving, so T may be lower. Bound its parameters."
-                )
-        if status == "stalled":
-            self.notes.append(
-                "The rivals kept finding new answers. Bounds on their parameters usually end that."
-            )
-        if basis is None:
-            self.notes.append(f"{VERIFY_NOTE} up to about {2 * cost:,} more evaluations.")
-        if self.study.cost is not None and self.request.runs is None:
-            self.notes.append("T and the efficiency are for each unit of cost, not for each run.")
+        return RivalScore(self._name_values(fit.number, theta[1 : 1 + fit.size]), misfit, needed)

@@ -25,15 +25,20 @@ from procdoe.evaluation.final_check import Findings, run_final_check
 from procdoe.evaluation.model_set import ModelSet
 from procdoe.evaluation.run_noise import RunNoise
 from procdoe.methods.loop.driver import Outcome, run_method
-from procdoe.methods.loop.task import Iterate, Task
+from procdoe.methods.loop.task import Task
 from procdoe.models.spec import ModelSpec
-from procdoe.planning.choice import choose_transform, compute_default_budget
+from procdoe.planning.choice import compute_default_budget
 from procdoe.planning.designing import compute_total_cost
 from procdoe.planning.poles import detect_pole
 from procdoe.planning.request import Request
 from procdoe.planning.result import Evidence, Result, Rivalry
-from procdoe.planning.search_log import SearchLog
+from procdoe.planning.base_planner import BasePlanner
 from procdoe.problem.study import Study
+
+OUT_OF_BUDGET = (
+    "The budget ran out before there was a first design. It counts the evaluations of all "
+    "models. Raise it."
+)
 
 
 def contrasted(study: Study, backend: ContrastBackend) -> Study:
@@ -45,9 +50,10 @@ def contrasted(study: Study, backend: ContrastBackend) -> Study:
     return dataclasses.replace(study, model=spec)
 
 
-class Arena(SearchLog):
+class RivalPlanner(BasePlanner):
+    """The base of the planners that tell rival models apart."""
+
     runner: ModelSet
-    posed: Study
 
     def __init__(self, study: Study, request: Request, known_root: Array) -> None:
         """`known_root` is for the information so far on the parameters of the problem's own model."""
@@ -61,16 +67,13 @@ class Arena(SearchLog):
         )
         self._known_root = known_root
 
-    def to_criterion_value(self, value: float) -> float:
-        return math.exp(value)
-
-    def precision(self, points: Array, runs: Array) -> tuple[float, Array]:
+    def predict_precision(self, points: Array, runs: Array) -> tuple[float, Array]:
         """log₁₀ det M for each run, and the covariance, of the problem's own model."""
         model = self.study.model
         scales = get_scales(self.study.model.parameters)
         if not len(scales):
             return 0.0, expand_covariance(np.zeros((0, 0)), model.declared)
-        own = self.runner.run_model(0, points, self._own_values(0))
+        own = self.runner.run_model(0, points, self._get_values(0))
         planned = RunNoise(model).whiten(points, own) * np.sqrt(runs)[:, None, None]
         rows = np.vstack([planned.reshape(-1, len(scales)), self._known_root])
         spectrum = ScaledSvd.of(rows * scales, model.backend.precision)
@@ -79,48 +82,28 @@ class Arena(SearchLog):
             spectrum.covariance() * np.outer(scales, scales), model.declared
         )
 
-    def _serve(self, backend: ContrastBackend, point_cost: Callable[[int], int]) -> None:
+    def _set_backend(self, backend: ContrastBackend, point_cost: Callable[[int], int]) -> None:
+        """Let the methods see `backend` as the model. `point_cost` is as for `ModelSet.set_backend`."""
         self.runner.set_backend(backend, point_cost)
-        self.posed = contrasted(self.study, backend)
+        self._posed = dataclasses.replace(contrasted(self.study, backend), space=self._posed.space)
 
-    def _pose(
-        self, backend: ContrastBackend, point_cost: Callable[[int], int], thetas: Array
-    ) -> None:
-        self._serve(backend, point_cost)
-        self._choose_method(self.posed, self._evaluator(thetas))
-        if self.method.is_expensive:
-            self.runner.treat_as_expensive()
-        self._hints = np.zeros((0, self.study.space.dimension))
-        if self.method.searches and self.study.candidates is None:
-            self.study, self._hints = choose_transform(self.study, self._evaluator(thetas))
-            self._serve(backend, point_cost)
-
-    def _evaluator(self, thetas: Array) -> Evaluator:
-        return Evaluator(self.posed, self.runner, thetas, per_cost=self.request.runs is None)
-
-    def _run(self, task: Task, share: float, fresh: float = 1.0) -> Outcome:
-        """With that `share` of a budget. Without one, `surrogate` gets `fresh` times its usual points."""
-        most = share * self.runner.remaining
+    def _run_method(self, task: Task, budget_share: float, default_share: float = 1.0) -> Outcome:
+        """Run the method with a share of the budget, or else of the default budget of `surrogate`."""
+        most = budget_share * self.runner.remaining
         if self.method_name == "surrogate" and self.request.budget is None:
-            most = (
-                fresh
-                * compute_default_budget(task.evaluator)
-                * self.runner.point_cost(len(task.probabilities))
-            )
+            points = default_share * compute_default_budget(task.evaluator)
+            most = points * self.runner.point_cost(len(task.probabilities))
+        task.notes = self.notes
         with self.runner.allowance(most):
-            outcome = run_method(task, self.method.run(task, self.settings), self._glimpse)
-        self.notes += [note for note in task.notes if note not in self.notes]
-        return outcome
+            iterations = self.method.run(task, self.settings)
+            return run_method(task, iterations, lambda _: self._report_progress())
 
-    def _glimpse(self, _: Iterate) -> None:
-        self._report_progress()
-
-    def _result(
+    def _build_result(
         self,
         design: Design,
         thetas: Mapping[int, Array],
         evidence: Evidence,
-        stances: Array,
+        certified: Array,
         **fields: Any,
     ) -> Result:
         """`thetas` holds the values of each model in play."""
@@ -128,7 +111,9 @@ class Arena(SearchLog):
         model_set = self.runner
         pole = None
         if study.candidates is None:
-            pole = detect_pole(self._evaluator(stances), evidence.certificate, design.points)
+            pole = detect_pole(
+                self._build_evaluator(certified), evidence.certificate, design.points
+            )
         with model_set.revisit_points():
             answers = {
                 number: model_set.run_model(number, design.points, theta)
@@ -139,16 +124,19 @@ class Arena(SearchLog):
                 for number, theta in thetas.items()
                 if pole is None  # There, differences are all rounding.
             ]
-            log10_det, covariance = self.precision(
+            log10_det, covariance = self.predict_precision(
                 design.points, design.weights if design.runs is None else design.runs
             )
         noise = study.model.noise
         own = answers[0]
         rivalry = Rivalry(
-            {study.rival_models[k].name: self._values(k, theta) for k, theta in thetas.items()},
+            {
+                study.rival_models[k].name: self._name_values(k, theta)
+                for k, theta in thetas.items()
+            },
             np.array([answer.outputs for answer in answers.values()]),
             np.array(noise.deviations(own.outputs)),
-            stances,
+            certified,
         )
         self.notes[:0] = filter(None, [pole])
         if pole or any(item.at_fold for item in findings):
@@ -179,7 +167,7 @@ class Arena(SearchLog):
             **self.collect_run_fields(),
         )
 
-    def _values(self, number: int, theta: Array) -> dict[str, float]:
+    def _name_values(self, number: int, theta: Array) -> dict[str, float]:
         return dict(
             zip(
                 get_names(self.study.rival_models[number].model.parameters),
@@ -188,7 +176,7 @@ class Arena(SearchLog):
             )
         )
 
-    def _own_values(self, number: int) -> Array:
+    def _get_values(self, number: int) -> Array:
         return get_values(self.study.rival_models[number].model.parameters)
 
     def _check_rival(self, number: int, points: Array, theta: Array, status: str) -> Findings:
@@ -206,10 +194,3 @@ class Arena(SearchLog):
             tuple(f"{item.name}: {text}" for text in texts) for texts in (found.faults, found.notes)
         )
         return dataclasses.replace(found, faults=faults, notes=notes).raise_on_fault()
-
-
-def out_of_budget() -> InputError:
-    return InputError(
-        "The budget ran out before there was a first design. It counts the evaluations of all "
-        "models. Raise it."
-    )
