@@ -105,5 +105,5 @@ def _estimate_optimum(task: Task) -> Iterate:
         found.weights,
         steps=_POLISH_STEPS,
         tolerance=_PRECISION / _POLISH_STEPS,
-    )
+    )[0]
     return Iterate.of(support, task.solve_weights(support, _PRECISION / _POLISH_STEPS))

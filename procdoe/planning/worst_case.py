@@ -14,7 +14,9 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.interpolate import RBFInterpolator
-from scipy.spatial.distance import cdist
+from scipy.spatial import KDTree
+import os
+P = lambda n, d: float(os.environ.get(n, d))
 
 from procdoe.core.aliases import Array
 from procdoe.core.errors import IdentifiabilityError, InfeasibleError
@@ -32,7 +34,6 @@ TOLERANCE = 0.005  # Of log efficiency. A smaller shortfall is not worth a furth
 BROKEN = -100  # The log efficiency of a design that breaks a limit is below this.
 _SAMPLE = 32  # The corners of the ranges that are sampled at most, and the values between them.
 _STARTS = 16  # Of the compass search.
-_STEPS = 0.1 * 0.5 ** np.arange(6)  # Its step lengths in the unit cube.
 _ROUNDING = 1e-4  # A limit is broken if it is passed by this share of its quantity's range.
 
 
@@ -59,38 +60,39 @@ class RangeSearch:
         found = find_transform(space, self._measure_profiles, Effort(0, 0, 0, _SAMPLE**2 // 2))[0]
         self._transform = found.with_offsets(given.offsets)
         corners = space.to_unit(space.corners(_SAMPLE, task.rng))
-        spread = SobolSequence(space.dimension, task.seed).take(_SAMPLE)
-        self._add_optima(self._to_thetas(np.vstack([spread, corners])))
+        self._sobol = SobolSequence(space.dimension, task.seed)
+        self._add_optima(self._to_thetas(np.vstack([self._sobol.take(_SAMPLE), corners])))
 
     def minimise(self, points: Array, weights: Array) -> WorstCase:
         """Return the local minima of a design's log efficiency in the ranges."""
-        # 1. Score the design wherever the optimum is known, and interpolate that.
+        # 1. Interpolate the optimum's lead over the fixed design.
         thetas = np.array(list(self._optima.values))
         unit = self._transform.to_unit(thetas[:, self._columns])
-        optima = np.array(list(self._optima.values.values()))
-        own, fixed = self._score(points, weights, thetas)
-        lead = RBFInterpolator(
-            unit, optima - fixed, kernel="multiquadric", epsilon=_STARTS, smoothing=_ROUNDING
-        )
+        leads = list(self._optima.values.values()) - self._score(points, weights, thetas)[1]
+        lead = RBFInterpolator(unit, leads, kernel="multiquadric", epsilon=P("EP",_STARTS), smoothing=_ROUNDING)
 
-        # 2. Start from the lowest values that have no lower one close by.
-        order = np.argsort(own - optima)
-        is_close = cdist(unit[order], unit[order]) < _STEPS[1]
-        unit = unit[order[~np.triu(is_close, 1).any(axis=0)][:_STARTS]]
+        def estimate(unit: Array) -> Array:
+            own, fixed = self._score(points, weights, self._to_thetas(unit))
+            return own - fixed - lead(unit)
+
+        # 2. Start from the values of a denser sample that are lower than their nearest neighbours.
+        size = unit.shape[1]
+        unit = np.unique(np.vstack([unit, self._sobol.take(int(P("DS",4)) * _SAMPLE)]).round(9), axis=0)
+        values = estimate(unit)
+        distances, neighbours = KDTree(unit).query(unit, 2 * size + 1)
+        rows = np.flatnonzero(values <= values[neighbours].min(axis=1))
+        rows = rows[np.argsort(values[rows])[:_STARTS]]
+        unit = unit[rows]
 
         # 3. Move each to the lowest of its neighbours along the axes, in ever shorter steps.
-        axes = np.eye(unit.shape[1])
-        for step in _STEPS:
-            trials = np.vstack(unit[:, None] + step * np.vstack([0 * axes[0], axes, -axes])).clip(
-                0, 1
-            )
-            own, fixed = self._score(points, weights, self._to_thetas(trials))
-            lowest = (own - fixed - lead(trials)).reshape(len(unit), -1).argmin(axis=1)
-            unit = trials.reshape(len(unit), -1, len(axes))[np.arange(len(unit)), lowest]
+        moves = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+        for halvings in range(1, int(P("HV",4))+1):
+            trials = (unit[:, None] + distances[rows, -1:, None] / 2**halvings * moves).clip(0, 1)
+            lowest = estimate(np.vstack(trials)).reshape(len(unit), -1).argmin(axis=1)
+            unit = trials[np.arange(len(unit)), lowest]
 
         # 4. Put the true optima in place of the interpolated ones.
-        thetas = np.vstack([thetas[order[0]], *self._add_optima(self._to_thetas(unit))])
-        thetas = np.unique(thetas, axis=0)
+        thetas = np.vstack([thetas[:1], *self._add_optima(self._to_thetas(np.unique(unit, axis=0)))])
         optima = np.array(list(map(self._optima.find, thetas)))
         return WorstCase(points, weights, thetas, self._score(points, weights, thetas)[0] - optima)
 

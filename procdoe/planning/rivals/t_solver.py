@@ -43,6 +43,7 @@ P = lambda n, d: float(os.environ.get(n, d))
 WIDE = 4  # The breadth of the fit that a result rests on. Those on the way have its inverse.
 _ROUNDS = 25  # Of new points, and of the exchange method on the same points.
 _METHOD_RUNS = int(P("MR", 2))
+_PRECISE_ROUNDS = 4
 _POINTS = 200  # The first points of a cheap model. Twice as many are kept.
 _MOST_LINEARISED = 6  # Values, beside one for each rival.
 _STEP_LENGTHS = 0.3 ** np.arange(3)
@@ -149,7 +150,8 @@ class TSolver(RivalPlanner):
         for number in range(2 * _METHOD_RUNS if self.method.is_expensive else _ROUNDS):
             # 1. The weights need to be no more precise than the points are.
             if not self._is_matched():
-                self._exchange(max(self.tolerance / 3, min(gap, _ROUGH) / 5))
+                self._exchange(max(self.tolerance, min(gap, _ROUGH)) / 5)
+                gap = 0
                 if number < _METHOD_RUNS:
                     self._add_points(self._run_on_linearised(1 / (1 + number)))
                     continue
@@ -170,6 +172,8 @@ class TSolver(RivalPlanner):
                 self._add_values(self._best.thetas)
             gap = upper_bound - self._best.value
             self._record_best()
+            if number > _PRECISE_ROUNDS and self.request.tolerance is None and gap > self.tolerance:
+                self.tolerance = _ROUGH
             if gap < self.tolerance:
                 return "settled" if self.method.is_expensive else "converged"
         return "settled" if self.method.is_expensive else "stalled"
