@@ -16,8 +16,8 @@ from procdoe.problem.rivals import RivalModel
 class ModelSet(Runner):
     """A runner for several rival models, each of which has a runner and a journal of its own.
 
-    To the methods it is the runner of one backend, which `serve` sets. That backend contrasts the
-    models, and gets their answers from `ask`. Models go by their numbers, and the problem's own is
+    To the methods it is the runner of one backend, which `set_backend` sets. That backend contrasts the
+    models, and gets their answers from `run_model`. Models go by their numbers, and the problem's own is
     number 0. Points and outputs are in that model's order.
 
     `is_paid` says of each model whether its evaluations count against the budget. Beside a black
@@ -98,7 +98,7 @@ class ModelSet(Runner):
         output_cotangents: Array,
         jacobian_cotangents: Array,
     ) -> Array:
-        """Return the vector–Jacobian product (n, inputs) of an answer of `ask`, as a backend does."""
+        """Return the vector–Jacobian product (n, inputs) of an answer of `run_model`, as a backend does."""
         item = self.rival_models[number]
         cotangents = np.zeros(
             (len(points), len(item.model.outputs), 1 + jacobian_cotangents.shape[2])

@@ -3,10 +3,9 @@
 To *solve* for an optimum is to run a design method. To *estimate* it is to weight the points of the
 nearest scenarios' optima, and to polish that design briefly. This is many times faster, and loses
 little if the optimal designs change smoothly with the parameters. So the first optima are both
-estimated and solved for. Once several estimates in a row were right, only a few more are checked.
+estimated and solved for. Once a dozen estimates in a row were right, only a few more are checked.
 """
 
-import contextlib
 import math
 from collections.abc import Callable
 
@@ -20,7 +19,7 @@ from procdoe.methods.loop.task import Iterate, Task
 from procdoe.solvers.search.polish import polish_design
 
 _PRECISION = 2e-3  # Of log efficiency. An estimate that comes so close is right.
-_TRUSTED = 4  # Right estimates in a row, after which they are trusted.
+_TRUSTED = 12  # Right estimates in a row, after which they are trusted.
 _CHECKED = 16  # One of so many trusted estimates is checked all the same.
 _NEIGHBOURS = 8  # The optima from whose points an estimate starts.
 _POLISH_STEPS = 30
@@ -29,8 +28,8 @@ _POLISH_STEPS = 30
 class LocalOptima:
     """Finds and remembers the highest log information at single rows of parameter values.
 
-    `build_task` poses the task for some rows, and `solve` runs the method on one. Without
-    `may_estimate`, each optimum is solved for.
+    `build_task` poses the task for some rows, and `solve` runs the method on one. Unless
+    `may_estimate` is set, each optimum is solved for.
     """
 
     def __init__(
@@ -58,8 +57,7 @@ class LocalOptima:
             task.hints = drop_repeated_rows(
                 np.vstack([*self._list_nearest_supports(theta), task.hints])
             )
-            with contextlib.suppress(ProcdoeError):  # These points may not do for this scenario.
-                best = _estimate_optimum(task)
+            best = estimate_design(task)
         is_trusted = self._right_in_a_row >= _TRUSTED and len(self.values) % _CHECKED
         if best is None or must_solve or not is_trusted:
             estimate = -math.inf if best is None else best.value
@@ -92,18 +90,17 @@ class LocalOptima:
         return [self._supports[tuple(row)] for row in nearest]
 
 
-def _estimate_optimum(task: Task) -> Iterate:
-    """Weight the task's hints, move the chosen ones to a local optimum, and weight them again."""
+def estimate_design(task: Task) -> Iterate | None:
+    """Weight the task's hints, and move the chosen ones to a local optimum. None if they will not do."""
     pool = task.evaluator.pool(task.hints)
-    objective = task.set_up_objective(pool)
+    try:
+        objective = task.set_up_objective(pool)
+    except ProcdoeError:
+        return None
     found = task.solve_weights(pool, _PRECISION)
     support = pool[found.rows]
+    tolerance = _PRECISION / _POLISH_STEPS
     support += polish_design(
-        task.evaluator,
-        objective,
-        support,
-        found.weights,
-        steps=_POLISH_STEPS,
-        tolerance=_PRECISION / _POLISH_STEPS,
+        task.evaluator, objective, support, found.weights, steps=_POLISH_STEPS, tolerance=tolerance
     )[0]
-    return Iterate.of(support, task.solve_weights(support, _PRECISION / _POLISH_STEPS))
+    return Iterate.of(support, task.solve_weights(support, _PRECISION / 4))

@@ -11,6 +11,7 @@ optima, so they come first. An average only reports its efficiencies, so there t
 worst case over ranges of θ, the exchange method of `maxmin` adds the least efficient values as scenarios.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -26,13 +27,14 @@ from procdoe.methods.loop.driver import Outcome, run_method, salvage_design
 from procdoe.methods.loop.task import Iterate, Task
 from procdoe.planning.base_planner import BasePlanner
 from procdoe.planning.choice import METHODS, SCENARIO_ROUNDS, compute_default_budget
-from procdoe.planning.local_optima import LocalOptima
+from procdoe.planning.local_optima import LocalOptima, estimate_design
 from procdoe.planning.maxmin import exchange
 from procdoe.planning.request import Request
 from procdoe.planning.signature import compute_signature
 from procdoe.planning.worst_case import BROKEN, TOLERANCE, RangeSearch
 from procdoe.problem.scenarios import tabulate_scenarios
 from procdoe.problem.study import Study
+from procdoe.solvers.search.proposals import draw_points
 
 # For parameter values θ, R such that RᵀR is the information of the earlier data, unscaled.
 EarlierData = Callable[[Array], Array]
@@ -41,6 +43,7 @@ _LANDMARKS = 16  # Points of each of two kinds, in the design that the ranges ar
 _MOST_HINTS = 200  # Points of the scenarios' own optima that a method tries first.
 # The tolerance of an optimum that is only reported. Its value errs by far less than its bound's gap.
 _REFERENCE_TOLERANCE = 5e-3
+_REFERENCE_SPARE = 2000  # The spare points of its search.
 _ROUNDING_SHARE = 1 / 5  # The most of a budget that is kept for the rounded settings.
 _ONLY_LISTED = "the ranges were not searched: the worst case is that of the listed scenarios alone."
 _LOOSE_OPTIMA = (
@@ -117,11 +120,12 @@ class Planner(BasePlanner):
         try:
             self._prepare_method(thetas)
             self._limit_evaluations()
-            self._find_weights(thetas)
-            if has_ranges and (self.runner.is_expensive or self.request.budget):
-                self.notes.append(f"To save evaluations, {_ONLY_LISTED}")
-            elif has_ranges:
-                self._search_ranges()
+            if has_ranges and not (self.runner.is_expensive or self.request.budget):
+                self._search_ranges(thetas)
+            else:
+                self._find_weights(thetas)
+                if has_ranges:
+                    self.notes.append(f"To save evaluations, {_ONLY_LISTED}")
         except KeyboardInterrupt:
             if not self._salvage(thetas):
                 raise
@@ -181,10 +185,11 @@ class Planner(BasePlanner):
             roots.append(block_diag(root, np.eye(len(self.evaluator.noise.shared))))
         return self._build_task(thetas, roots * self.evaluator.scales / math.sqrt(self._effort))
 
-    def _pose_design(self, thetas: Array) -> Task:
+    def _pose_design(self, thetas: Array, optima: Array | None) -> Task:
         """Return the task of the design that the user asked for, over the scenarios `thetas`."""
         task = self._pose_task(thetas)
         task.notes = self.notes
+        task.optima = optima if self._is_worst_case else None
         scenarios = self.study.scenarios
         if scenarios and len(scenarios.values) == len(thetas):
             task.probabilities = np.array(scenarios.probabilities)
@@ -194,54 +199,56 @@ class Planner(BasePlanner):
             task.hints = np.vstack([self._outcome.iterate.support.points, task.hints])
         return task
 
-    def _find_weights(self, thetas: Array) -> None:
-        """Run the method on the scenarios `thetas`, and find their own optima with half of any budget."""
-        reserve = 0.0  # Evaluations that are kept back from the method.
-        is_average = self.study.scenarios is not None and not self._is_worst_case
+    def _find_weights(self, thetas: Array, is_rough: bool = False) -> None:
+        """Find the design for the scenarios `thetas`, and their own optima with half of any budget.
+
+        A design that `is_rough` is only estimated from the points at hand, if they will do.
+        """
+        has_scenarios = self.study.scenarios is not None
         optima_share = self.runner.remaining / SCENARIO_ROUNDS
-        optima = self._find_optima(thetas, optima_share) if self._is_worst_case else None
-        task = self._pose_design(thetas)
-        task.optima = optima
+        optima = None
+        if has_scenarios and (self._is_worst_case or self._optima.may_estimate):
+            optima = self._find_optima(thetas, optima_share, self._is_worst_case and not is_rough)
+        task = self._pose_design(thetas, optima)
+        if is_rough and self._optima.may_estimate and (iterate := estimate_design(task)):
+            self._adopt(task, Outcome(iterate, "stalled"), optima)
+            return
+
+        reserve = 0.0  # Evaluations that are kept back from the method.
         if self._rounds_settings:
-            needed = (
-                2 * min(self.request.runs or math.inf, task.evaluator.shape[2] + 2) * len(thetas)
-            )
-            reserve = min(needed, _ROUNDING_SHARE * self.runner.remaining)
-        if is_average and math.isfinite(optima_share):
+            points = min(self.request.runs or math.inf, task.evaluator.shape[2] + 2)
+            reserve = min(2 * points * len(thetas), _ROUNDING_SHARE * self.runner.remaining)
+        if has_scenarios and optima is None and math.isfinite(optima_share):
             reserve += optima_share
         if self._outcome is None:
             self.task = task
         with self.runner.allowance(self.runner.remaining - int(reserve)):
             outcome = run_method(task, self.method.run(task, self.settings), self._record_iterate)
         if outcome.status != "interrupted" or self._outcome is None:
-            self._adopt(task, outcome)
+            self._adopt(task, outcome, optima)
         if outcome.status == "interrupted":
             raise KeyboardInterrupt
-        if is_average:
-            if not self.runner.is_expensive:
-                self._hints = outcome.iterate.support.points
-            self.optima = self._find_optima(thetas, optima_share)
+        if has_scenarios and optima is None:
+            self.optima = self._find_optima(thetas, optima_share, True)
 
-    def _adopt(self, task: Task, outcome: Outcome) -> None:
+    def _adopt(self, task: Task, outcome: Outcome, optima: Array | None) -> None:
         """Make `outcome` the planner's design."""
         self.task = task
         self.evaluator = task.evaluator
-        self.optima = task.optima
+        self.optima = optima
         self._outcome = outcome
 
     def _record_iterate(self, iterate: Iterate) -> None:
         self._record_step(self.to_criterion_value(iterate.value), iterate.bound)
 
-    def _find_optima(self, thetas: Array, evaluations: float) -> Array:
+    def _find_optima(self, thetas: Array, evaluations: float, must_solve: bool) -> Array:
         """Return the best value of each scenario alone, for at most so many `evaluations` in all."""
-        must_solve = self._is_worst_case and not (
-            self.study.scenarios and self.study.scenarios.ranges
-        )
-        optima = []
-        for theta in thetas:
+        optima = np.zeros(len(thetas))
+        # In a random order, the estimates that are checked speak for the others.
+        for row in np.random.default_rng(0).permutation(len(thetas)):
             with self.runner.allowance(evaluations / len(thetas)):
-                optima.append(self._optima.find(theta, must_solve))
-        return np.array(optima)
+                optima[row] = self._optima.find(thetas[row], must_solve)
+        return optima
 
     def _solve_scenario(self, task: Task) -> Iterate:
         """Return the locally optimal design for the task of one scenario."""
@@ -250,10 +257,15 @@ class Planner(BasePlanner):
         if self.method_name == "vdm":  # "ybt" finds the same optimum much sooner.
             method = METHODS["ybt"]
             settings = method.options()
-        # With one or two inputs, the first screening is dense enough even for a worst case.
+        # An average only reports its efficiencies, while a worst case rests on them.
+        # With one or two inputs, the first screening is dense enough for both.
         task.is_reference = not self._is_worst_case or self.study.space.dimension <= 2
         if method.moves_points and not self._is_worst_case:
             task.tolerance = max(task.tolerance, _REFERENCE_TOLERANCE)
+        if len(task.hints):  # The neighbours' optima stand in for a dense screening.
+            task.effort = dataclasses.replace(
+                task.effort, spare=min(task.effort.spare, _REFERENCE_SPARE)
+            )
         outcome = run_method(task, method.run(task, settings), lambda _: None)
         if outcome.status == "interrupted":
             raise KeyboardInterrupt
@@ -265,17 +277,34 @@ class Planner(BasePlanner):
         if _LOOSE_OPTIMA not in self.notes:
             self.notes.append(_LOOSE_OPTIMA)
 
-    def _search_ranges(self) -> None:
-        """Add the worst parameter values as scenarios, until none is worse than those at hand."""
-        assert self._outcome
-        explored = self.task.rng.permutation(self._outcome.iterate.explored.points)
-        self._hints = np.vstack([explored[:_LANDMARKS], *self._optima.sample_points(_LANDMARKS)])
+    def _search_ranges(self, thetas: Array) -> None:
+        """Add the worst parameter values to the scenarios `thetas`, until none is worse than they are."""
+        self.tolerance = self.request.tolerance or max(self.tolerance, TOLERANCE / 5)
+        self._find_weights(thetas, is_rough=True)
+        drawn = draw_points(self.task.space, _LANDMARKS, self.task.rng)
+        self._hints = np.vstack([drawn, *self._optima.sample_points(_LANDMARKS)])
         search = RangeSearch(self.task, self._pose_task, self._optima)
-        # The weights settle first. Then the whole runs, which have weak spots of their own.
-        for is_whole in (False, True) if self.request.effort else (False,):
-            redesign = functools.partial(self._add_scenarios, is_whole)
-            *_, worst = exchange(redesign, search.minimise, np.zeros(0), TOLERANCE, _MOST_ROUNDS)
-        shortfall = worst.value - redesign(np.zeros(0)).value
+
+        def redesign(stage: str, added: Array) -> Iterate:
+            if len(added):
+                self._find_weights(np.vstack([self.evaluator.thetas, added]), stage == "rough")
+            assert self._outcome
+            return (
+                self.round_to_runs(self._outcome)[0] if stage == "runs" else self._outcome.iterate
+            )
+
+        # Rough designs find most of the values. Whole runs have weak spots of their own.
+        for stage in ("rough", "weights", "runs")[: 3 if self.request.effort else 2]:
+            if stage == "weights" and self._optima.may_estimate:
+                self._find_weights(self.evaluator.thetas)
+            *_, worst = exchange(
+                functools.partial(redesign, stage),
+                search.minimise,
+                thetas[:0],
+                TOLERANCE,
+                _MOST_ROUNDS,
+            )
+        shortfall = worst.value - redesign(stage, thetas[:0]).value
         self.range_share = math.exp(min(shortfall, 0))
         if shortfall < -TOLERANCE:
             found = f"the efficiency falls to {math.exp(worst.value):.3g}"
@@ -286,13 +315,6 @@ class Planner(BasePlanner):
             self.notes.append(
                 "In parts of the ranges no design was found at all. Those do not count."
             )
-
-    def _add_scenarios(self, is_whole: bool, added: Array) -> Iterate:
-        """Return the weighted design or the whole runs, after the scenarios `added` have joined."""
-        if len(added):
-            self._find_weights(np.vstack([self.evaluator.thetas, added]))
-        assert self._outcome
-        return self.round_to_runs(self._outcome)[0] if is_whole else self._outcome.iterate
 
     def _salvage(self, thetas: Array) -> bool:
         """After Ctrl-C, complete the design and the optima from known points. Return whether that worked."""
@@ -309,12 +331,10 @@ class Planner(BasePlanner):
         # A slow model may be known in only some of the scenarios, and at other points in each.
         known = np.flatnonzero(self.optima is None or np.isfinite(self.optima))
         for rows in (known, known[:1]) if len(known) else ():
-            task = self._pose_design(thetas[rows])
             optima = None if self.optima is None else self.optima[rows]
-            task.optima = optima if self._is_worst_case else None
+            task = self._pose_design(thetas[rows], optima)
             if iterate := salvage_design(task):
-                self._adopt(task, Outcome(iterate, "interrupted"))
-                self.optima = optima
+                self._adopt(task, Outcome(iterate, "interrupted"), optima)
                 if len(rows) < len(thetas):
                     self.notes.append(f"After Ctrl-C, only {len(rows)} of the scenarios count.")
                 return True

@@ -28,7 +28,7 @@ from procdoe.planning.designing import VERIFY_NOTE
 from procdoe.planning.effort import choose_effort
 from procdoe.planning.poles import detect_pole
 from procdoe.planning.result import Result
-from procdoe.planning.rivals.rival_planner import contrasted
+from procdoe.planning.rivals.rival_planner import pose_contrast
 from procdoe.problem.study import Study
 from procdoe.solvers.search.variance import SEARCH_RESOLUTION, find_peaks
 
@@ -117,7 +117,7 @@ def _open_evaluator(
         backend = TCriterionBackend(model_set)
         model_set.set_backend(backend, lambda _: 1)
         yield Evaluator(
-            contrasted(study, backend), model_set, evidence.rivalry.stances, evidence.per_cost
+            pose_contrast(study, backend), model_set, evidence.rivalry.stances, evidence.per_cost
         )
 
 

@@ -10,7 +10,7 @@ from procdoe.core.blas import single_threaded
 from procdoe.evaluation.contrasts import BuzziFerrarisBackend, TCriterionBackend
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.model_set import ModelSet
-from procdoe.planning.rivals.rival_planner import contrasted
+from procdoe.planning.rivals.rival_planner import pose_contrast
 from procdoe.problem.problem import get_study
 
 BASES = {"square": lambda x: x**2, "cube": lambda x: x**3, "growth": lambda x: np.exp(x)}
@@ -151,7 +151,7 @@ def test_gradients_in_the_inputs_match_differences(criterion, noise):
             )
         model_set.set_backend(backend, lambda _: 1)
         evaluator, points = (
-            Evaluator(contrasted(study, backend), model_set, thetas, False),
+            Evaluator(pose_contrast(study, backend), model_set, thetas, False),
             rng.uniform(0.6, 1.9, (4, 2)),
         )
         seeds = rng.normal(size=(sample := evaluator.sample(points)).sensitivities.shape)

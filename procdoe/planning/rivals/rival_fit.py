@@ -20,7 +20,9 @@ from procdoe.evaluation.run_noise import RunNoise
 from procdoe.evaluation.runner import BudgetSpent
 
 CUT_SHORT = "The budget ran out while a rival was fitted, so T may be lower."
-_SCREENING_WORK = 2e8  # Instructions for the drawn values of one fit.
+# The instructions for the drawn values of one fit, and for handling one entry of a Jacobian.
+_SCREENING_WORK = 2e8
+_ENTRY_WORK = 300
 
 
 @dataclass(frozen=True)
@@ -114,9 +116,7 @@ class RivalFit:
         descents = Descents.start(linearise, self.space, starts)
         backend = model_set.rival_models[self.number].model.backend
         precision = max(backend.precision, effort.precision)
-        work = len(points) * (
-            backend.work + effort.steps * truth.outputs.shape[1] * (1 + self.size)
-        )
+        work = len(points) * (backend.work + _ENTRY_WORK * truth.outputs.shape[1] * (1 + self.size))
         draws = breadth * np.clip(_SCREENING_WORK / work, effort.least_draws, effort.most_draws)
         doubts = []
         if self.is_sparing and self.size:
@@ -137,9 +137,10 @@ class RivalFit:
                 )
                 descents += drawn[: effort.starts]
             descents.descend(effort.steps, precision)
+            # A few more steps show whether the lowest has stopped falling.
             descents = descents.rank()[: effort.starts]
             before = descents.squares[:1]
-            descents.descend(effort.steps // effort.least_draws, effort.precision)
+            descents.descend(effort.steps // 10, effort.precision)
             if (descents.squares[:1] < (1 - 1e-4) * before).any():
                 doubts.append(
                     f"The fit of {self.name!r} was still improving, so T may be lower. Bound its parameters."

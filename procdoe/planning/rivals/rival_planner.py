@@ -9,7 +9,6 @@ import numpy as np
 
 from procdoe.core.aliases import Array
 from procdoe.core.design import Design
-from procdoe.core.errors import InputError
 from procdoe.core.variables import (
     Output,
     Parameter,
@@ -20,19 +19,18 @@ from procdoe.core.variables import (
 )
 from procdoe.criteria.whitening import ScaledSvd
 from procdoe.evaluation.contrasts import ContrastBackend
-from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.final_check import Findings, run_final_check
 from procdoe.evaluation.model_set import ModelSet
 from procdoe.evaluation.run_noise import RunNoise
 from procdoe.methods.loop.driver import Outcome, run_method
 from procdoe.methods.loop.task import Task
 from procdoe.models.spec import ModelSpec
+from procdoe.planning.base_planner import BasePlanner
 from procdoe.planning.choice import compute_default_budget
 from procdoe.planning.designing import compute_total_cost
 from procdoe.planning.poles import detect_pole
 from procdoe.planning.request import Request
 from procdoe.planning.result import Evidence, Result, Rivalry
-from procdoe.planning.base_planner import BasePlanner
 from procdoe.problem.study import Study
 
 OUT_OF_BUDGET = (
@@ -41,8 +39,8 @@ OUT_OF_BUDGET = (
 )
 
 
-def contrasted(study: Study, backend: ContrastBackend) -> Study:
-    """The study as the methods see it, with a model that has neither noise nor scales."""
+def pose_contrast(study: Study, backend: ContrastBackend) -> Study:
+    """Return the study as the methods see it, with a model that has neither noise nor scales."""
     model = study.model
     outputs = tuple(Output(item.name) for item in study.model.outputs)
     columns = tuple(Parameter(f"column {number}", 1) for number in range(backend.width))
@@ -68,7 +66,7 @@ class RivalPlanner(BasePlanner):
         self._known_root = known_root
 
     def predict_precision(self, points: Array, runs: Array) -> tuple[float, Array]:
-        """log₁₀ det M for each run, and the covariance, of the problem's own model."""
+        """Return log₁₀ det M for each run, and the covariance, of the problem's own model."""
         model = self.study.model
         scales = get_scales(self.study.model.parameters)
         if not len(scales):
@@ -85,7 +83,9 @@ class RivalPlanner(BasePlanner):
     def _set_backend(self, backend: ContrastBackend, point_cost: Callable[[int], int]) -> None:
         """Let the methods see `backend` as the model. `point_cost` is as for `ModelSet.set_backend`."""
         self.runner.set_backend(backend, point_cost)
-        self._posed = dataclasses.replace(contrasted(self.study, backend), space=self._posed.space)
+        self._posed = dataclasses.replace(
+            pose_contrast(self.study, backend), space=self._posed.space
+        )
 
     def _run_method(self, task: Task, budget_share: float, default_share: float = 1.0) -> Outcome:
         """Run the method with a share of the budget, or else of the default budget of `surrogate`."""
@@ -106,7 +106,10 @@ class RivalPlanner(BasePlanner):
         certified: Array,
         **fields: Any,
     ) -> Result:
-        """`thetas` holds the values of each model in play."""
+        """Check the models at the design, and return the Result with these further `fields`.
+
+        `thetas` holds the values of each model in play, and `certified` the certificate's scenarios.
+        """
         study = self.study
         model_set = self.runner
         pole = None
@@ -168,6 +171,7 @@ class RivalPlanner(BasePlanner):
         )
 
     def _name_values(self, number: int, theta: Array) -> dict[str, float]:
+        """Return the values `theta` of the model `number`, by their names."""
         return dict(
             zip(
                 get_names(self.study.rival_models[number].model.parameters),
@@ -180,6 +184,7 @@ class RivalPlanner(BasePlanner):
         return get_values(self.study.rival_models[number].model.parameters)
 
     def _check_rival(self, number: int, points: Array, theta: Array, status: str) -> Findings:
+        """Run the final check of the model `number`, and name the model in what it finds."""
         item = self.study.rival_models[number]
         if not len(theta) or (status == "interrupted" and item.model.backend.is_black_box):
             return Findings()

@@ -40,6 +40,8 @@ def require_few_runs(runs: float) -> None:
 
 
 class RunSequence(RivalPlanner):
+    """Plans by the criterion of Buzzi-Ferraris and Forzatti (1983), one run at a time."""
+
     def __init__(
         self,
         study: Study,
@@ -54,8 +56,10 @@ class RunSequence(RivalPlanner):
         self._logs = log_probabilities
 
     def result(self) -> Result:
+        """Choose the runs, and describe them. Call it within a `with` block of `runner`."""
         roots = {
-            number: np.vstack([root, self._vague(number)]) for number, root in self._roots.items()
+            number: np.vstack([root, self._build_vague_prior(number)])
+            for number, root in self._roots.items()
         }
         plausible = [number for number in roots if self._logs[number] >= math.log(_PLAUSIBLE)]
         first = BuzziFerrarisBackend(self.runner, roots, self._logs, self.study.limits, plausible)
@@ -63,7 +67,7 @@ class RunSequence(RivalPlanner):
         cost = sum(self.runner.is_paid[number] for number in backend.in_play)
         self._set_backend(backend, lambda _: cost)
         self._prepare_method(_THETAS)
-        points, values, opening, status = self._planned(backend)
+        points, values, first_search, status = self._plan_sequence(backend)
         distinct, group = group_rows(np.array(points))
         order = argsort_points(distinct)
         runs = np.bincount(group)
@@ -71,14 +75,14 @@ class RunSequence(RivalPlanner):
         self._set_backend(first, lambda _: cost)
         with self.runner.revisit_points():
             evaluator = self._build_evaluator(_THETAS)
-            evidence = build_evidence(evaluator, opening, evaluator.pool(design.points))
-            predicted = [k for k in roots if k and self._solves(k, design.points)]
+            evidence = build_evidence(evaluator, first_search, evaluator.pool(design.points))
+            predicted = [k for k in roots if k and self._is_solved(k, design.points)]
         if max(values) < 1:
             self.notes.append(
                 "Each run sets the models apart by less than the noise and their own uncertainty, so "
                 "expect several rounds. Wider inputs or closer readings would help."
             )
-        bound = opening.bound if opening.basis and len(points) == 1 else None
+        bound = first_search.bound if first_search.basis and len(points) == 1 else None
         return self._build_result(
             design,
             {number: self._get_values(number) for number in (0, *predicted)},
@@ -86,25 +90,25 @@ class RunSequence(RivalPlanner):
             _THETAS,
             criterion_value=sum(values),
             efficiency_bound=bound and bound * min(float(evidence.variance[0]), 1),
-            bound_basis=opening.basis if bound else None,
+            bound_basis=first_search.basis if bound else None,
             status=status,
             rounding_efficiency=None,
         )
 
-    def _planned(
+    def _plan_sequence(
         self, backend: BuzziFerrarisBackend
     ) -> tuple[list[Array], list[float], Iterate, Status]:
-        """The runs, their values, the search for the first, and the worst ending of a search."""
+        """Return the runs, their values, the search for the first, and the worst ending of a search."""
         points: list[Array] = []
         values: list[float] = []
         outcomes: list[Outcome] = []
         left = self.request.effort or 0
         while left > 0:
             task = self._build_task(_THETAS, np.zeros((1, 0, 1)))
-            outcomes.append(outcome := self._searched(task, outcomes, left))
+            outcomes.append(outcome := self._search_next(task, outcomes, left))
             costs = task.evaluator.costs(outcome.iterate.explored.points)
             require_few_runs(len(points) + left // costs.max())
-            if (run := self._best_run(task, outcome.iterate, left)) is None:
+            if (run := self._choose_run(task, outcome.iterate, left)) is None:
                 break
             cost = float(task.evaluator.costs(run.support.points)[0])
             points.append(run.support.points[0])
@@ -128,14 +132,17 @@ class RunSequence(RivalPlanner):
         endings = [outcome.status for outcome in outcomes if outcome.status != "converged"]
         return points, values, outcomes[0].iterate, endings[-1] if endings else "converged"
 
-    def _searched(self, task: Task, earlier: list[Outcome], left: float) -> Outcome:
+    def _search_next(self, task: Task, earlier: list[Outcome], left: float) -> Outcome:
+        """Run the method for the next run, with the effort `left` after the `earlier` ones."""
         try:
             if not earlier:
                 return self._run_method(task, _FIRST_SHARE if self.request.runs != 1 else 0.95)
             # One run changes little, so the first wide search has shown where to look.
             task.is_reference = True
             task.hints = drop_repeated_rows(
-                np.vstack([_highest(outcome.iterate) for outcome in (earlier[0], earlier[-1])])
+                np.vstack(
+                    [_list_highest_points(outcome.iterate) for outcome in (earlier[0], earlier[-1])]
+                )
             )
             return self._run_method(
                 task, 1 / (1 + (left if self.request.runs else 2)), _LATER_POINTS
@@ -145,7 +152,8 @@ class RunSequence(RivalPlanner):
                 "The fitted models predict the same everywhere, so no run can tell them apart."
             ) from None
 
-    def _best_run(self, task: Task, iterate: Iterate, left: float) -> Plan | None:
+    def _choose_run(self, task: Task, iterate: Iterate, left: float) -> Plan | None:
+        """Return the best evaluated run that costs at most `left`, or None if there is none."""
         pool = iterate.support + iterate.explored
         if not len(pool := pool[task.evaluator.costs(pool.points) <= left * (1 + 1e-12)]):
             return None
@@ -160,16 +168,18 @@ class RunSequence(RivalPlanner):
         except BudgetSpent:
             return run
 
-    def _solves(self, number: int, points: Array) -> bool:
+    def _is_solved(self, number: int, points: Array) -> bool:
         return not self.runner.run_model(number, points, self._get_values(number)).failures
 
-    def _vague(self, number: int) -> Array:
+    def _build_vague_prior(self, number: int) -> Array:
+        """Return the root of an information that keeps a model's covariance finite."""
         parameters = self.study.rival_models[number].model.parameters
         sizes = np.maximum(get_scales(parameters), np.abs(self._get_values(number)))
         return np.diag(1 / (_VAGUE * sizes))
 
 
-def _highest(iterate: Iterate) -> Array:
+def _list_highest_points(iterate: Iterate) -> Array:
+    """Return the explored points with the highest criterion."""
     pool = iterate.explored
     return pool.points[
         np.argsort(-iterate.certificate.variance(pool.sensitivities), kind="stable")[:_HINTS]

@@ -1,6 +1,5 @@
 """From the T-optimal weights to a Result: whole runs, the bound, and the runs that each rival needs."""
 
-import contextlib
 import dataclasses
 import math
 
@@ -39,7 +38,6 @@ class TDesign(TSolver):
         share = 1 - _PLAN_SHARE if self.request.effort else 1
         with self.runner.allowance(share * self.runner.remaining):
             status = self._solve()
-        assert self._best
         finite = self._bounding or self._finite
         design = self._best
         runs = None
@@ -97,7 +95,6 @@ class TDesign(TSolver):
 
     def compute_t(self, points: Array, weights: Array) -> float:
         """Return the T of any design, once there is a result. It is 0 if a rival can match it."""
-        assert self._best
         with self.runner.revisit_points():
             if failures := self.runner.run_model(0, points, self._get_values(0)).failures:
                 row = min(failures)
@@ -108,7 +105,6 @@ class TDesign(TSolver):
 
     def describe_violations(self, points: Array) -> list[str]:
         """Return a note if some of `points` break a constraint, a level or a limit."""
-        assert self._best
         sample = self._build_evaluator(self._best.thetas[:1]).sample(points)
         return describe_violations(self.study, sample)
 

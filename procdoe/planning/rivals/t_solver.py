@@ -8,7 +8,8 @@ better weights, and a Gauss–Newton step for the values. Several lengths of tha
 set, so the linear programme does the line search.
 
 New points come at first from the design method, on the linearised problem. Later they are the maxima
-of the certificate's variance function, whose highest also bounds T.
+of the certificate's variance function, whose highest also bounds T. That converges in a few rounds,
+unless a rival has a continuum of equally good fits. Then each further digit takes many more points.
 """
 
 import contextlib
@@ -37,18 +38,16 @@ from procdoe.problem.study import Study
 from procdoe.solvers.search.variance import find_peaks, screen_space
 from procdoe.solvers.weights.thinning import thin_design
 
-import os
-
-P = lambda n, d: float(os.environ.get(n, d))
 WIDE = 4  # The breadth of the fit that a result rests on. Those on the way have its inverse.
 _ROUNDS = 25  # Of new points, and of the exchange method on the same points.
-_METHOD_RUNS = int(P("MR", 2))
-_PRECISE_ROUNDS = 4
+_METHOD_RUNS = 2  # The first rounds, in which the design method gives the new points.
+_PRECISE_ROUNDS = 4  # After these rounds, a default tolerance that is still not met becomes rough.
 _POINTS = 200  # The first points of a cheap model. Twice as many are kept.
 _MOST_LINEARISED = 6  # Values, beside one for each rival.
-_STEP_LENGTHS = 0.3 ** np.arange(3)
-_ROUGH = 1e-2  # A tolerance for while the points are still to change.
+_SHORTENING = 0.3  # From one length of the linearised step to the next.
+_ROUGH = 1e-2  # A tolerance.
 _MATCH = 1e-7  # Of the outputs' size. A rival that comes closer everywhere is the truth itself.
+_RANGE_OF_MATCH = 1e4  # The misfit of such a rival may be so many times its mean at single points.
 _FIXING = 1e5  # Times a parameter's effect: the penalty that keeps it on its bound.
 
 
@@ -62,14 +61,16 @@ class _Effort:
     lengths: int  # Of the linearised step.
 
 
-_THOROUGH = _Effort(2 * _POINTS, int(P("NV", 25)), int(P("RI", 25)), 3)
-_SPARING = _Effort(0, 0, int(P("RS", 4)), 1)
+_THOROUGH = _Effort(2 * _POINTS, _ROUNDS, _ROUNDS, 3)
+_SPARING = _Effort(0, 0, 4, 1)
 
 
 class TSolver(RivalPlanner):
     """Finds the T-optimal weights. `earlier` gives each rival's rows for the runs so far, by its number."""
 
-    _best: WorstCase | None = None  # The design with the highest T so far.
+    _best: (
+        WorstCase  # The design with the highest T so far. There is one once `history` has a step.
+    )
     _bounding: FiniteProblem | None = None  # The one whose certificate gave the lowest upper bound.
     _grid: Array | None = None  # The allowed candidates, if the design must keep to them.
     _upper_bound = math.inf  # Of log T.
@@ -89,6 +90,7 @@ class TSolver(RivalPlanner):
             for number in range(1, len(is_paid))
         ]
         self._starts = np.array([fit.encode(fit.space.start) for fit in self._fits])
+        # (4, rivals, width): what `_get_limits` returns.
         self._limits = np.array(
             [
                 [fit.encode(getattr(fit.space, name)) for fit in self._fits]
@@ -102,17 +104,17 @@ class TSolver(RivalPlanner):
             self._start(self._choose_first_points())
             return self._iterate()
         except BudgetSpent:
-            if self._best is None:
+            if not self.history:
                 raise InputError(OUT_OF_BUDGET) from None
             return "budget"
         except KeyboardInterrupt:
             if (
-                self._best is None
+                not self.history
             ):  # The points that the truth was paid for may do, if rivals are free.
                 paid = self.runner.runners[0].list_finished_points(self._get_values(0)[None])
                 with contextlib.suppress(BudgetSpent, ProcdoeError), self.runner.allowance(0):
                     self._start(self._build_evaluator(self._starts).pool(paid).points)
-            if self._best is None:
+            if not self.history:
                 raise
             return "interrupted"
 
@@ -143,28 +145,30 @@ class TSolver(RivalPlanner):
             first = self._fit(points, np.full(len(points), 1 / len(points)), self._starts, 1)
         self._finite = self._pose_finite(first.thetas, points)
         self._best = first
+        self._record_best()
 
     def _iterate(self) -> Status:
         """Alternate between the best weights on the points at hand and new points."""
+        seeks_bound = (
+            not self.method.is_expensive
+        )  # An expensive method leaves the bound to `verify`.
         gap = _ROUGH
-        for number in range(2 * _METHOD_RUNS if self.method.is_expensive else _ROUNDS):
+        for number in range(_ROUNDS if seeks_bound else 2 * _METHOD_RUNS):
             # 1. The weights need to be no more precise than the points are.
             if not self._is_matched():
                 self._exchange(max(self.tolerance, min(gap, _ROUGH)) / 5)
                 gap = 0
                 if number < _METHOD_RUNS:
-                    self._add_points(self._run_on_linearised(1 / (1 + number)))
+                    self._run_on_linearised(1 / (1 + number))
                     continue
 
             # 2. Search for the points that the least favourable values fit worst.
-            finite = self._finite
-            upper_bound = finite.certificate.level
-            if not self.method.is_expensive:
+            upper_bound = self._finite.certificate.level
+            if seeks_bound:
                 upper_bound = self._search_space()
             self._require_difference()
 
             # 3. A design that meets the bound must survive a wider search of the rivals' values.
-            assert self._best
             if self._best.value > upper_bound - self.tolerance:
                 self._best = self._fit(
                     self._best.points, self._best.weights, self._best.thetas, WIDE
@@ -175,18 +179,17 @@ class TSolver(RivalPlanner):
             if number > _PRECISE_ROUNDS and self.request.tolerance is None and gap > self.tolerance:
                 self.tolerance = _ROUGH
             if gap < self.tolerance:
-                return "settled" if self.method.is_expensive else "converged"
-        return "settled" if self.method.is_expensive else "stalled"
+                return "converged" if seeks_bound else "settled"
+        return "stalled" if seeks_bound else "settled"
 
     def _exchange(self, tolerance: float) -> None:
         """Run the exchange method on the points at hand, until the best design is within `tolerance`."""
 
         def minimise(points: Array, weights: Array) -> WorstCase:
-            assert self._best
             known = np.vstack(
                 [self._finite.thetas[self._finite.choose_distinct()], self._best.thetas]
             )
-            return self._fit(points, weights, known, 1 / WIDE / P("BR", 1))
+            return self._fit(points, weights, known, 1 / WIDE)
 
         def redesign(added: Array) -> Iterate:
             self._add_values(added)
@@ -195,40 +198,21 @@ class TSolver(RivalPlanner):
         if self._best.value > self._finite.certificate.level - tolerance:
             return
         for worst in exchange(redesign, minimise, self._starts[:0], tolerance, self._effort.rounds):
-            assert self._best
             if CUT_SHORT in worst.doubts:
                 raise BudgetSpent
             if worst.value > self._best.value:
                 self._best = worst
                 self._record_best()
-            if os.environ.get("V"):
-                print(
-                    "   ",
-                    self._kind,
-                    len(self._finite.thetas),
-                    len(self._finite.active),
-                    len(self._finite.choose_distinct()),
-                    len(self._finite.pool),
-                    len(worst.points),
-                    "%.2e %.2e"
-                    % (
-                        self._finite.certificate.level - worst.value,
-                        self._finite.certificate.level - self._best.value,
-                    ),
-                    self._upper_bound - self._best.value,
-                    self.runner.evaluations,
-                )
             if self._best.value > self._finite.certificate.level - tolerance or self._is_matched():
                 return
 
     def _redesign(self, tolerance: float) -> Iterate:
         """Take the linearised step, and return the weights that the rivals are to be fitted to."""
-        assert self._best
         finite = self._finite
         gap = min(finite.certificate.level - self._best.value, 1)
-        task, pool = self._linearise(finite.choose_distinct(), max(gap, tolerance) * P("MU", 0.1))
+        task, pool = self._linearise(finite.choose_distinct(), max(gap, tolerance))
         task.set_up_objective(pool)
-        precision = max(gap * P("PR", 0.01), tolerance / 3)
+        precision = max(_ROUGH * gap, tolerance / 3)
         found = task.solve_weights(pool, precision, None, "newton")
         found = thin_design(task.objective, pool.sensitivities, found, precision, keep_bound=False)
 
@@ -238,7 +222,7 @@ class TSolver(RivalPlanner):
         steps = np.zeros(thetas.shape)
         np.divide(-factor[:, :-1], factor[:, -1:], out=steps[:, 1:], where=factor[:, -1:] != 0)
         lower, upper, _, is_log = self._get_limits(thetas)
-        for length in _STEP_LENGTHS[: self._effort.lengths]:
+        for length in _SHORTENING ** np.arange(self._effort.lengths):
             with np.errstate(all="ignore"):
                 scaled = thetas * np.exp((length * steps / thetas).clip(-3, 3))
             moved = np.where(is_log > 0, scaled, thetas + length * steps).clip(lower, upper)
@@ -249,9 +233,7 @@ class TSolver(RivalPlanner):
         finite = self._finite
         promised = (finite.misfits[:, found.rows] @ found.weights).min()
         if promised > (finite.level + math.exp(self._best.value)) / 2:
-            self._kind = "lin"
             return finite.get_design(found.rows, found.weights)
-        self._kind = "LP "
         rows = np.flatnonzero(finite.weights)
         return finite.get_design(rows, finite.weights[rows])
 
@@ -269,16 +251,19 @@ class TSolver(RivalPlanner):
         sizes = np.maximum(np.abs(thetas), scales * (1 - is_log))[:, 1:]
         penalties = math.sqrt(damping * finite.level) / np.where(sizes > 0, sizes, 1)
         effects = np.abs(pool.sensitivities[..., :-1]).max(axis=(1, 2))
-        is_bounded = ((thetas <= lower) | (thetas >= upper))[:, 1:]
-        penalties += np.where(is_bounded, _FIXING * effects, 0)
+        seeks_bound = ((thetas <= lower) | (thetas >= upper))[:, 1:]
+        penalties += np.where(seeks_bound, _FIXING * effects, 0)
         roots = penalties[:, :, None] * np.eye(thetas.shape[1])[:-1]
         task = self._build_task(thetas, np.hstack([finite.earlier[rows], roots]))
         task.optima = np.zeros(len(rows)) if len(rows) > 1 else None
         task.hints = pool.points
         return task, pool
 
-    def _run_on_linearised(self, share: float) -> Iterate:
-        """Run the design method on the linearised problem. Return its design's points, then all others."""
+    def _run_on_linearised(self, share: float) -> None:
+        """Run the design method on the linearised problem. Add the points that it evaluates.
+
+        It gets a third of any budget, or else the `share` of the default budget of `surrogate`.
+        """
         task, pool = self._linearise(self._finite.choose_distinct(), _ROUGH**2)
         task.is_reference = True
         is_expensive = self.runner.is_expensive
@@ -289,11 +274,10 @@ class TSolver(RivalPlanner):
         outcome = self._run_method(task, 1 / 3, share)
         if outcome.status == "interrupted":
             raise KeyboardInterrupt
-        return outcome.iterate
+        self._add_points(outcome.iterate.support.points, outcome.iterate.explored.points)
 
     def _search_space(self) -> float:
         """Add the maxima of the variance function to the points. Return the lowest bound on log T so far."""
-        assert self._best
         finite = self._finite
         task = self._build_task(finite.thetas[finite.active], finite.earlier[finite.active])
         pool = Pool(finite.pool.points, finite.pool.sensitivities[finite.active])
@@ -310,19 +294,19 @@ class TSolver(RivalPlanner):
             self._upper_bound = upper_bound
             self._bounding = finite
         highest = np.argsort(-variance)[: min((variance > 1).sum(), _POINTS)]
-        self._add_points(Iterate(pool[highest], variance, 0, finite.certificate, pool[:0]))
+        self._add_points(pool.points[highest])
         return self._upper_bound
 
-    def _add_points(self, found: Iterate) -> None:
-        """Add new points to the finite problem, and drop the points and values that matter least."""
+    def _add_points(self, points: Array, *others: Array) -> None:
+        """Add `points` to the finite problem, and `others` if there is room. Drop what matters least."""
         finite = self._finite
         held = finite.pool.points[np.argsort(-finite.shares @ finite.misfits)]
-        points = drop_repeated_rows(np.vstack([found.support.points, held, found.explored.points]))
+        kept = drop_repeated_rows(np.vstack([points, held, *others]))
         rows = np.argsort(finite.misfits @ finite.weights)[
             : len(finite.active) + self._effort.values
         ]
         self._finite = self._pose_finite(
-            finite.thetas[rows], points[: len(found.support) + self._most_points]
+            finite.thetas[rows], kept[: len(points) + self._most_points]
         )
 
     def _add_values(self, thetas: Array, may_drop_points: bool = True) -> None:
@@ -339,6 +323,7 @@ class TSolver(RivalPlanner):
             )
 
     def _pose_finite(self, thetas: Array, points: Array) -> FiniteProblem:
+        """Return the finite problem for these values, on the points where none of them fails."""
         pool = self._build_evaluator(thetas).pool(points)
         return FiniteProblem(thetas, pool, self._compute_earlier_rows(thetas))
 
@@ -358,25 +343,26 @@ class TSolver(RivalPlanner):
         return self._limits[:, thetas[:, 0].astype(int) - 1]
 
     def _record_best(self) -> None:
-        assert self._best
+        """Add the best design's T to the history, with its bound if there is one yet."""
         bound = math.exp(min(self._best.value - self._upper_bound, 0))
         self._record_step(math.exp(self._best.value), bound or None)
 
     def _is_matched(self) -> bool:
         """Return whether a rival is the truth at all points at hand, but for the models' own errors."""
-        assert self._best
         return (
             self._best.value <= self._negligible
-            and self._finite.certificate.level <= self._negligible + 9
+            and self._finite.certificate.level <= self._negligible + math.log(_RANGE_OF_MATCH)
         )
 
     def _require_difference(self) -> None:
+        """Raise InputError if a rival is the truth at all points at hand."""
         if not self._is_matched():
             return
         theta = self._finite.thetas[[self._finite.shares.argmax()]]
         item = self.study.rival_models[int(theta[0, 0])]
         where = ""
-        if parameters := item.model.parameters:
+        parameters = item.model.parameters
+        if parameters:
             where = f", with {describe_point(parameters, theta[0, 1 : 1 + len(parameters)])}"
         if self.study.candidates is not None:
             where += ", at the allowed candidates"
