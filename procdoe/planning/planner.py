@@ -7,8 +7,9 @@ and RᵀR is the information of the prior and of earlier data.
 Without scenarios, the design is locally optimal for the model's own θ. With scenarios, it maximises
 either the mean log information (a pseudo-Bayesian design) or the lowest efficiency (a standardised
 maximin design). An efficiency is against the scenario's own optimum. A worst case rests on those
-optima, so they come first. An average only reports its efficiencies, so there they come last. For the
-worst case over ranges of θ, the exchange method of `maxmin` adds the least efficient values as scenarios.
+optima, so they come first. An average only reports its efficiencies. So where evaluations are precious,
+they come last, and start from the points that the design has paid for. For the worst case over ranges
+of θ, the exchange method of `maxmin` adds the least efficient values as scenarios.
 """
 
 import dataclasses
@@ -160,18 +161,15 @@ class Planner(BasePlanner):
         self._optima.may_estimate = self.method.moves_points and not (
             self.runner.is_expensive or self.request.budget
         )
-        if self.study.scenarios is None:
-            runs = 1
-        else:
-            runs = SCENARIO_ROUNDS * len(self.evaluator.thetas)
+        evaluator = self._build_evaluator(self.evaluator.thetas)
+        count = len(evaluator.thetas)
+        searches = SCENARIO_ROUNDS * count if self.study.scenarios else 1
         if self.method_name == "surrogate" and self.request.budget is None:
-            evaluator = self._build_evaluator(self.evaluator.thetas)
-            self.runner.treat_as_expensive(runs * compute_default_budget(evaluator))
-        if (
-            self.runner.remaining < 2 * runs and runs > 1
-        ):  # With one point there is nothing to choose.
+            self.runner.treat_as_expensive(searches * compute_default_budget(evaluator))
+        # With one point there is nothing to choose.
+        if self.study.scenarios and self.runner.remaining < 2 * searches:
             raise InputError(
-                f"Each point costs an evaluation in each of the {len(self.evaluator.thetas)} scenarios, and "
+                f"Each point costs an evaluation in each of the {count} scenarios, and "
                 "each scenario needs its own optimum too. Raise the budget, or use fewer scenarios."
             )
 
@@ -183,7 +181,9 @@ class Planner(BasePlanner):
             if self._earlier:
                 root = np.vstack([root, self._earlier(theta)])
             roots.append(block_diag(root, np.eye(len(self.evaluator.noise.shared))))
-        return self._build_task(thetas, roots * self.evaluator.scales / math.sqrt(self._effort))
+        return self._build_task(
+            thetas, np.array(roots) * self.evaluator.scales / math.sqrt(self._effort)
+        )
 
     def _pose_design(self, thetas: Array, optima: Array | None) -> Task:
         """Return the task of the design that the user asked for, over the scenarios `thetas`."""
@@ -310,14 +310,17 @@ class Planner(BasePlanner):
             found = f"the efficiency falls to {math.exp(worst.value):.3g}"
             if worst.value < BROKEN:
                 found = "the design breaks a limit or fails"
-            self.range_warning = f"The search of the ranges did not settle. Elsewhere in them {found}, so there is no bound."
+            self.range_warning = (
+                f"The search of the ranges did not settle. Elsewhere in them {found}, so there is "
+                "no bound."
+            )
         if search.has_gaps:
             self.notes.append(
                 "In parts of the ranges no design was found at all. Those do not count."
             )
 
     def _salvage(self, thetas: Array) -> bool:
-        """After Ctrl-C, complete the design and the optima from known points. Return whether that worked."""
+        """After Ctrl-C, complete the design and the optima from known points, and say if it worked."""
         if self._outcome:
             self._hints = self._outcome.iterate.support.points
             self._outcome = Outcome(self._outcome.iterate, "interrupted")

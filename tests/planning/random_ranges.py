@@ -1,4 +1,4 @@
-"""Random worst cases over ranges, and their efficiencies by brute force that shares nothing with procdoe."""
+"""Random worst cases over ranges, and their efficiencies by independent brute force."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

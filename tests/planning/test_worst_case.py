@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import procdoe as doe
+from tests.planning.random_ranges import random_case
 from tests.studies import decay
 
 
@@ -86,3 +87,31 @@ def test_the_worst_case_of_whole_runs_is_that_of_the_plan():
     kt = np.geomspace(1, 100, 500)[:, None] * result.design.points.T
     worst = ((kt * np.exp(1 - kt)) ** 2 @ result.design.weights).min()
     assert worst == pytest.approx(result.criterion_value, rel=0.01)
+
+
+@pytest.mark.endurance
+def test_random_worst_cases_by_brute_force():
+    ratios = []
+    for seed in range(20):
+        case = random_case(seed)
+        result = doe.optimize(case.problem, seed=seed)
+        ratios.append(case.compute_worst(result.design) / result.criterion_value)
+    assert np.mean(np.abs(np.log(ratios)) < 0.006) >= 0.9
+
+
+def test_a_plan_is_scored_in_the_scenarios_that_the_ranges_add():
+    scenarios = doe.Scenarios.from_ranges(model := decay(3, 5), {"k": (1, 2)}, count=2)
+    problem = doe.Problem(model, scenarios=scenarios, robust="worst-case")
+    score = doe.evaluate(problem, [[1.0]])
+    assert score.criterion_value == pytest.approx((2 / np.e) ** 2, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_efficiencies_of_many_scenarios_are_right():
+    scenarios = doe.Scenarios.from_ranges(model := decay(3, 5), {"k": (0.5, 30)}, count=80)
+    result = doe.optimize(doe.Problem(model, scenarios=scenarios))
+    kt = np.array([[score.values["k"]] for score in result.scenarios]) * result.design.points.T
+    expected = (kt * np.exp(1 - kt)) ** 2 @ result.design.weights
+    np.testing.assert_allclose(
+        [score.efficiency for score in result.scenarios], expected, rtol=5e-3
+    )

@@ -43,7 +43,8 @@ _SPARING = FitEffort(10, 10, 1, 12, 1e-5)  # Where the rival's evaluations are s
 class RivalFit:
     """Fits the rival with a given `number`. `earlier` gives its rows [J, Δ] for the runs so far.
 
-    Those are spread over the `total` effort of the new runs. The rival's values come and go as the rows of `TCriterionBackend`, which have the given `width`.
+    Those are spread over the `total` effort of the new runs. The rival's values come and go as
+    the rows of `TCriterionBackend`, which have the given `width`.
     """
 
     def __init__(
@@ -143,7 +144,8 @@ class RivalFit:
             descents.descend(effort.steps // 10, effort.precision)
             if (descents.squares[:1] < (1 - 1e-4) * before).any():
                 doubts.append(
-                    f"The fit of {self.name!r} was still improving, so T may be lower. Bound its parameters."
+                    f"The fit of {self.name!r} was still improving, so T may be lower. Bound its "
+                    "parameters."
                 )
         except BudgetSpent:
             doubts.append(CUT_SHORT)

@@ -32,6 +32,7 @@ from procdoe.methods.loop.task import Iterate, Status, Task
 from procdoe.planning.maxmin import WorstCase, exchange
 from procdoe.planning.request import Request
 from procdoe.planning.rivals.finite_problem import FiniteProblem
+from procdoe.planning.rivals.gauss_newton import GaussNewton
 from procdoe.planning.rivals.rival_fit import CUT_SHORT, RivalFit
 from procdoe.planning.rivals.rival_planner import OUT_OF_BUDGET, RivalPlanner
 from procdoe.problem.study import Study
@@ -48,7 +49,6 @@ _SHORTENING = 0.3  # From one length of the linearised step to the next.
 _ROUGH = 1e-2  # A tolerance.
 _MATCH = 1e-7  # Of the outputs' size. A rival that comes closer everywhere is the truth itself.
 _RANGE_OF_MATCH = 1e4  # The misfit of such a rival may be so many times its mean at single points.
-_FIXING = 1e5  # Times a parameter's effect: the penalty that keeps it on its bound.
 
 
 @dataclass(frozen=True)
@@ -68,9 +68,8 @@ _SPARING = _Effort(0, 0, 4, 1)
 class TSolver(RivalPlanner):
     """Finds the T-optimal weights. `earlier` gives each rival's rows for the runs so far, by its number."""
 
-    _best: (
-        WorstCase  # The design with the highest T so far. There is one once `history` has a step.
-    )
+    # The design with the highest T so far. There is one once `history` has a step.
+    _best: WorstCase
     _bounding: FiniteProblem | None = None  # The one whose certificate gave the lowest upper bound.
     _grid: Array | None = None  # The allowed candidates, if the design must keep to them.
     _upper_bound = math.inf  # Of log T.
@@ -90,13 +89,7 @@ class TSolver(RivalPlanner):
             for number in range(1, len(is_paid))
         ]
         self._starts = np.array([fit.encode(fit.space.start) for fit in self._fits])
-        # (4, rivals, width): what `_get_limits` returns.
-        self._limits = np.array(
-            [
-                [fit.encode(getattr(fit.space, name)) for fit in self._fits]
-                for name in ("lower", "upper", "scales", "is_log")
-            ]
-        )
+        self._gauss_newton = GaussNewton(self._fits)
 
     def _solve(self) -> Status:
         """Find `_best`, and return why the search ended."""
@@ -108,9 +101,8 @@ class TSolver(RivalPlanner):
                 raise InputError(OUT_OF_BUDGET) from None
             return "budget"
         except KeyboardInterrupt:
-            if (
-                not self.history
-            ):  # The points that the truth was paid for may do, if rivals are free.
+            if not self.history:
+                # The points that the truth was paid for may do, if the rivals cost nothing.
                 paid = self.runner.runners[0].list_finished_points(self._get_values(0)[None])
                 with contextlib.suppress(BudgetSpent, ProcdoeError), self.runner.allowance(0):
                     self._start(self._build_evaluator(self._starts).pool(paid).points)
@@ -149,9 +141,8 @@ class TSolver(RivalPlanner):
 
     def _iterate(self) -> Status:
         """Alternate between the best weights on the points at hand and new points."""
-        seeks_bound = (
-            not self.method.is_expensive
-        )  # An expensive method leaves the bound to `verify`.
+        # An expensive method leaves the bound to `verify`.
+        seeks_bound = not self.method.is_expensive
         gap = _ROUGH
         for number in range(_ROUNDS if seeks_bound else 2 * _METHOD_RUNS):
             # 1. The weights need to be no more precise than the points are.
@@ -171,7 +162,10 @@ class TSolver(RivalPlanner):
             # 3. A design that meets the bound must survive a wider search of the rivals' values.
             if self._best.value > upper_bound - self.tolerance:
                 self._best = self._fit(
-                    self._best.points, self._best.weights, self._best.thetas, WIDE
+                    self._best.points,
+                    self._best.weights,
+                    np.vstack([self._best.thetas, self._list_starts()]),
+                    WIDE,
                 )
                 self._add_values(self._best.thetas)
             gap = upper_bound - self._best.value
@@ -186,10 +180,7 @@ class TSolver(RivalPlanner):
         """Run the exchange method on the points at hand, until the best design is within `tolerance`."""
 
         def minimise(points: Array, weights: Array) -> WorstCase:
-            known = np.vstack(
-                [self._finite.thetas[self._finite.choose_distinct()], self._best.thetas]
-            )
-            return self._fit(points, weights, known, 1 / WIDE)
+            return self._fit(points, weights, self._list_starts(), 1 / WIDE)
 
         def redesign(added: Array) -> Iterate:
             self._add_values(added)
@@ -215,17 +206,8 @@ class TSolver(RivalPlanner):
         precision = max(_ROUGH * gap, tolerance / 3)
         found = task.solve_weights(pool, precision, None, "newton")
         found = thin_design(task.objective, pool.sensitivities, found, precision, keep_bound=False)
-
-        # Each value's factor in the certificate is a multiple of (−δ, 1), where δ is its step.
-        thetas = task.evaluator.thetas
-        factor = found.certificate.factor[:, :, 0]
-        steps = np.zeros(thetas.shape)
-        np.divide(-factor[:, :-1], factor[:, -1:], out=steps[:, 1:], where=factor[:, -1:] != 0)
-        lower, upper, _, is_log = self._get_limits(thetas)
         for length in _SHORTENING ** np.arange(self._effort.lengths):
-            with np.errstate(all="ignore"):
-                scaled = thetas * np.exp((length * steps / thetas).clip(-3, 3))
-            moved = np.where(is_log > 0, scaled, thetas + length * steps).clip(lower, upper)
+            moved = self._gauss_newton.move(task.evaluator.thetas, found.certificate, length)
             with self.runner.discard_failures():
                 self._add_values(moved, may_drop_points=False)
 
@@ -240,20 +222,13 @@ class TSolver(RivalPlanner):
     def _linearise(self, rows: Array, damping: float) -> tuple[Task, Pool]:
         """Return the task and the pool for the rivals, linearised at some `rows` of the finite set.
 
-        A step by a parameter's own size costs the share `damping` of T, which keeps steps short as in
-        Levenberg and Marquardt's method. A parameter on a bound stays there.
+        A step by a parameter's own size costs the share `damping` of T.
         """
         finite = self._finite
         rows = rows[: _MOST_LINEARISED + len(self._fits)]
         thetas = finite.thetas[rows]
         pool = Pool(finite.pool.points, finite.pool.sensitivities[rows])
-        lower, upper, scales, is_log = self._get_limits(thetas)
-        sizes = np.maximum(np.abs(thetas), scales * (1 - is_log))[:, 1:]
-        penalties = math.sqrt(damping * finite.level) / np.where(sizes > 0, sizes, 1)
-        effects = np.abs(pool.sensitivities[..., :-1]).max(axis=(1, 2))
-        seeks_bound = ((thetas <= lower) | (thetas >= upper))[:, 1:]
-        penalties += np.where(seeks_bound, _FIXING * effects, 0)
-        roots = penalties[:, :, None] * np.eye(thetas.shape[1])[:-1]
+        roots = self._gauss_newton.build_penalty(thetas, pool, damping * finite.level)
         task = self._build_task(thetas, np.hstack([finite.earlier[rows], roots]))
         task.optima = np.zeros(len(rows)) if len(rows) > 1 else None
         task.hints = pool.points
@@ -277,7 +252,7 @@ class TSolver(RivalPlanner):
         self._add_points(outcome.iterate.support.points, outcome.iterate.explored.points)
 
     def _search_space(self) -> float:
-        """Add the maxima of the variance function to the points. Return the lowest bound on log T so far."""
+        """Add the maxima of the variance function to the points. Return the least bound on log T."""
         finite = self._finite
         task = self._build_task(finite.thetas[finite.active], finite.earlier[finite.active])
         pool = Pool(finite.pool.points, finite.pool.sensitivities[finite.active])
@@ -302,9 +277,8 @@ class TSolver(RivalPlanner):
         finite = self._finite
         held = finite.pool.points[np.argsort(-finite.shares @ finite.misfits)]
         kept = drop_repeated_rows(np.vstack([points, held, *others]))
-        rows = np.argsort(finite.misfits @ finite.weights)[
-            : len(finite.active) + self._effort.values
-        ]
+        count = len(finite.active) + self._effort.values
+        rows = np.argsort(finite.misfits @ finite.weights)[:count]
         self._finite = self._pose_finite(
             finite.thetas[rows], kept[: len(points) + self._most_points]
         )
@@ -335,12 +309,12 @@ class TSolver(RivalPlanner):
         values = np.log(np.hstack(misfits) + 1e-200)
         return WorstCase(points, weights, np.vstack(thetas), values, sum(doubts, ()))
 
+    def _list_starts(self) -> Array:
+        """Return the values that a fit should start from: the least favourable, then the best design's."""
+        return np.vstack([self._finite.thetas[self._finite.choose_distinct()], self._best.thetas])
+
     def _compute_earlier_rows(self, thetas: Array) -> Array:
         return np.array([self._fits[int(row[0]) - 1].compute_earlier_rows(row) for row in thetas])
-
-    def _get_limits(self, thetas: Array) -> Array:
-        """Return the lower bounds, upper bounds, scales and `is_log` that belong to rows of values."""
-        return self._limits[:, thetas[:, 0].astype(int) - 1]
 
     def _record_best(self) -> None:
         """Add the best design's T to the history, with its bound if there is one yet."""
