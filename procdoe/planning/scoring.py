@@ -141,6 +141,9 @@ def score_plan(study: Study, plan: Design, request: Request) -> Score:
         ).raise_on_fault()
         outcome = planner.solve()
         optimum = assemble_result(planner, outcome)
+        if len(planner.evaluator.thetas) != len(sample.sensitivities):  # The ranges added some.
+            with runner.off_budget():
+                sample = planner.evaluator.sample(points)
     value = planner.task.objective.value(sample.sensitivities, efforts / efforts.sum())
     precision = predict_precision(planner, Pool(points, sample.sensitivities), runs)
     singularity = _describe_singularity(planner, precision)
