@@ -117,7 +117,8 @@ class Planner(BasePlanner):
                 "--scenarios), or give earlier data that determine the parameters."
             )
         thetas = self.evaluator.thetas
-        has_ranges = self._is_worst_case and scenarios is not None and scenarios.ranges
+        box = scenarios.ranges.transform if scenarios and scenarios.ranges else None
+        has_ranges = self._is_worst_case and box is not None and (box.upper > box.lower).any()
         try:
             self._prepare_method(thetas)
             self._limit_evaluations()

@@ -33,7 +33,9 @@ TOLERANCE = 0.005  # Of log efficiency. A smaller shortfall is not worth a furth
 BROKEN = -100  # The log efficiency of a design that breaks a limit is below this.
 _SAMPLE = 32  # The corners of the ranges that are sampled at most, and the values between them.
 _SCREENED = 128  # Further values at which each search estimates the efficiency.
+_STARTS = 24  # Of the compass search.
 _HALVINGS = 4  # Of the gaps in the sample, and of the steps of the compass search.
+_SMOOTHING = 1e-10  # Of the interpolation, which lets values of the sample coincide.
 _ROUNDING = 1e-4  # A limit is broken if it is passed by this share of its quantity's range.
 
 
@@ -56,9 +58,11 @@ class RangeSearch:
         self.has_gaps = False
         parameters = task.study.model.parameters
         self._nominal = get_values(parameters)
-        self._columns = [get_names(parameters).index(name) for name in ranges.parameter_names]
         given = ranges.transform
-        space = DesignSpace(list(map(Input, ranges.parameter_names, given.lower, given.upper)))
+        inputs = list(map(Input, ranges.parameter_names, given.lower, given.upper))
+        self._columns = [get_names(parameters).index(item.name) for item in inputs]
+        self._is_varied = given.upper > given.lower
+        space = DesignSpace(inputs)
         effort = Effort(0, 0, 0, spare=_SAMPLE * _SAMPLE // 2)
         found, _ = find_transform(space, self._measure_profiles, effort)
         self._transform = found.with_offsets(given.offsets)
@@ -70,7 +74,7 @@ class RangeSearch:
         for _ in range(_HALVINGS):
             self._landmarks = np.array(optima.sample_points(2 * _SAMPLE))
             unit, leads = self._compute_leads()
-            neighbours = KDTree(unit).query(unit, 2 * space.dimension + 1)[1]
+            neighbours = KDTree(unit).query(unit, min(2 * space.dimension + 1, len(unit)))[1]
             changes = np.abs(leads[neighbours] - leads[:, None])
             rows = np.argsort(-changes.max(axis=1))[: _SAMPLE // 2]
             self._add_optima(
@@ -82,21 +86,21 @@ class RangeSearch:
         """Return the local minima of a design's log efficiency in the ranges."""
         # 1. Interpolate the optimum's lead over the fixed design.
         unit, leads = self._compute_leads()
-        lead = RBFInterpolator(
-            unit, leads, kernel="multiquadric", epsilon=_SAMPLE / 2, smoothing=_ROUNDING
-        )
+        lead = RBFInterpolator(unit, leads, kernel="cubic", smoothing=_SMOOTHING)
 
         def estimate(unit: Array) -> Array:
             own, fixed = self._score(points, weights, self._to_thetas(unit))
-            return own - fixed - lead(unit)
+            return own - fixed - lead(unit[:, self._is_varied])
 
         # 2. Start from the values of a denser sample that are lower than their nearest neighbours.
         size = unit.shape[1]
         unit = np.unique(np.vstack([unit[: self._sample_size], self._draw(_SCREENED)]), axis=0)
         values = estimate(unit)
-        distances, neighbours = KDTree(unit).query(unit, 2 * size + 1)
+        distances, neighbours = KDTree(unit).query(unit, min(2 * size + 1, _SCREENED))
         rows = np.flatnonzero(values <= values[neighbours].min(axis=1))
-        rows = rows[np.argsort(values[rows])[:_SAMPLE]]
+        # Where the values change fast, a descent may lead much lower.
+        promises = values[rows] - np.ptp(values[neighbours[rows]], axis=1)
+        rows = rows[np.argsort(promises)[:_STARTS]]
         unit = unit[rows]
 
         # 3. Move each to the lowest of its neighbours along the axes, in ever shorter steps.

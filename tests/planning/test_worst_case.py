@@ -115,3 +115,14 @@ def test_the_efficiencies_of_many_scenarios_are_right():
     np.testing.assert_allclose(
         [score.efficiency for score in result.scenarios], expected, rtol=5e-3
     )
+
+
+@pytest.mark.parametrize("method", ["refine", "ybt"])
+@pytest.mark.parametrize("ends", [(1, 1), (1, 2)])
+@pytest.mark.slow
+def test_a_range_may_be_a_single_value(ends, method):
+    model = curve(lambda t, a, k: a * ca.exp(-k * t), 0, 3, {"a": 1, "k": 1})
+    scenarios = doe.Scenarios.from_ranges(model, {"a": (2, 2), "k": ends}, count=2)
+    result = doe.optimize(doe.Problem(model, scenarios=scenarios, robust="worst-case"), method)
+    expected = 1 if ends[1] == 1 else np.log(2) * np.e / 2
+    assert result.criterion_value == pytest.approx(expected, rel=5e-3)
