@@ -15,18 +15,20 @@ import numpy as np
 
 from procdoe.core.aliases import Array
 from procdoe.core.errors import IdentifiabilityError
+from procdoe.criteria.whitening import is_whitening_adequate
 from procdoe.evaluation.pool import Pool
 from procdoe.methods.loop import options
 from procdoe.methods.loop.task import Iterate, Iterations, Task
 from procdoe.solvers.clustering import find_clusters, merge_cluster
 from procdoe.solvers.effort import Effort
 from procdoe.solvers.search.polish import polish_design
+from procdoe.solvers.search.proposals import mutate
 from procdoe.solvers.search.variance import SEARCH_RESOLUTION, find_peaks, screen_space
 from procdoe.solvers.weights.solver import WeightSolution
 from procdoe.solvers.weights.thinning import thin_design
 
 _PATIENCE = 8  # Iterations without progress, after which the method has stalled.
-_MOST_KEPT = 50_000  # Screened points.
+_MOST_KEPT = 50_000  # Spare points that are screened for a parameter which has not shown.
 _NEW_PEAK = 1e-3  # A smaller rise of the upper bound is a known peak, climbed a little higher.
 _CLOSE = 0.01  # In the unit cube. Such points may stand for one.
 _TRACE_WEIGHT = 1e-3  # A lighter point only makes up for the others' being slightly off.
@@ -39,10 +41,10 @@ class RefineOptions(options.WeightSolverOptions):
     """The options of `refine`. Those that are None follow the task's effort."""
 
     max_iterations: int = options.count(100)
-    screening_points: int | None = options.count(None, least=4, most=_MOST_KEPT)
-    starts: int | None = options.count(None, most=100)
+    screening_points: int | None = options.count(None, least=4, most=10**6)
+    starts: int | None = options.count(None, most=1000)
     search_steps: int = options.count(60)
-    final_search_factor: int = options.count(4, most=32)
+    final_search_factor: int = options.count(4, most=1000)
 
 
 def refine(task: Task, settings: RefineOptions) -> Iterations:
@@ -55,14 +57,14 @@ def refine(task: Task, settings: RefineOptions) -> Iterations:
         settings.search_steps,
         usual.spare,
     )
-    quick = Effort(0, usual.starts, usual.steps // 3 + 1, usual.spare)
+    quick = Effort(0, usual.starts, usual.steps // 3 + 1, usual.spare // 2)
     thorough = usual.scale(settings.final_search_factor)
 
-    # 1. Screen the space, and weight those points. Their first ascents need no polished design.
+    # 1. Screen the space, and weight those points.
     restricted = _RestrictedProblem(task, settings, _screen(task, usual))
     yield restricted.get_iterate()
-    _, gap = restricted.search(quick)
 
+    gap = math.inf
     smallest_gap = math.inf
     highest_value = -math.inf
     idle = 0
@@ -110,16 +112,29 @@ def _screen(task: Task, effort: Effort) -> Pool:
     evaluator = task.evaluator
 
     def screen(hints: Array, count: float) -> Pool:
-        count = max(min(count, _MOST_KEPT, evaluator.affordable() / 3), 1)
+        count = max(min(count, evaluator.affordable() / 3), 1)
         return screen_space(evaluator, hints, int(count), effort, task.rng)
 
     pool = screen(task.hints, max(effort.points, min(effort.spare // 8, 2000)))
     try:
         task.set_up_objective(pool)
     except IdentifiabilityError:  # Perhaps only a small part of the space shows some parameter.
-        pool += screen(task.hints[:0], 8 * effort.points + task.effort.spare)
+        pool += screen(task.hints[:0], 8 * effort.points + min(task.effort.spare, _MOST_KEPT))
+        pool = _add_neighbours(task, pool)
         task.set_up_objective(pool)
     return pool
+
+
+def _add_neighbours(task: Task, pool: Pool) -> Pool:
+    """Add mutants of the points at which a parameter has its largest effect.
+
+    A point that dwarfs all others shows those parameters only in one combination. Its neighbours
+    tell them apart.
+    """
+    largest = np.abs(pool.sensitivities).max(axis=(0, 2)).argmax(axis=0)
+    count = int(min(task.effort.points, task.evaluator.affordable() / 3))
+    mutants = mutate(task.space, task.rng.choice(pool.points[largest], count), task.rng)
+    return pool + task.evaluator.pool(mutants[task.space.contains(mutants)])
 
 
 class _RestrictedProblem:
@@ -144,9 +159,12 @@ class _RestrictedProblem:
         task = self._task
         certificate = self._found.certificate
         support = self._pool.points[self._found.rows]
-        self._pool += find_peaks(
+        peaks = find_peaks(
             task.evaluator, certificate, support, self._pool, effort, task.rng, self._loss
         )
+        if peaks and not is_whitening_adequate(task.objective.whitening, peaks.sensitivities):
+            peaks = _add_neighbours(task, peaks)
+        self._pool += peaks
         upper_bound = certificate.upper_bound(certificate.variance(self._pool.sensitivities).max())
         iterate = Iterate.of(self._pool, self._found, upper_bound=upper_bound)
         return iterate, upper_bound - iterate.value
@@ -160,7 +178,8 @@ class _RestrictedProblem:
         # A point that is off by ε costs ε² of efficiency, but ε of the bound.
         precision = max(2 * self._loss, _SPARE**2 * min(gap, _SPARE))
         tolerance = max(precision**2, 1e-7 if task.objective.has_kinks else 1e-13)
-        if not self._merge(tolerance):
+        # Near the end, even a very light point may matter to the bound.
+        if gap < _NEW_PEAK or not self._merge(tolerance):
             self._move(self._pool[self._found.rows], self._found.weights, tolerance)
         self._thin()
         if task.objective.is_regular:
