@@ -86,7 +86,9 @@ class RangeSearch:
         """Return the local minima of a design's log efficiency in the ranges."""
         # 1. Interpolate the optimum's lead over the fixed design.
         unit, leads = self._compute_leads()
-        lead = RBFInterpolator(unit, leads, kernel="cubic", smoothing=_SMOOTHING)
+        lead = RBFInterpolator(
+            unit[:, self._is_varied], leads, kernel="cubic", smoothing=_SMOOTHING
+        )
 
         def estimate(unit: Array) -> Array:
             own, fixed = self._score(points, weights, self._to_thetas(unit))
