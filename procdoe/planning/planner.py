@@ -29,7 +29,7 @@ from procdoe.methods.loop.task import Iterate, Task
 from procdoe.planning.base_planner import BasePlanner
 from procdoe.planning.choice import METHODS, SCENARIO_ROUNDS, compute_default_budget
 from procdoe.planning.local_optima import LocalOptima, estimate_design
-from procdoe.planning.maxmin import exchange
+from procdoe.planning.maxmin import WorstCase, exchange
 from procdoe.planning.request import Request
 from procdoe.planning.signature import compute_signature
 from procdoe.planning.worst_case import BROKEN, TOLERANCE, RangeSearch
@@ -294,18 +294,18 @@ class Planner(BasePlanner):
                 self.round_to_runs(self._outcome)[0] if stage == "runs" else self._outcome.iterate
             )
 
-        # Rough designs find most of the values. Whole runs have weak spots of their own.
-        for stage in ("rough", "weights", "runs")[: 3 if self.request.effort else 2]:
-            if stage == "weights" and self._optima.may_estimate:
-                self._find_weights(self.evaluator.thetas)
-            *_, worst = exchange(
-                functools.partial(redesign, stage),
-                search.minimise,
-                thetas[:0],
-                TOLERANCE,
-                _MOST_ROUNDS,
-            )
-        shortfall = worst.value - redesign(stage, thetas[:0]).value
+        def settle(stage: str) -> WorstCase:
+            design = functools.partial(redesign, stage)
+            return list(exchange(design, search.minimise, thetas[:0], TOLERANCE, _MOST_ROUNDS))[-1]
+
+        # Rough designs find the values cheaply. Only then is the method worth its time.
+        if self._optima.may_estimate:
+            settle("rough")
+            self._find_weights(self.evaluator.thetas)
+        worst = settle("weights")
+        if self.request.effort:  # Whole runs have weak spots of their own.
+            worst = settle("runs")
+        shortfall = worst.value - redesign("runs", thetas[:0]).value
         self.range_share = math.exp(min(shortfall, 0))
         if shortfall < -TOLERANCE:
             found = f"the efficiency falls to {math.exp(worst.value):.3g}"

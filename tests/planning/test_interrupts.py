@@ -47,3 +47,9 @@ def test_ctrl_c_gives_a_design(name, runs):
         assert result.status == "interrupted" or "cut short" in " ".join(result.notes)
         assert np.isfinite(result.criterion_value)
         assert all(0 < score.efficiency <= 1 for score in result.scenarios)
+
+
+@pytest.mark.parametrize("budget", [8, 12])
+def test_a_small_budget_does_not_end_in_the_search_for_the_scales(budget):
+    result = doe.optimize(enzyme(rate, BOX), budget=budget)
+    assert result.evaluations <= budget

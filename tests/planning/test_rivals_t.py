@@ -400,3 +400,13 @@ def test_a_rival_with_a_kink():
     shapes, y = np.minimum(x, corners[:, None]), truth.simulate(x)[:, 0] / 0.05
     least = (weights @ y**2 - (shapes @ (weights * y)) ** 2 / (shapes**2 @ weights)).min()
     assert result.converged and result.criterion_value == pytest.approx(least, rel=1e-3)
+
+
+@pytest.mark.endurance
+def test_the_rate_of_success_over_random_rivals():
+    successes = []
+    for seed in range(100, 130):
+        result = doe.optimize((pair := random_pair(seed)).problem, seed=seed)
+        least = closest(pair, result.design.points[:, 0], result.design.weights)[0]
+        successes.append(result.converged and result.criterion_value < 1.001 * least)
+    assert np.mean(successes) >= 0.95

@@ -42,7 +42,9 @@ from procdoe.solvers.weights.thinning import thin_design
 WIDE = 4  # The breadth of the fit that a result rests on. Those on the way have its inverse.
 _ROUNDS = 25  # Of new points, and of the exchange method on the same points.
 _METHOD_RUNS = 2  # The first rounds, in which the design method gives the new points.
-_PRECISE_ROUNDS = 4  # After these rounds, a default tolerance that is still not met becomes rough.
+_PRECISE_ROUNDS = (
+    4  # After these rounds, a default tolerance becomes rough if the gap closes slowly.
+)
 _POINTS = 200  # The first points of a cheap model. Twice as many are kept.
 _MOST_LINEARISED = 6  # Values, beside one for each rival.
 _SHORTENING = 0.3  # From one length of the linearised step to the next.
@@ -148,8 +150,8 @@ class TSolver(RivalPlanner):
             # 1. The weights need to be no more precise than the points are.
             if not self._is_matched():
                 self._exchange(max(self.tolerance, min(gap, _ROUGH)) / 5)
-                gap = 0
                 if number < _METHOD_RUNS:
+                    gap = 0
                     self._run_on_linearised(1 / (1 + number))
                     continue
 
@@ -168,9 +170,11 @@ class TSolver(RivalPlanner):
                     WIDE,
                 )
                 self._add_values(self._best.thetas)
+            last_gap = gap
             gap = upper_bound - self._best.value
             self._record_best()
-            if number > _PRECISE_ROUNDS and self.request.tolerance is None and gap > self.tolerance:
+            is_slow = number > _PRECISE_ROUNDS and gap > max(self.tolerance, last_gap / 2)
+            if is_slow and self.request.tolerance is None:
                 self.tolerance = _ROUGH
             if gap < self.tolerance:
                 return "converged" if seeks_bound else "settled"
