@@ -7,6 +7,8 @@ differed becomes the transform's offset. This is a heuristic: it misses what sho
 inputs are in other decades than the anchors have.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from procdoe.core.aliases import Array
@@ -32,6 +34,21 @@ def find_transform(
     on no seed, so a journal can supply it. New points take at most a third of the budget that the
     journal's points leave. If that is too little, the lines end early or do not start.
     """
+    stored = evaluator.runner.list_stored_points(evaluator.thetas)
+    return probe_scales(space, evaluator.measure, effort, stored, evaluator.affordable())
+
+
+def probe_scales(
+    space: DesignSpace,
+    measure: Callable[[Array], Array],
+    effort: Effort,
+    stored: Array,
+    budget: float,
+) -> tuple[Transform, Array]:
+    """Do as `find_transform` does, for any box, such as that of the parameters' ranges.
+
+    `measure` returns the sensitivities (n, any, parameters) at some points, with NaN where it fails.
+    """
     transform = Transform.for_bounds(space.lower, space.upper)
     # The pieces of a control move together, and so do sampling times.
     groups = np.diag(space.sliding)
@@ -43,8 +60,6 @@ def find_transform(
     sides, members = np.nonzero(is_open @ groups.T)
     if not len(sides):
         return transform, np.zeros((0, space.dimension))
-    stored = evaluator.runner.list_stored_points(evaluator.thetas)
-    budget = evaluator.affordable()
     most = max(budget - len(stored), 0) / 3
 
     def is_affordable(points: Array) -> bool:
@@ -57,7 +72,7 @@ def find_transform(
     evaluated = draw_points(space.with_transform(transform), count, np.random.default_rng(0))
     if not is_affordable(evaluated):
         return transform, evaluated[:0]
-    sizes = np.nan_to_num(np.abs(evaluator.measure(evaluated)).max(axis=1))
+    sizes = np.nan_to_num(np.abs(measure(evaluated)).max(axis=1))
     largest = sizes.max(axis=0, initial=0)
     if not largest.any():
         return transform, evaluated
@@ -81,7 +96,7 @@ def find_transform(
         if not is_affordable(extended):
             break
         evaluated = extended
-        answers = evaluator.measure(points[is_allowed])
+        answers = measure(points[is_allowed])
         found = np.full((len(lines), *answers.shape[1:]), np.nan)
         found[is_allowed] = answers
         largest = np.fmax(largest, np.nan_to_num(np.abs(found)).max(axis=(0, 1), initial=0))
