@@ -1,16 +1,14 @@
 """What all planners share: the choice of a method, the tasks for it, and the record of its run."""
 
-import contextlib
 import dataclasses
 from typing import Any
 
 import numpy as np
 
 from procdoe.core.aliases import Array
-from procdoe.core.transform import Transform
 from procdoe.core.versions import get_versions
 from procdoe.evaluation.evaluator import Evaluator
-from procdoe.evaluation.runner import BudgetSpent, Runner
+from procdoe.evaluation.runner import Runner
 from procdoe.methods.loop.task import Iterate, Task
 from procdoe.planning.choice import METHODS, choose_method, choose_transform
 from procdoe.planning.effort import choose_effort
@@ -98,13 +96,7 @@ class BasePlanner:
         self.tolerance = self.request.tolerance or self.method.tolerance(evaluator.shape[2])
         if self.method.is_expensive:
             self.runner.treat_as_expensive()
-        if not self.method.searches or self.study.candidates is not None:
-            return
-        # The bounds alone choose the transform, if asking the model would take half of the budget.
-        space = self.study.space
-        space = space.with_transform(Transform.for_bounds(space.lower, space.upper))
-        self._posed = dataclasses.replace(self._posed, space=space)
-        with contextlib.suppress(BudgetSpent), self.runner.allowance(self.runner.remaining // 2):
+        if self.method.searches and self.study.candidates is None:
             self._posed, probed = choose_transform(self._posed, evaluator)
             if self.runner.is_expensive:  # They are paid for.
                 self._hints = np.vstack([self._hints, probed])

@@ -27,7 +27,7 @@ from procdoe.methods.loop.task import Task
 from procdoe.planning.local_optima import LocalOptima
 from procdoe.planning.maxmin import WorstCase
 from procdoe.solvers.effort import Effort
-from procdoe.solvers.search.scales import find_transform
+from procdoe.solvers.search.scales import probe_scales
 
 TOLERANCE = 0.005  # Of log efficiency. A smaller shortfall is not worth a further scenario.
 BROKEN = -100  # The log efficiency of a design that breaks a limit is below this.
@@ -64,7 +64,9 @@ class RangeSearch:
         self._is_varied = given.upper > given.lower
         space = DesignSpace(inputs)
         effort = Effort(0, 0, 0, spare=_SAMPLE * _SAMPLE // 2)
-        found, _ = find_transform(space, self._measure_profiles, effort)
+        found, _ = probe_scales(
+            space, self._measure_profiles, effort, np.zeros((0, len(inputs))), np.inf
+        )
         self._transform = found.with_offsets(given.offsets)
 
         corners = space.to_unit(space.corners(_SAMPLE, task.rng))
