@@ -1,23 +1,27 @@
-"""What every search for a design keeps track of: its method, its history and its notes."""
+"""What all planners share: the choice of a method, the tasks for it, and the record of its run."""
 
 import dataclasses
-from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
+
+from procdoe.core.aliases import Array
 from procdoe.core.versions import get_versions
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.runner import Runner
-from procdoe.methods.loop.task import Iterate
-from procdoe.planning.choice import METHODS, choose_method
+from procdoe.methods.loop.task import Iterate, Task
+from procdoe.planning.choice import METHODS, choose_method, choose_transform
+from procdoe.planning.effort import choose_effort
 from procdoe.planning.request import Request
 from procdoe.planning.result import Step
+from procdoe.planning.whole_runs import in_whole_runs
 from procdoe.problem.study import Study
 
 
-class SearchLog(ABC):
+class BasePlanner:
     """The base of the planners, for parameter precision and for telling rivals apart.
 
-    A subclass sets `runner`, which callers use in a `with` block. It calls `_choose_method` before
+    A subclass sets `runner`, which callers use in a `with` block. It calls `_prepare_method` before
     it searches, which sets `method_name`, `method`, the method's `settings` and the `tolerance`.
     """
 
@@ -28,14 +32,13 @@ class SearchLog(ABC):
         self.request = request
         self.history: list[Step] = []
         self.notes: list[str] = []
-
-    @abstractmethod
-    def to_criterion_value(self, value: float) -> float:
-        """Convert a design's log information to the criterion value that users see."""
+        self._posed = (
+            study  # As the methods see it. Its space has the transform that they search in.
+        )
+        self._hints = np.zeros((0, study.space.dimension))  # Points that a method should try early.
 
     def collect_run_fields(self) -> dict[str, Any]:
         """Return the fields of a Result that say how it was found."""
-        request = self.request
         runner = self.runner
         # Tuples become lists, as which they would come back from a saved result.
         settings = {
@@ -43,7 +46,7 @@ class SearchLog(ABC):
             for name, value in vars(self.settings).items()
         }
         asked = {
-            name: getattr(request, name) for name in ("method", "budget", "runs", "total_cost")
+            name: getattr(self.request, name) for name in ("method", "budget", "runs", "total_cost")
         }
         return {
             "method": self.method_name,
@@ -55,7 +58,7 @@ class SearchLog(ABC):
             "seconds": runner.stopwatch.seconds(),
             "history": tuple(self.history),
             "name": self.study.name,
-            "seed": request.seed,
+            "seed": self.request.seed,
             "options": {
                 **asked,
                 "tolerance": self.tolerance,
@@ -81,22 +84,63 @@ class SearchLog(ABC):
             self.study.is_enumerated and not self.runner.is_expensive
         )
 
-    def _choose_method(self, study: Study, evaluator: Evaluator) -> None:
-        """Resolve "auto", and set the method with its options and its tolerance."""
+    def _prepare_method(self, thetas: Array) -> None:
+        """Resolve "auto", and set the method with its options, its tolerance and its transform."""
+        evaluator = self._build_evaluator(thetas)
         self.method_name = self.request.method
         if self.method_name == "auto":
-            self.method_name, reason = choose_method(study, evaluator)
+            self.method_name, reason = choose_method(self._posed, evaluator)
             self.notes.append(f"Method {self.method_name} was chosen because {reason}.")
         self.method = METHODS[self.method_name]
         self.settings = self.method.options.parse(self.request.options, self.method_name)
         self.tolerance = self.request.tolerance or self.method.tolerance(evaluator.shape[2])
+        if self.method.is_expensive:
+            self.runner.treat_as_expensive()
+        if self.method.searches and self.study.candidates is None:
+            self._posed, probed = choose_transform(self._posed, evaluator)
+            if self.runner.is_expensive:  # They are paid for.
+                self._hints = np.vstack([self._hints, probed])
 
-    def _record_step(self, iterate: Iterate) -> None:
-        """Add an iteration to the history, and report it."""
-        value = self.to_criterion_value(iterate.value)
-        self.history.append(
-            Step(len(self.history) + 1, self.runner.evaluations, value, iterate.bound)
+    def _build_evaluator(self, thetas: Array) -> Evaluator:
+        return Evaluator(self._posed, self.runner, thetas, per_cost=self.request.runs is None)
+
+    def _build_task(self, thetas: Array, roots: Array) -> Task:
+        """Return the task for the equally probable scenarios `thetas` (scenarios, parameters).
+
+        `roots` holds each one's R, such that RᵀR is known already for each unit of effort.
+        """
+        evaluator = self._build_evaluator(thetas)
+        return Task(
+            self._posed,
+            evaluator,
+            roots,
+            np.full(len(thetas), 1 / len(thetas)),
+            self.request.seed,
+            self.tolerance,
+            choose_effort(evaluator),
+            self._hints,
         )
+
+    def _plan_runs(
+        self, task: Task, iterate: Iterate, is_interrupted: bool
+    ) -> tuple[Iterate, Array]:
+        """Return the requested whole runs as a weighted design, and their numbers.
+
+        After Ctrl-C the points stay where they are, and a slow model is not called again.
+        """
+        assert self.request.effort
+        may_round = not (is_interrupted and self.runner.is_expensive)
+        return in_whole_runs(
+            task,
+            iterate,
+            self.request.effort,
+            self._moves_points and not is_interrupted,
+            self._rounds_settings and may_round,
+        )
+
+    def _record_step(self, value: float, bound: float | None) -> None:
+        """Add an iteration with this criterion value and this bound to the history, and report it."""
+        self.history.append(Step(len(self.history) + 1, self.runner.evaluations, value, bound))
         self._report_progress()
 
     def _report_progress(self) -> None:
