@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from procdoe.core.aliases import Array
-from procdoe.core.errors import IdentifiabilityError
+from procdoe.core.errors import IdentifiabilityError, ModelError
 from procdoe.criteria.whitening import is_whitening_adequate
 from procdoe.evaluation.pool import Pool
 from procdoe.methods.loop import options
@@ -33,7 +33,6 @@ _NEW_PEAK = 1e-3  # A smaller rise of the upper bound is a known peak, climbed a
 _CLOSE = 0.01  # In the unit cube. Such points may stand for one.
 _TRACE_WEIGHT = 1e-3  # A lighter point only makes up for the others' being slightly off.
 _SPARE = 0.1  # The share of the tolerance that may be lost to fewer points, or to an inexact peak.
-_HOPELESS = 0.1  # New weights will not make up for a greater loss, and the points may be singular.
 
 
 @dataclass(frozen=True)
@@ -72,6 +71,7 @@ def refine(task: Task, settings: RefineOptions) -> Iterations:
         # 2. Solve the restricted problem, and optimise its points and weights together.
         restricted.solve(gap)
         restricted.polish(gap)
+        is_rough = gap > _NEW_PEAK
 
         # 3. Search for the maxima of d.
         iterate, gap = restricted.search(quick)
@@ -83,9 +83,11 @@ def refine(task: Task, settings: RefineOptions) -> Iterations:
         highest_value = max(iterate.value, highest_value)
         is_last = idle >= _PATIENCE or iteration == settings.max_iterations
 
-        # 4. A bound must survive a thorough search. If it does not, the next one is twice as wide.
+        # 4. A bound must survive a thorough search.
         if (task.has_converged(iterate) or is_last) and not task.is_reference:
             yield iterate
+            if is_rough:
+                restricted.polish(0)
             iterate, wider_gap = restricted.search(thorough)
             if wider_gap <= gap + max(_NEW_PEAK, task.tolerance):
                 least = iterate.value + min(SEARCH_RESOLUTION, _SPARE * task.tolerance)
@@ -96,8 +98,6 @@ def refine(task: Task, settings: RefineOptions) -> Iterations:
                     "There is no bound, since the final search kept finding new peaks, and may have "
                     "missed more. Try another seed, or raise `final_search_factor`."
                 )
-            elif thorough.starts < 16 * usual.starts:
-                thorough = thorough.scale(2)
             gap = wider_gap
         yield iterate
         if task.has_converged(iterate):
@@ -216,15 +216,15 @@ class _RestrictedProblem:
         """
         task = self._task
         steps = 2 * self._settings.search_steps
-        moved, weights = polish_design(
+        moved = polish_design(
             task.evaluator, task.objective, support, weights, steps=steps, tolerance=tolerance
         )
         first_row = len(self._pool)
         self._pool += moved
-        value = task.objective.value(moved.sensitivities, weights / weights.sum())
-        if value < self._found.value - _HOPELESS:
+        try:
+            found = self._solve_weights(moved)
+        except ModelError:  # The points are singular.
             return False
-        found = self._solve_weights(moved)
         if found.value < self._found.value - self._loss:
             return False
         self._found = dataclasses.replace(found, rows=first_row + found.rows)

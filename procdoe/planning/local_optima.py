@@ -102,5 +102,5 @@ def estimate_design(task: Task) -> Iterate | None:
     tolerance = _PRECISION / _POLISH_STEPS
     support += polish_design(
         task.evaluator, objective, support, found.weights, steps=_POLISH_STEPS, tolerance=tolerance
-    )[0]
+    )
     return Iterate.of(support, task.solve_weights(support, _PRECISION / 4))

@@ -127,9 +127,9 @@ def _search_plans(task: Task, iterate: Iterate, total: float, move_points: bool)
 
     # 3. Move the points. Few runs can do well in very different ways, so several plans are tried.
     plans.sort(key=lambda plan: plan.value)
-    distinct = {round(plan.value, 3): plan for plan in plans}
+    distinct = {round(plan.value, 3): plan for plan in plans if np.isfinite(plan.value)}
     for plan in list(distinct.values())[::-1][: int(1 + 5 * share) * move_points]:
-        moved, _ = polish_design(
+        moved = polish_design(
             evaluator, objective, plan.support, plan.runs, steps=100, tolerance=1e-8, total=total
         )
         yield Plan.of(task, moved, plan.runs, total)

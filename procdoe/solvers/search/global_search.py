@@ -61,7 +61,11 @@ def maximise(
     total = effort.points + effort.spare
     most_mutants = _MUTANTS_PER_INPUT * space.dimension
     mutant_count = min(total // 3, 2 * most_mutants * len(seeds))
-    draw_count = total - 2 * mutant_count if effort.points else 0
+    start_count = len(seeds) + effort.starts
+    offspring = min(effort.spare // (3 * _GENERATIONS * start_count), most_mutants)
+    draw_count = (
+        total - mutant_count - _GENERATIONS * start_count * offspring if effort.points else 0
+    )
 
     # 1. Screen.
     parts = 1 + draw_count * space.dimension // _NUMBERS_PER_DRAW
@@ -76,8 +80,7 @@ def maximise(
         points, values = _keep_best_of_cells(space, points, values, cell_count)
 
     # 2. Choose the starts, 3. evolve them, and 4. ascend.
-    rows = _rank_starts(space.to_unit(points), values)[: len(seeds) + effort.starts]
-    offspring = min(effort.spare // (3 * _GENERATIONS * (len(seeds) + effort.starts)), most_mutants)
+    rows = _rank_starts(space.to_unit(points), values)[:start_count]
     evolved, _ = _evolve(problem, points[rows], values[rows], offspring, rng)
     # A mutant that breaks a limit has no height, but may lead to a maximum on that limit.
     outside = new[np.isinf(heights)][: effort.starts]

@@ -36,17 +36,17 @@ def polish_design(
     steps: int,
     tolerance: float,
     total: float | None = None,
-) -> tuple[Pool, Array]:
-    """Move a design towards a local optimum, and return its points in their order, and its amounts.
+) -> Pool:
+    """Move a design towards a local optimum, and return its points in their order.
 
-    Without `total`, the `amounts` (n,) are weights. They move too, and may lose their sum. With it
+    Without `total`, the `amounts` (n,) are weights. They move too, but are not returned. With it
     they are runs, whose costs may add up to `total`. Each ascent takes `steps` evaluations at most,
     and ends when it expects to gain less than `tolerance` of log efficiency.
     """
     space = evaluator.space
     count = len(support)
     if not space.sliding.any():
-        return support, amounts
+        return support
     group_count = 1
     if space.constrained or evaluator.is_limited or (total and evaluator.cost):
         group_count = min(1 + count * space.sliding.sum() // _MAX_CONSTRAINED_COORDINATES, count)
@@ -69,7 +69,7 @@ def polish_design(
         moved = rows[is_allowed][sample.usable]
         design.points[moved] = sample.pool.points
         design.sensitivities[:, moved] = sample.pool.sensitivities
-    return design, amounts
+    return design
 
 
 @dataclass(frozen=True)
