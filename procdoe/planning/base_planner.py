@@ -12,9 +12,9 @@ from procdoe.evaluation.runner import Runner
 from procdoe.methods.loop.task import Iterate, Task
 from procdoe.planning.choice import METHODS, choose_method, choose_transform
 from procdoe.planning.effort import choose_effort
+from procdoe.planning.exact_design import find_exact_design
 from procdoe.planning.request import Request
 from procdoe.planning.result import Step
-from procdoe.planning.whole_runs import in_whole_runs
 from procdoe.problem.study import Study
 
 
@@ -130,7 +130,7 @@ class BasePlanner:
         """
         assert self.request.effort
         may_round = not (is_interrupted and self.runner.is_expensive)
-        return in_whole_runs(
+        return find_exact_design(
             task,
             iterate,
             self.request.effort,

@@ -29,7 +29,7 @@ def choose_effort(evaluator: Evaluator, is_expensive: bool | None = None) -> Eff
     scenarios, _, parameters = evaluator.shape
     projection = _PROJECTION_WORK * space.constrained * (1 if space.slacks.is_linear else 3)
     affordable = evaluator.affordable() / 4
-    quick = _SEARCH_WORK * math.sqrt(scenarios) / (evaluator.work + projection)
+    quick = _SEARCH_WORK * math.cbrt(scenarios) / (evaluator.work + projection)
     dense = max(_DENSE_PLANE / inputs, _DENSE_LINE) if inputs > 1 else _DENSE_LINE
     spare = min(quick, dense, affordable)
     # An ascent costs about a hundred evaluations, and more with the gradients of limits.

@@ -15,10 +15,10 @@ from procdoe.evaluation.runner import BudgetSpent
 from procdoe.methods.loop.driver import Outcome
 from procdoe.methods.loop.task import Iterate, Status, Task
 from procdoe.planning.designing import build_evidence
-from procdoe.planning.dialling import Plan, dialled
 from procdoe.planning.request import Request
 from procdoe.planning.result import Result
 from procdoe.planning.rivals.rival_planner import RivalPlanner
+from procdoe.planning.rounding import Plan, round_settings
 from procdoe.problem.study import Study
 
 MOST_RUNS = 100
@@ -164,7 +164,7 @@ class RunSequence(RivalPlanner):
             task.objective.value(best.sensitivities, task.evaluator.costs(best.points) / left),
         )
         try:
-            return dialled(task, run, left) if self._rounds_settings else run
+            return round_settings(task, run, left) if self._rounds_settings else run
         except BudgetSpent:
             return run
 

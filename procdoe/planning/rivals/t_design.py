@@ -15,6 +15,7 @@ from procdoe.evaluation.runner import BudgetSpent
 from procdoe.methods.loop.task import Basis, Iterate, Status
 from procdoe.planning.designing import VERIFY_NOTE, build_evidence
 from procdoe.planning.effort import count_verification_cost
+from procdoe.planning.exact_design import TooFewRuns
 from procdoe.planning.maxmin import WorstCase, exchange
 from procdoe.planning.result import Result, RivalScore
 from procdoe.planning.rivals.power import find_runs_needed
@@ -22,7 +23,6 @@ from procdoe.planning.rivals.rival_fit import CUT_SHORT, RivalFit
 from procdoe.planning.rivals.rival_planner import OUT_OF_BUDGET
 from procdoe.planning.rivals.t_solver import WIDE, TSolver
 from procdoe.planning.scoring import describe_violations
-from procdoe.planning.whole_runs import TooFewRuns
 from procdoe.solvers.search.variance import SEARCH_RESOLUTION
 
 _MOST_PLANS = 6

@@ -42,7 +42,7 @@ class Plan:
         return cls(support, runs, task.objective.value(support.sensitivities, weights))
 
 
-def dialled(task: Task, plan: Plan, total: float) -> Plan:
+def round_settings(task: Task, plan: Plan, total: float) -> Plan:
     """Return the plan with round settings. Inputs with levels or a resolution stay as they are."""
     space = task.space
     pool = plan.support

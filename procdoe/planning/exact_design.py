@@ -20,8 +20,8 @@ from procdoe.core.errors import InputError
 from procdoe.evaluation.pool import Pool
 from procdoe.evaluation.runner import BudgetSpent
 from procdoe.methods.loop.task import Iterate, Task
-from procdoe.planning.dialling import Plan, dialled
 from procdoe.planning.request import MOST_RUNS
+from procdoe.planning.rounding import Plan, round_settings
 from procdoe.solvers.exchange import (
     AFFORDABLE,
     EMPTY,
@@ -32,7 +32,7 @@ from procdoe.solvers.search.polish import polish_design
 
 _LARGEST_POOL = 1000  # So many points of the highest variance take part, and half as many others.
 _MOST_EXCHANGED = 64  # Runs. Of more, the rest stay where rounding has put them.
-_SCORING_WORK = 1e9  # The multiplications for scoring all trials.
+_SCORING_WORK = 2e9  # The multiplications for scoring all trials.
 # In log efficiency: what each distinct experiment must gain, and a loss that is worth the full effort.
 _NEGLIGIBLE = 1e-5
 _COSTLY_ROUNDING = 0.03
@@ -42,13 +42,13 @@ class TooFewRuns(InputError):
     """No plan of so few runs determines what the criterion asks for."""
 
 
-def in_whole_runs(
-    task: Task, iterate: Iterate, total: float, move_points: bool, dial: bool
+def find_exact_design(
+    task: Task, iterate: Iterate, total: float, move_points: bool, is_rounded: bool
 ) -> tuple[Iterate, Array]:
     """Return the best plan found that costs at most `total`, as a weighted design, and its runs.
 
     Without a cost function, `total` is the number of runs. With `move_points`, runs may leave the points
-    that the method has evaluated. With `dial`, their settings are rounded. Ctrl-C keeps the best so far.
+    that the method has evaluated. If `is_rounded`, their settings are rounded. Ctrl-C keeps the best so far.
     """
     plans: list[Plan] = []
     try:
@@ -60,9 +60,9 @@ def in_whole_runs(
         task.notes.append("The search for the best whole runs was cut short.")
     plan = max(plans, key=lambda plan: plan.value - _NEGLIGIBLE * len(plan.runs))
     _require_enough_runs(task, plan)
-    if dial:
+    if is_rounded:
         with task.time_section("search"), contextlib.suppress(KeyboardInterrupt):
-            plan = dialled(task, plan, total)
+            plan = round_settings(task, plan, total)
     weights = plan.runs * task.evaluator.costs(plan.support.points) / total
     exact = dataclasses.replace(iterate, support=plan.support, weights=weights, value=plan.value)
     if exact.upper_bound is not None:  # Moving the runs may have met a peak that the search missed.
