@@ -48,7 +48,8 @@ def find_exact_design(
     """Return the best plan found that costs at most `total`, as a weighted design, and its runs.
 
     Without a cost function, `total` is the number of runs. With `move_points`, runs may leave the points
-    that the method has evaluated. If `is_rounded`, their settings are rounded. Ctrl-C keeps the best so far.
+    that the method has evaluated. If `is_rounded`, their settings are rounded. Ctrl-C keeps the best
+    plan so far.
     """
     plans: list[Plan] = []
     try:

@@ -28,9 +28,12 @@ _MOST_PASSES = 20
 _USUAL_PASSES = (
     16  # Of all rounds together. The plans in lockstep are so few that this is affordable.
 )
-_CONFIRMATIONS = 8  # The search ends once so many random plans have led to the best one.
+# The search ends once so many random plans have led to the best one.
+_CONFIRMATIONS = 8
 _KNOWN_TRIALS = 8  # The fewest known experiments that a run tries in one pass.
-_RIDGE = 1e-9  # Keeps plans that are still singular comparable by their rank.
+# Keeps plans that are still singular comparable by their rank. A determinant's inverse is updated
+# through such plans, which takes a thousand times as much.
+_RIDGE = 1e-9
 # In log efficiency: the least gain of one exchange, and that which is worth a further pass.
 _LEAST_GAIN = 1e-7
 _WORTH_A_PASS = 1e-3
@@ -118,7 +121,8 @@ class CoordinateExchange:
                 highest = values.max()
                 pool, best = _drop_unused(found, known, plans[order[0]])
             from_random = np.append(from_random, values[1::2])
-            if highest >= enough or (from_random > highest - _WORTH_A_PASS).sum() >= _CONFIRMATIONS:
+            confirmations = (from_random > highest - _WORTH_A_PASS).sum()
+            if highest >= enough or confirmations >= _CONFIRMATIONS:
                 return
 
     def _compute_shares(self, pool: Pool) -> Array:
@@ -136,13 +140,21 @@ class CoordinateExchange:
         known = len(pool)
         values = np.full(len(plans), -np.inf)
         active = np.arange(len(plans))
+        # By their gain alone, dear runs would take all the money. So money first has a price, up to
+        # its worth at the optimum, and only the last passes spend what is left.
+        prices = np.linspace(0.9, 0, len(plans)) * bool(self._evaluator.cost)
         for _ in range(_MOST_PASSES):
             pool, trials = self._add_trials(pool, plans[active])
-            plans[active], reached = self._exchange_runs(pool, plans[active], trials, known)
+            plans[active], reached = self._exchange_runs(
+                pool, plans[active], trials, known, prices[active]
+            )
             self._steps_left -= plans[active].size
             gains = reached - values[active]
             values[active] = reached
-            active = active[gains > _WORTH_A_PASS]
+            has_settled = gains <= _WORTH_A_PASS
+            is_priced = prices[active] > 0
+            prices[active[has_settled]] = 0
+            active = active[is_priced | ~has_settled]
             pool, plans = _drop_unused(pool, known, plans)
             if not len(active) or values.max() >= enough:
                 break
@@ -177,9 +189,12 @@ class CoordinateExchange:
         return pool + sample.pool, rows.reshape(len(runs), -1)[which.reshape(plans.shape)]
 
     def _exchange_runs(
-        self, pool: Pool, plans: Array, trials: Array, known: int
+        self, pool: Pool, plans: Array, trials: Array, known: int, prices: Array
     ) -> tuple[Array, Array]:
-        """Make one pass, with trials among the first `known` points too. Return the plans and values."""
+        """Make one pass, with trials among the first `known` points too. Return the plans and values.
+
+        A trial must gain more than its further cost, as a share of the total, times the plan's price.
+        """
         objective = self._objective
         shares = self._compute_shares(pool)
         # With shape (points, scenarios, rows, parameters).
@@ -190,18 +205,19 @@ class CoordinateExchange:
         stacked = (
             table[plans].swapaxes(1, 2).reshape(len(plans), table.shape[1], -1, objective.size)
         )
-        information = objective.base + _RIDGE * np.eye(objective.size) + stacked.mT @ stacked
+        ridge = _RIDGE * (1000 if objective.is_determinant else 1)
+        information = objective.base + ridge * np.eye(objective.size) + stacked.mT @ stacked
         swaps = Swaps.of(objective, information, table.shape[2])
-        each = np.arange(len(plans))
         for run in range(plans.shape[1]):
             drawn = self._rng.choice(known, min(known, self._known_trials), replace=False)
             options = np.hstack([trials[:, run], np.tile(drawn, (len(plans), 1))])
             own = table[plans[:, run]]
             values, after = swaps.values(own, table[options].swapaxes(1, 2))
-            room = self._room - shares[plans].sum(axis=1) + shares[plans[:, run]]
-            after[shares[options] > room[:, None]] = -np.inf
-            best = after.argmax(axis=1)
-            changed = np.flatnonzero(after[each, best] > values + _LEAST_GAIN)
+            extra = shares[options] - shares[plans[:, [run]]]
+            is_affordable = shares[plans].sum(axis=1, keepdims=True) + extra <= self._room
+            profits = np.where(is_affordable, after - values[:, None] - prices[:, None] * extra, 0)
+            best = profits.argmax(axis=1)
+            changed = np.flatnonzero(profits.max(axis=1) > _LEAST_GAIN)
             if not len(changed):
                 continue
             plans[changed, run] = options[changed, best[changed]]

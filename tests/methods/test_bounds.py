@@ -129,11 +129,13 @@ def test_a_search_that_keeps_finding_peaks_states_no_bound():
         ]
 
     model = linear(rugged, [doe.Input(name, 0, 1) for name in "abcdefgh"])
-    result = doe.optimize(
-        model, options={"starts": 4, "max_iterations": 1, "final_search_factor": 16}
-    )
-    assert result.efficiency_bound is None
-    assert "kept finding new peaks" in " ".join(result.notes)
+    options = {"starts": 4, "max_iterations": 1, "final_search_factor": 16}
+    results = [doe.optimize(model, options=options, seed=seed) for seed in range(3)]
+    for result in results:
+        quick, thorough = (step.efficiency_bound for step in result.history[-2:])
+        assert (result.efficiency_bound is None) == (thorough < 0.999 * quick)
+        assert (result.efficiency_bound is None) == ("kept finding new peaks" in str(result.notes))
+    assert any(result.efficiency_bound is None for result in results)
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -105,9 +105,9 @@ def maximise(
 
 
 def count_most_evaluations(effort: Effort, seeds: int, gradient_cost: int) -> int:
-    """Return the most evaluations that `maximise` takes, if a gradient takes `gradient_cost`."""
-    ascents = 3 * (seeds + effort.starts) + _GENERATIONS * (seeds + 1)
-    return 3 * (effort.points + effort.spare) + ascents * (effort.steps + 3) * (1 + gradient_cost)
+    """Return about the most evaluations that `maximise` takes, if a gradient takes `gradient_cost`."""
+    ascents = 2 * (seeds + effort.starts) + seeds
+    return 2 * (effort.points + effort.spare) + ascents * effort.steps * (1 + gradient_cost)
 
 
 def climb(
