@@ -25,9 +25,8 @@ EMPTY = (
 AFFORDABLE = 1 + 1e-12  # The most that the shares of a plan's runs may add up to.
 _MOST_PLANS = 64  # In lockstep.
 _MOST_PASSES = 20
-_USUAL_PASSES = (
-    16  # Of all rounds together. The plans in lockstep are so few that this is affordable.
-)
+# Of all rounds together. The plans in lockstep are so few that this many are affordable.
+_USUAL_PASSES = 48
 # The search ends once so many random plans have led to the best one.
 _CONFIRMATIONS = 8
 _KNOWN_TRIALS = 8  # The fewest known experiments that a run tries in one pass.

@@ -42,9 +42,8 @@ from procdoe.solvers.weights.thinning import thin_design
 WIDE = 4  # The breadth of the fit that a result rests on. Those on the way have its inverse.
 _ROUNDS = 25  # Of new points, and of the exchange method on the same points.
 _METHOD_RUNS = 2  # The first rounds, in which the design method gives the new points.
-_PRECISE_ROUNDS = (
-    4  # After these rounds, a default tolerance becomes rough if the gap closes slowly.
-)
+# After these rounds, a default tolerance becomes rough if the gap closes slowly.
+_PRECISE_ROUNDS = 4
 _POINTS = 200  # The first points of a cheap model. Twice as many are kept.
 _MOST_LINEARISED = 6  # Values, beside one for each rival.
 _SHORTENING = 0.3  # From one length of the linearised step to the next.
