@@ -17,11 +17,11 @@ from procdoe.core.constraints import Constraint
 from procdoe.core.errors import InputError
 from procdoe.core.transform import Transform
 
-# How far an allowed point may violate a bound or a constraint. Constraints are scaled by how much
-# they vary over the box, so this is a relative tolerance.
+# A point meets a constraint if changing its inputs by this share of their own sizes would do so.
 FEASIBILITY = 1e-10
-_PROJECTED = 1e-4 * FEASIBILITY  # A projection aims well within that.
-_MOST_PROJECTION_STEPS = 30
+_PROJECTED = 1e-3 * FEASIBILITY  # A projection aims well within that.
+_LEAST_SIZE = 1e-5  # An input at 0 counts as having this share of its range as its size.
+_MOST_PROJECTION_STEPS = 60
 _LINEAR_OPERATIONS = {
     ca.OP_INPUT,
     ca.OP_OUTPUT,
@@ -39,7 +39,7 @@ class Slacks:
     """The slacks of `constraints` on the inputs in `box`, which go by `names` and by `aliases`.
 
     Each entry of a constraint's quantity gives one slack for each of its finite limits. The slack is
-    divided by the entry's interquartile range over the box, so that one tolerance suits all.
+    divided by the entry's interquartile range over the box, so that all are of a like size.
     `is_equality` marks the slacks that must be 0, and not just 0 or more.
     """
 
@@ -84,21 +84,35 @@ class Slacks:
         self.is_linear = (
             not ca.depends_on(table[:, 1:], x) and set(operations) <= _LINEAR_OPERATIONS
         )
-        self._at_lower_corner = _evaluate(self._function, box.lower[None])[0]
+        self._at_origin = _evaluate(self._function, np.zeros((1, len(names))))[0]
 
     def linearise(self, points: Array) -> tuple[Array, Array]:
         """Return the slacks (n, slacks), and their gradients (n, slacks, inputs) by the shares."""
         if not self.is_linear:
             table = _evaluate(self._function, points)
             return table[:, :, 0], table[:, :, 1:]
-        matrix = self._at_lower_corner[:, 1:]
-        values = self._at_lower_corner[:, 0] + self._box.to_unit(points) @ matrix.T
+        matrix = self._at_origin[:, 1:]
+        values = self._at_origin[:, 0] + points @ (matrix / self._box.width).T
         return values, np.broadcast_to(matrix, (len(points), *matrix.shape))
 
-    def are_met(self, values: Array, tolerance: float = FEASIBILITY) -> Array:
-        """Return a mask of the rows of slacks (n, slacks) that satisfy every constraint."""
+    def are_met(
+        self, points: Array, values: Array, gradients: Array, tolerance: float = FEASIBILITY
+    ) -> Array:
+        """Return a mask of the points that satisfy every constraint, given what `linearise` returns."""
         violations = np.where(self.is_equality, np.abs(values), -values)
-        return violations.max(axis=1, initial=0) <= tolerance
+        return np.asarray(
+            (violations <= tolerance * self._measure_sizes(points, gradients)).all(axis=1)
+        )
+
+    def _measure_sizes(self, points: Array, gradients: Array) -> Array:
+        """Return how far each slack (n, slacks) would move if each input changed by its own size.
+
+        This is local, since a product or an exponential can be vastly larger elsewhere in the box.
+        """
+        sizes = np.abs(points) / self._box.width + _LEAST_SIZE
+        if self.is_linear:
+            return sizes @ np.abs(self._at_origin[:, 1:]).T
+        return np.vecdot(np.nan_to_num(np.abs(gradients), posinf=0), sizes[:, None])
 
     def project(self, points: Array, movable: Array) -> Array:
         """Move points onto the constraints that they violate, by the inputs in the mask `movable`.
@@ -115,19 +129,22 @@ class Slacks:
         no_cost = np.zeros(points.shape[1])
         for _ in range(_MOST_PROJECTION_STEPS):
             values, gradients = self.linearise(points[rows])
-            pending = ~self.are_met(values, _PROJECTED) & np.isfinite(gradients).all(axis=(1, 2))
+            pending = ~self.are_met(points[rows], values, gradients, _PROJECTED) & np.isfinite(
+                gradients
+            ).all(axis=(1, 2))
             rows = rows[pending]
             if not len(rows):
                 break
             shares = box.to_unit(points[rows])
-            needed = -values[pending]
+            sizes = self._measure_sizes(points[rows], gradients[pending]) + 1e-300
+            needed = -values[pending] / sizes
             # DAQP takes the bounds of the variables first, and then those of the constraints.
             lower = np.hstack([-shares * movable[rows], needed])
             upper = np.hstack(
                 [(1 - shares) * movable[rows], np.where(self.is_equality, needed, np.inf)]
             )
             steps = np.zeros(shares.shape)
-            for index, normals in enumerate(gradients[pending]):
+            for index, normals in enumerate(gradients[pending] / sizes[:, :, None]):
                 step, _, exit_flag, _ = daqp.solve(
                     identity, no_cost, normals, upper[index], lower[index], primal_tol=_PROJECTED
                 )
@@ -135,7 +152,7 @@ class Slacks:
                     steps[index] = step
             moved = points[rows] + steps * movable[rows] * box.width
             # A step that was meant to end on a bound should do so exactly.
-            moved = np.where(shares + steps < _PROJECTED, box.lower, moved)
+            moved = np.where(shares + steps < _PROJECTED * shares, box.lower, moved)
             moved = np.where(shares + steps > 1 - _PROJECTED, box.upper, moved)
             has_moved = (moved != points[rows]).any(axis=1)
             points[rows] = moved

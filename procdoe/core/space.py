@@ -18,13 +18,12 @@ from procdoe.core import checks
 from procdoe.core.aliases import Array, Grid
 from procdoe.core.constraints import Constraint
 from procdoe.core.errors import InfeasibleError, InputError
-from procdoe.core.sampling import Sampler, SobolSequence
+from procdoe.core.sampling import Sampler
 from procdoe.core.slacks import FEASIBILITY, Slacks
 from procdoe.core.transform import Transform
 from procdoe.core.variables import Input, find_step_range, get_bounds, get_levels, get_names
 
-# For averaging, a layer of this half width, as a share of the ranges, stands for an equality's surface.
-_LAYER = 0.02
+_NARROW = 0.1  # Of a range.
 # The default grid has up to about this many points.
 _USUAL_GRID = 20_000
 # A space of at most this many points is its own default grid.
@@ -70,10 +69,9 @@ class DesignSpace:
         """The constraints may also call the inputs by the keys of `aliases`."""
         self.inputs = tuple(inputs)
         self.dimension = len(inputs)
-        self.lower, self.upper = get_bounds(inputs)
-        self.box = Transform.linear(self.lower, self.upper)
-        self.transform = self.box
-        self.width = self.box.width
+        self._constraints = constraints
+        self._aliases = aliases or {}
+        self._set_box(*get_bounds(inputs))
         self._has_range = self.upper > self.lower
         self.has_levels = np.array([item.levels is not None for item in inputs])
         self.stepped = self.has_levels | [item.resolution is not None for item in inputs]
@@ -83,7 +81,40 @@ class DesignSpace:
         self.ordered = ordered
         self.constrained = bool(constraints)
         self.is_box = not (self.constrained or self.stepped.any())
-        self.slacks = Slacks(constraints, self.box, get_names(inputs), aliases or {})
+
+    def _set_box(self, lower: Array, upper: Array) -> None:
+        self.lower = lower
+        self.upper = upper
+        self.box = Transform.linear(lower, upper)
+        self.transform = self.box
+        self.width = self.box.width
+        self.slacks = Slacks(self._constraints, self.box, get_names(self.inputs), self._aliases)
+
+    def narrow(self) -> Self:
+        """Return the same space in a smaller box, if the constraints leave little of some range.
+
+        A search would otherwise see the whole region as a speck. Its extent comes from repairing
+        points from all over the box, and then from each side of one allowed point. The new box has as
+        much again on each side.
+        """
+        if not self.constrained:
+            return self
+        found = self.place(np.random.default_rng(0).random((256, self.dimension)))
+        if not len(found):
+            return self
+        axes = np.eye(self.dimension, dtype=bool)
+        sides = [np.where(axes, bound, found[0]) for bound in (self.lower, self.upper)]
+        shares = self.box.to_unit(np.vstack([found, self.allow(np.vstack(sides))]))
+        margin = np.ptp(shares, axis=0) + FEASIBILITY
+        is_narrow = (margin < _NARROW) & self.continuous
+        if not is_narrow.any():
+            return self
+        space = copy.copy(self)
+        ends = np.where(
+            is_narrow, [shares.min(axis=0) - margin, shares.max(axis=0) + margin], [[0], [1]]
+        )
+        space._set_box(*self.box.from_unit(ends))  # noqa: SLF001 (Its own class.)
+        return space
 
     def with_transform(self, transform: Transform) -> Self:
         """Return the same space with another map to the unit cube."""
@@ -112,8 +143,8 @@ class DesignSpace:
             rows = slice(start, start + _POINTS_PER_CHUNK)
             part = points[rows]
             on_steps = np.abs(self.snap(part) - part) <= tolerance * self.width
-            slacks = self.slacks.linearise(part)[0]
-            allowed[rows] = on_steps.all(axis=1) & self.slacks.are_met(slacks, tolerance)
+            is_met = self.slacks.are_met(part, *self.slacks.linearise(part), tolerance)
+            allowed[rows] = on_steps.all(axis=1) & is_met
         return allowed
 
     def snap(self, points: Array) -> Array:
@@ -191,33 +222,6 @@ class DesignSpace:
                 "empty, or too small to find. Relax a constraint, or widen the inputs' bounds."
             )
         return found[:count]
-
-    def sample_for_quadrature(self, count: int) -> Array:
-        """Return up to `count` Sobol points for averaging over the space, the same in every call.
-
-        Half of an input's values are even on its linear scale, and half on that of the transform. So
-        the points need `compute_quadrature_weights`. This is defensive importance sampling
-        (Hesterberg, 1995). Points that violate a constraint are rejected, since repairing them
-        would crowd them onto the boundary. Only if that leaves too few are they repaired.
-        """
-        unit = SobolSequence(self.dimension, 0).take(32 * count if self.constrained else count)
-        halves = np.where(
-            unit < 0.5, self.box.from_unit(2 * unit), self.transform.from_unit(2 * unit - 1)
-        )
-        points = np.where(
-            self.transform.is_log & self.sliding, halves, self.from_unit_by_levels(unit)
-        )
-        slacks, gradients = self.slacks.linearise(points)
-        near = np.abs(slacks) < _LAYER * np.sqrt(np.vecdot(gradients, gradients))
-        accepted = np.where(self.slacks.is_equality, near, slacks >= 0).all(axis=1)
-        inside = self.allow(points[accepted][:count])
-        return inside if len(inside) >= min(count, 64) else self.allow(points[:count])
-
-    def compute_quadrature_weights(self, points: Array) -> Array:
-        """Return the weights (n,), with a mean of 1, of points from `sample_for_quadrature`."""
-        densities = (1 + 1 / self.transform.compute_stretch(points)) / 2
-        weights = 1 / densities[:, self.sliding].prod(axis=1)
-        return weights / weights.mean()
 
     def corners(self, count: int, rng: np.random.Generator) -> Array:
         """Return the box's corners, or `count` random ones if there are more, moved into the space."""

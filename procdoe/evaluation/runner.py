@@ -173,7 +173,7 @@ class Runner:
 
     def list_stored_points(self, thetas: Array) -> Array:
         """Return the finished points (n, inputs), and those that `inherit` could take over."""
-        inherited = self._archive.read_inherited() if self._archive else {}
+        inherited = self._archive.read_inherited() if self._archive and self.is_expensive else {}
         return self._list_complete_points(self._known | inherited, thetas)
 
     def inherit(self, thetas: Array, wanted: Callable[[Array], Array]) -> Array:

@@ -65,7 +65,7 @@ METHODS = {
 
 def choose_transform(study: Study, evaluator: Evaluator) -> tuple[Study, Array]:
     """Return `study` with the transform that its model needs, and the points that showed it."""
-    space = study.space
+    space = study.space.narrow()
     transform, points = find_transform(space, evaluator, choose_effort(evaluator))
     return dataclasses.replace(study, space=space.with_transform(transform)), points
 

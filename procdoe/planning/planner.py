@@ -46,7 +46,9 @@ _MOST_HINTS = 200  # Points of the scenarios' own optima that a method tries fir
 _REFERENCE_TOLERANCE = 5e-3
 _REFERENCE_SPARE = 2000  # The spare points of its search.
 _ROUNDING_SHARE = 1 / 5  # The most of a budget that is kept for the rounded settings.
-_ONLY_LISTED = "the ranges were not searched: the worst case is that of the listed scenarios alone."
+_ONLY_LISTED = (
+    "the ranges were not searched: the worst case and limits are for the listed scenarios."
+)
 _LOOSE_OPTIMA = (
     "Some scenarios' own optima have no tight bound, so the efficiencies in them may be lower "
     "than stated."

@@ -116,3 +116,71 @@ def test_an_empty_feasible_region_is_a_clear_error(constraint, method):
 def test_a_misspelt_limit_is_refused():
     with pytest.raises(doe.InputError, match="Did you mean 'rate'"):
         doe.Problem(enzyme(), constraints=[doe.Constraint("rat", upper=1)])
+
+
+def conversion(kind=doe.ExplicitModel, hottest=450):
+    return kind(
+        lambda x, p: {"X": 1 - np.exp(-p["k"] * np.exp(-p["E"] * (1 / x["T"] - 1 / 350)) * x["t"])},
+        [doe.Input("T", 300, hottest), doe.Input("t", 1, 1000)],
+        [doe.Parameter("k", 0.03), doe.Parameter("E", 6000)],
+        [doe.Output("X", 0.01)],
+    )
+
+
+@pytest.mark.parametrize("runs", [None, 4])
+def test_a_constraint_holds_however_large_it_gets_elsewhere(runs):
+    def damage(x):
+        return np.exp(-20000 * (1 / x["T"] - 1 / 350)) * x["t"]
+
+    wide, narrow = (
+        doe.optimize(
+            doe.Problem(conversion(hottest=top), constraints=[doe.Constraint(damage, upper=20)]),
+            runs=runs,
+        )
+        for top in (700, 400)
+    )
+    assert damage(dict(zip("Tt", wide.design.points.T, strict=True))).max() < 20 + 1e-6
+    assert wide.log10_det == pytest.approx(narrow.log10_det, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("count", "least"), [(3, 0.3), (6, 0.13), pytest.param(12, 0, marks=pytest.mark.slow)]
+)
+def test_the_i_criterion_averages_over_a_small_simplex(count, least):
+    """Equal weights on the vertices are optimal, and the mean of Σ xᵢ² over a simplex is 2/(q + 1)."""
+    model = linear(lambda x: list(x.values()), [doe.Input(f"x{i}", least, 1) for i in range(count)])
+    whole = doe.Constraint(lambda x: sum(x.values()), equals=1)
+    result = doe.optimize(doe.Problem(model, "I", constraints=[whole]))
+    assert result.criterion_value == pytest.approx(2 * count / (count + 1), rel=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_black_box_is_designed_within_a_narrow_window(seed):
+    window = [doe.Constraint("X", lower=0.5, upper=0.55)]
+    found, best = (
+        doe.optimize(doe.Problem(conversion(kind), constraints=window), seed=seed).log10_det
+        for kind in (doe.BlackBoxModel, doe.ExplicitModel)
+    )
+    assert found > best + 2 * np.log10(0.98)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_black_box_is_designed_in_a_corner_of_its_box(power, seed):
+    def adsorption(x, p):
+        a, b = p["Ka"] * x["a"], p["Kb"] * x["b"]
+        return {"r": p["k"] * a * b / (1 + a + b) ** 2}
+
+    variables = (
+        [doe.Input(name, 0, 100) for name in "ab"],
+        list(map(doe.Parameter, ("k", "Ka", "Kb"), (5, 2, 0.4))),
+        [doe.Output("r", 0.01)],
+    )
+    corner = [doe.Constraint(lambda x: x["a"] ** power + x["b"] ** power, upper=3**power)]
+    found, best = (
+        doe.optimize(
+            doe.Problem(kind(adsorption, *variables), constraints=corner), seed=seed
+        ).log10_det
+        for kind in (doe.BlackBoxModel, doe.ExplicitModel)
+    )
+    assert found > best + 3 * np.log10(0.98)

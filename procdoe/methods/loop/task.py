@@ -17,6 +17,7 @@ from procdoe.core.aliases import Array
 from procdoe.core.errors import IdentifiabilityError, InfeasibleError, InputError, ModelError
 from procdoe.core.sampling import SobolSequence
 from procdoe.core.space import DesignSpace
+from procdoe.core.uniform import compute_quadrature_weights, sample_for_quadrature
 from procdoe.core.variables import as_points, get_names
 from procdoe.criteria.certificate import Certificate, efficiency_bound
 from procdoe.criteria.criterion import TargetContext
@@ -239,12 +240,13 @@ class Task:
             self.notes.append(
                 f"The I criterion averages over only {count:.0f} points, to save evaluations."
             )
-        space = self.study.space
+        space = self.study.space.narrow()
         space = space.with_transform(find_transform(space, evaluator, self.effort)[0])
-        region = evaluator.pool(space.sample_for_quadrature(int(count)))
+        points, transform = sample_for_quadrature(space, int(count))
+        region = evaluator.pool(points)
         if not region:
             return pool
-        weights = space.compute_quadrature_weights(region.points)
+        weights = compute_quadrature_weights(space, transform, region.points)
         return Pool(region.points, region.sensitivities * np.sqrt(weights)[:, None, None])
 
     def _evaluate_region(self, points: Array) -> Pool:

@@ -8,6 +8,7 @@ import numpy as np
 from procdoe.core.aliases import Array
 from procdoe.core.errors import IdentifiabilityError
 from procdoe.core.space import drop_repeated_rows
+from procdoe.core.uniform import spread_evenly
 from procdoe.methods.loop.task import Task
 from procdoe.methods.surrogate.training import WEIGHT_TOLERANCE, TrainingData
 from procdoe.solvers.search.proposals import draw_points
@@ -41,8 +42,12 @@ def evaluate_first_points(task: Task, wanted: int | None, candidates: Array | No
             points = draw_points(task.space, count, task.rng)
         else:
             points = _spread_points(task, count)[len(stored) :]
+        if task.space.constrained and candidates is None:  # Repaired points crowd on the boundary.
+            points[::2] = spread_evenly(task.space, points, task.rng)[::2]
         points = data.select_new(points)
         data = data.evaluate(points[: int(min(count, evaluator.affordable()))])
+        if attempt and candidates is None and len(data.usable) < count:
+            data = _bisect_limits(task, data, count // 2)
         is_spent = evaluator.affordable() < 1
         is_last = is_spent or attempt == _MOST_ROUNDS - 1 or len(data.usable) >= enough
         try:
@@ -61,6 +66,26 @@ def evaluate_first_points(task: Task, wanted: int | None, candidates: Array | No
     finished = runner.list_finished_points(evaluator.thetas)
     data = data.evaluate(data.select_new(finished[is_allowed(finished)]))
     return _reduce_data(task, data) if len(stored) > _MOST_LEARNT else data
+
+
+def _bisect_limits(task: Task, data: TrainingData, count: int) -> TrainingData:
+    """Look for usable points between up to `count` pairs of points that break no limit in common.
+
+    So a narrow window on an output is found between a point below it and one above.
+    """
+    space = task.space
+    is_broken: Array = data.slacks < 0
+    pairs = np.argwhere(~(is_broken @ is_broken.T) & is_broken.any(axis=1, keepdims=True))
+    for first, second in task.rng.permutation(pairs)[:count]:
+        ends = data.unit[[first, second]]
+        for _ in range(_MOST_ROUNDS):
+            middle = data.select_new(space.place(ends.mean(axis=0, keepdims=True)))
+            known = len(data.solved)
+            data = data.evaluate(middle[: int(min(1, task.evaluator.affordable()))])
+            if len(data.solved) == known or (data.slacks[-1] >= 0).all():
+                break
+            ends[0 if (data.slacks[-1] < 0) @ is_broken[first] else 1] = data.unit[-1]
+    return data
 
 
 def _choose_count(task: Task) -> int:

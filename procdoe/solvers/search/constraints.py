@@ -28,12 +28,12 @@ class InputConstraints:
         self.points = points
         self.unit = unit
         slacks, normals = space.slacks.linearise(points)
+        self.feasible = space.slacks.are_met(points, slacks, normals)
         normals = normals * space.transform.compute_stretch(points)[:, None]
         is_equality = space.slacks.is_equality
         self.slacks = np.hstack([slacks, -slacks[:, is_equality]])
         self.normals = np.hstack([normals, -normals[:, is_equality]])
         self.margins = _EQUALITY_MARGIN * np.append(is_equality, is_equality[is_equality])
-        self.feasible = space.slacks.are_met(slacks)
 
 
 class ModelBatch(InputConstraints):
