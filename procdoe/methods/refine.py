@@ -63,13 +63,12 @@ def refine(task: Task, settings: RefineOptions) -> Iterations:
     restricted = _RestrictedProblem(task, settings, _screen(task, usual))
     yield restricted.get_iterate()
 
-    gap = math.inf
+    gap = _NEW_PEAK  # Often the first design has all its points, and needs a full polish.
     smallest_gap = math.inf
     highest_value = -math.inf
     idle = 0
     for iteration in range(1, settings.max_iterations + 1):
-        # 2. Solve the restricted problem, and optimise its points and weights together.
-        restricted.solve(gap)
+        # 2. Optimise the design's points and weights together.
         restricted.polish(gap)
         is_rough = gap > _NEW_PEAK
 
@@ -104,6 +103,9 @@ def refine(task: Task, settings: RefineOptions) -> Iterations:
             return "converged"
         if idle >= _PATIENCE:
             return "stalled"
+
+        # 5. Solve the restricted problem again, with the new points.
+        restricted.solve(gap)
     return "iterations"
 
 

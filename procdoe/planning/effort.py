@@ -31,7 +31,8 @@ def choose_effort(evaluator: Evaluator, is_expensive: bool | None = None) -> Eff
     affordable = evaluator.affordable() / 4
     quick = _SEARCH_WORK * math.cbrt(scenarios) / (evaluator.work + projection)
     dense = max(_DENSE_PLANE / inputs, _DENSE_LINE) if inputs > 1 else _DENSE_LINE
-    spare = min(quick, dense, affordable)
+    # Few inputs have few local maxima, and so need a smaller part of the work.
+    spare = min(quick * np.clip(inputs / 12, 0.4, 1), dense, affordable)
     # An ascent costs about a hundred evaluations, and more with the gradients of limits.
     ascent_cost = 100 + 8 * inputs * evaluator.is_limited
     starts = np.clip(spare / ascent_cost, 16, np.clip(12 * (1 + inputs), 24, 128))

@@ -111,6 +111,8 @@ def probe_scales(
         at_bound[lines[fails_there[lines]]] = found[fails_there[lines]]
         # A parameter that has shown nowhere may yet show further down.
         lines = lines[differs | ~largest.all()]
+        if not len(lines):
+            break
     by_side = [
         np.where(moving & (is_upper == side), offsets, np.inf).min(axis=0) for side in (0, 1)
     ]
