@@ -203,15 +203,15 @@ class Evaluator:
         scenarios, outputs, parameters = self.shape
         # Each chunk is written to its place, so that memory holds only one copy of the roots.
         roots = np.empty((scenarios, len(points), min(outputs, parameters), parameters))
-        usable = np.empty(points.shape)
+        masks = []
         count = 0
         for sample in self.sample_in_chunks(points):
-            chunk = sample.pool
-            rows = slice(count, count + len(chunk))
-            usable[rows] = chunk.points
-            roots[:, rows] = chunk.sensitivities
-            count = rows.stop
-        return Pool(usable, roots)[:count]
+            masks.append(sample.usable)
+            chunk = sample.pool.sensitivities
+            roots[:, count : count + chunk.shape[1]] = chunk
+            count += chunk.shape[1]
+        usable = points if count == len(points) else points[np.concatenate(masks)]
+        return Pool(usable, roots[:, :count])
 
     def gradient(self, sample: Sample, rows: Array, cotangents: Array) -> Array:
         """Return the gradient (rows, inputs) of Σ cotangents · S, at some solved rows of a sample.

@@ -5,17 +5,9 @@ import numpy as np
 import pytest
 
 import procdoe as doe
+from tests.methods.test_bounds import curve
 from tests.planning.random_ranges import random_case
 from tests.studies import decay
-
-
-def curve(function, lower, upper, values, kind=doe.ExplicitModel, **noise):
-    return kind(
-        lambda x, p: {"y": function(x["x"], *p.values())},
-        [doe.Input("x", lower, upper)],
-        [doe.Parameter(*item) for item in values.items()],
-        [doe.Output("y", **noise or {"sigma": 1})],
-    )
 
 
 @pytest.mark.parametrize("corners", [False, True])

@@ -75,5 +75,7 @@ def solve_conic(objective: Objective, sensitivities: Array) -> tuple[Array, Cert
     eigenvalues, vectors = np.linalg.eigh(constraints[1].dual_value)
     root = whitening @ vectors * np.sqrt(np.maximum(eigenvalues, 0))
     trace = np.sum(root * (objective.information(whitened, found)[0] @ root))
+    if not trace > 0:  # The points are singular.
+        return None
     level = np.log(trace / np.sum((objective.targets[0].T @ root) ** 2))
     return found, objective.build_certificate(root[None] / np.sqrt(trace), level)
