@@ -23,7 +23,8 @@ from procdoe.core.slacks import FEASIBILITY, Slacks
 from procdoe.core.transform import Transform
 from procdoe.core.variables import Input, find_step_range, get_bounds, get_levels, get_names
 
-_NARROW = 0.25  # Of a range.
+# An input's box is narrowed if the allowed points span less than this share of its range.
+_NARROW = 0.25
 # The default grid has up to about this many points.
 _USUAL_GRID = 20_000
 # A space of at most this many points is its own default grid.

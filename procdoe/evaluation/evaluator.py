@@ -111,7 +111,7 @@ class Evaluator:
         return len(self.thetas) * (self._backend.work + numbers + _PER_POINT)
 
     def with_space(self, space: DesignSpace) -> Self:
-        """Return the same evaluator for `space`, which differs from its own in the transform."""
+        """Return the same evaluator for `space`, whose transform and box may differ from its own."""
         evaluator = copy.copy(self)
         evaluator.space = space
         return evaluator

@@ -32,9 +32,8 @@ class BasePlanner:
         self.request = request
         self.history: list[Step] = []
         self.notes: list[str] = []
-        self._posed = (
-            study  # As the methods see it. Its space has the transform that they search in.
-        )
+        # The study as the methods see it. Its space has the transform that they search in.
+        self._posed = study
         self._hints = np.zeros((0, study.space.dimension))  # Points that a method should try early.
 
     def collect_run_fields(self) -> dict[str, Any]:

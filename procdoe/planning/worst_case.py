@@ -127,9 +127,9 @@ class RangeSearch:
         """Return where in the unit cube the optimum is known, and its lead over the fixed design."""
         thetas = np.array(list(self._optima.values))
         fixed = self._score(self._landmarks[:1], np.ones(1), thetas)[1]
-        return self._transform.to_unit(thetas[:, self._columns]), list(
-            self._optima.values.values()
-        ) - fixed
+        optima = np.array(list(self._optima.values.values()))
+        unit = self._transform.to_unit(thetas[:, self._columns])
+        return unit, optima - fixed
 
     def _to_thetas(self, unit: Array) -> Array:
         """Map points of the unit cube to rows for all parameters."""

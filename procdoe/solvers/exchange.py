@@ -19,9 +19,8 @@ from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.pool import Pool
 from procdoe.solvers.search.proposals import mutate
 
-EMPTY = (
-    0  # The row of a pool that stands for no run. So plans of one length can differ in their runs.
-)
+# The row of a pool that stands for no run. So plans of one length can differ in their runs.
+EMPTY = 0
 AFFORDABLE = 1 + 1e-12  # The most that the shares of a plan's runs may add up to.
 _MOST_PLANS = 64  # In lockstep.
 _MOST_PASSES = 20
