@@ -32,7 +32,7 @@ from procdoe.core.errors import (
     ModelError,
     ProcdoeError,
 )
-from procdoe.core.variables import Input, Output, Parameter, Unknown
+from procdoe.core.variables import Input, Output, Parameter, SamplingTimes, Unknown
 from procdoe.core.versions import VERSION
 from procdoe.criteria.c import CCriterion
 from procdoe.criteria.ds import DsCriterion
@@ -42,7 +42,7 @@ from procdoe.estimation.fit import Fit, LackOfFit
 from procdoe.models.blackbox.command import CommandModel
 from procdoe.models.blackbox.function import BlackBoxModel
 from procdoe.models.dynamic.model import DynamicModel
-from procdoe.models.dynamic.variables import Control, Dose, SamplingTimes, State
+from procdoe.models.dynamic.variables import Control, Dose, State
 from procdoe.models.explicit import ExplicitModel
 from procdoe.models.implicit.model import ImplicitModel
 from procdoe.models.model import Model

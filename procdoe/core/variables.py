@@ -14,7 +14,7 @@ import numpy as np
 
 from procdoe.core import checks
 from procdoe.core.aliases import Array, SymbolicFunction
-from procdoe.core.errors import InputError, join_names
+from procdoe.core.errors import InfeasibleError, InputError, join_names
 from procdoe.core.levels import NamedLevels, make_named_levels
 
 # The rounding error allowed for in bound / resolution: 0.3 / 0.1 is not quite 3, but a bound of 0.3
@@ -249,6 +249,74 @@ class Parameter:
 
 
 @dataclass(frozen=True)
+class SamplingTimes:
+    """Sampling times of a `DynamicModel` that the design chooses.
+
+    They become the model's last inputs `t_0`, `t_1`, …, in rising order. Outputs with equal
+    `SamplingTimes` share those inputs. Each further series is named after its first output, as in
+    `t_S_0`, `t_S_1`, ….
+
+    Parameters
+    ----------
+    count : int
+        The number of sampling times in an experiment.
+    lower, upper : float
+        The earliest and the latest time.
+    spacing : float, default 0
+        The least time between two samples.
+    resolution : float, optional
+        Each time must be a multiple of this.
+
+    Examples
+    --------
+    >>> import procdoe as doe
+    >>> model = doe.DynamicModel(
+    ...     lambda s, x, p: {"c": -p["k"] * s["c"]},
+    ...     states=[doe.State("c", initial="c0")],
+    ...     inputs=[doe.Input("c0", 0, 2)],
+    ...     parameters=[doe.Parameter("k", 0.5)],
+    ...     outputs=[doe.Output("c", sigma=0.01)],
+    ...     times=doe.SamplingTimes(2, 0, 4, spacing=0.5),
+    ... )
+    >>> [item.name for item in model.inputs + model.outputs]
+    ['c0', 't_0', 't_1', 'c@t_0', 'c@t_1']
+    """
+
+    count: int
+    lower: float
+    upper: float
+    _: KW_ONLY
+    spacing: float = 0.0
+    resolution: float | None = None
+
+    def __post_init__(self) -> None:
+        what = "the sampling times"
+        count = checks.require_integer(self.count, f"The count of {what}", most=200)
+        lower, upper = require_bounds(self.lower, self.upper, what, infinite=False)
+        spacing = checks.require_number(self.spacing, f"The spacing of {what}")
+        if lower < 0 or spacing < 0:
+            raise InputError("Sampling times and their spacing cannot be negative.")
+        if (count - 1) * spacing > (upper - lower) * (1 + 1e-12):
+            raise InfeasibleError(
+                f"{count} samples that are {spacing:g} apart do not fit between {lower:g} and "
+                f"{upper:g}. Take fewer samples, or lower the spacing."
+            )
+
+
+Times = Sequence[float] | SamplingTimes
+
+
+def clean_times(times: Times, what: str) -> Times:
+    """Return `SamplingTimes` as they are, and fixed times as a tuple. These must rise from 0 on."""
+    if isinstance(times, SamplingTimes):
+        return times
+    moments = checks.require_array(times, what)
+    if moments.ndim != 1 or not len(moments) or moments[0] < 0 or (np.diff(moments) <= 0).any():
+        raise InputError(f"{what} must be a list of rising times from 0 on, or SamplingTimes.")
+    return tuple(moments.tolist())
+
+
+@dataclass(frozen=True)
 class Output:
     """A measured quantity. A reading y has the variance sigma² + (relative_sigma · y)².
 
@@ -262,6 +330,9 @@ class Output:
         The constant part of a reading's standard deviation, in the output's unit.
     unit : str, optional
         The unit that the model counts in. Tables in other units are converted to it.
+    times : sequence of float or SamplingTimes, optional
+        The output's own sampling times, in place of those of its `DynamicModel`. No other kind of
+        model takes them.
     relative_sigma : float, optional
         The part that is proportional to the reading, such as 0.05 for 5 %. Give `sigma` as well if
         a reading can be near 0.
@@ -283,12 +354,15 @@ class Output:
     sigma: float | None = None
     unit: str = ""
     _: KW_ONLY
+    times: Times | None = field(default=None, repr=False)  # A study's signature digests the repr.
     relative_sigma: float | None = None
     correlation_time: float | None = None
     detection_limit: float | None = None
 
     def __post_init__(self) -> None:
         what = _check_name_and_unit(self, "output")
+        if self.times is not None:
+            checks.assign(self, times=clean_times(self.times, f"The times of {what}"))
         _clean_positive(self, what, "sigma", "relative_sigma", "correlation_time")
         if self.detection_limit is not None:
             limit = checks.require_number(self.detection_limit, f"The detection_limit of {what}")

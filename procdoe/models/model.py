@@ -84,6 +84,11 @@ class Model:
         self.inputs = checks.require_items(inputs, Input, "inputs", empty=self._may_lack_inputs)
         self.parameters = checks.require_items(parameters, Parameter, "parameters")
         self.outputs = checks.require_items(outputs, Output, "outputs")
+        if timed := [repr(item.name) for item in self.outputs if item.times is not None]:
+            raise InputError(
+                "Only the outputs of a DynamicModel can have `times`, and not those of this "
+                f"{type(self).__name__}. Leave them out of {join_names(timed)}."
+            )
         columns = get_names(self.inputs) + get_names(self.outputs)
         checks.require_distinct(columns, "inputs and outputs")
         checks.require_distinct(

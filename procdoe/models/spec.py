@@ -51,8 +51,7 @@ class DataLayout:
     @property
     def setting_count(self) -> int:
         """The number of inputs that come before any sampling times which a design chooses."""
-        chosen = self.clock.times if self.clock else ()
-        return sum(item.name not in chosen for item in self.inputs)
+        return len(self.inputs) - len(self.clock.chosen if self.clock else ())
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +70,19 @@ class Clock:
     def times(self) -> list[float | str]:
         """The sampling times, or the names of the inputs that hold them."""
         return list(dict.fromkeys(time for _, time in self.samples.values()))
+
+    @functools.cached_property
+    def chosen(self) -> list[str]:
+        """The names of the inputs that hold sampling times. They are the model's last inputs."""
+        return [time for time in self.times if isinstance(time, str)]
+
+    @functools.cached_property
+    def series(self) -> dict[str, dict[float | str, int]]:
+        """For each signal, its own `times` in order, each with the number of its output."""
+        series: dict[str, dict[float | str, int]] = {item.name: {} for item in self.signals}
+        for output, (signal, time) in enumerate(self.samples.values()):
+            series[signal][time] = output
+        return series
 
     def compute_times(self, inputs: Sequence[Input], points: Array) -> Array:
         """Return the times (n, outputs) of the samples at `points` (n, inputs)."""
@@ -98,7 +110,7 @@ class Timeline:
     time: Input
     profiles: Sequence[ControlProfile]
     signals: Sequence[Output]
-    sample_times: Callable[[Array], Array]  # Of one point.
+    sample_times: Callable[[Array], Sequence[Array]]  # Those of each signal, at one point.
     curves: Callable[[Array, Array], Mapping[str, Array]]  # (points, times) arrays by name.
 
 

@@ -16,6 +16,7 @@ from procdoe.core.variables import Variable, get_level_names
 ACCENT = "#c8451f"  # Red, for what the reader should see first, such as the planned experiments.
 INK = "#1f3a5f"  # Dark blue, for all else.
 MAX_PANELS = 12  # A figure with a panel for each output, control or parameter shows no more.
+MAX_LARGE_MARKERS = 40  # More samples on one curve get small markers, which do not hide it.
 # These keep series apart where they coincide, or are printed in grey.
 MARKERS = "os^Dv<>P"
 DASHES: Any = ("-", "--", "-.", ":")

@@ -10,6 +10,7 @@ from procdoe.core.design import Design
 from procdoe.models.spec import ControlProfile, Timeline
 from procdoe.report.canvas import (
     DASHES,
+    MAX_LARGE_MARKERS,
     MAX_PANELS,
     add_legend,
     format_label,
@@ -47,18 +48,19 @@ def plot_control(axes: Any, timeline: Timeline, profile: ControlProfile, design:
 
 
 def draw_trajectories(timeline: Timeline, design: Design) -> Figure:
-    """Draw each measured quantity's prediction over time, with dots at the sample times."""
+    """Draw each measured quantity's prediction over time, with dots at its sample times."""
     signals = timeline.signals[:MAX_PANELS]
     figure, axes = make_panels(len(signals), size=(3.6, 2.8))
     for row, style in _style_experiments(design):
         point = design.points[[row]]
         sampled = timeline.sample_times(point[0])
-        times = np.union1d(np.linspace(0, timeline.time.upper, 161), sampled)
+        times = np.union1d(np.linspace(0, timeline.time.upper, 161), np.concatenate(sampled))
         curves = timeline.curves(point, times)
-        marks = np.searchsorted(times, sampled).tolist()
-        for panel, signal in zip(axes, signals, strict=True):
+        for panel, signal, own in zip(axes, signals, sampled, strict=False):
+            marks = np.searchsorted(times, own).tolist()
+            size = 5 if len(marks) <= MAX_LARGE_MARKERS else 1.5
             panel.plot(
-                times, curves[signal.name][0], marker="o", markersize=5, markevery=marks, **style
+                times, curves[signal.name][0], marker="o", markersize=size, markevery=marks, **style
             )
             panel.set(xlabel=format_label(timeline.time), ylabel=format_label(signal))
     add_legend(figure, 4)

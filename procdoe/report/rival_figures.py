@@ -15,6 +15,7 @@ from procdoe.report.canvas import (
     DASHES,
     INK,
     MARKERS,
+    MAX_LARGE_MARKERS,
     add_legend,
     escape,
     format_label,
@@ -46,18 +47,20 @@ def draw_curves(rivalry: Rivalry, slices: Slices) -> Figure:
         curves = line.predicted[:_MAX_MODELS, :, column]
         if is_difference:
             curves = curves - curves[0]
-        at = np.searchsorted(line.along, line.marks)
+        marks = line.marks[column]
+        at = np.searchsorted(line.along, marks)
+        is_sparse = len(marks) <= MAX_LARGE_MARKERS
         for number, curve in enumerate(curves):
             panel.plot(line.along, curve, DASHES[number % 4], color=_COLOURS[number], linewidth=1.3)
             panel.plot(
-                line.marks,
+                marks,
                 curve[at],
                 MARKERS[number],
                 color=_COLOURS[number],
-                markersize=4.5,
+                markersize=4.5 if is_sparse else 1.5,
                 clip_on=False,
             )
-        for mark in line.marks:
+        for mark in marks if is_sparse else ():
             panel.axvline(mark, color=ACCENT, linewidth=0.7, zorder=0)
         panel.set(
             xlabel=format_label(slices.axis),

@@ -71,13 +71,15 @@ def build_batch(
 class DynamicBackend(TransientCacheMixin, Backend):
     """Computes a dynamic model's outputs, which are ordered by signal and then by time.
 
-    Where `times` is None, the sampling times are the last columns of the points. A response's solver
-    state holds the number of steps, and then the extremes; see `_get_extremes`.
+    The samples are at the chosen times, which are the last columns of the points, and then at the
+    fixed `times`. A response's solver state holds the number of steps, and then the extremes; see
+    `_get_extremes`.
     """
 
     integrator: Integrator
     pieces: InputPieces
-    times: Array | None
+    times: Array
+    is_read: Array  # A mask (signals, samples) of the readings that are outputs.
     scales: Array  # For parameters whose value is 0.
     measured: tuple[str, ...] | None = None  # Quantities to sample in place of the signals.
     tightening: float = 1.0  # The steps keep to the tolerance divided by this.
@@ -179,7 +181,7 @@ class DynamicBackend(TransientCacheMixin, Backend):
         adjoints = sum(1 if isinstance(item, int) else WINDOWS for item in quantities)
         if _ADJOINT_COST * adjoints > points.shape[1]:
             return None
-        outputs = len(self._signal_names) * self._count_samples(points)
+        outputs = int(self.is_read.sum())
         ranges = [
             (self.compute_output_gradients(points, theta, solver_state, item, outputs),) * 2
             if isinstance(item, int)
@@ -206,9 +208,10 @@ class DynamicBackend(TransientCacheMixin, Backend):
 
     def fingerprint(self) -> str:
         integrator = self.integrator
-        times = None if self.times is None else self.times.tolist()
+        times = self.times.tolist() or None
         settings = (integrator.method, self.accuracy / self.tightening, integrator.watched, times)
-        return integrator.equations.fingerprint() + repr((settings, self.pieces.fingerprint()))
+        text = integrator.equations.fingerprint() + repr((settings, self.pieces.fingerprint()))
+        return text if self.is_read.all() else text + repr(self.is_read.tolist())
 
     @property
     def _signal_names(self) -> Sequence[str]:
@@ -219,16 +222,15 @@ class DynamicBackend(TransientCacheMixin, Backend):
     ) -> dict[int, str]:
         """Return an objection to each row whose Jacobian settles on other values as the steps tighten."""
         jacobians = response.jacobians
-        by_signal = (len(points), len(self._signal_names), -1, jacobians.shape[2])
         scales = self._make_batch(points, theta).scales[:, None]
-        scaled = np.abs(jacobians * scales).reshape(by_signal)
+        scaled = self._spread(np.abs(jacobians * scales))
         largest = np.fmax.reduce(scaled, axis=(0, 2), keepdims=True)
         sizes = np.maximum(largest, _SMALL_SHARE * largest.max(axis=3, keepdims=True))
         gaps = []
         for level in (1, 2) if self.refine() else ():
             finer = self._integrate(points, theta, _REFINEMENT**level, True).jacobians
-            changes = (finer - jacobians) * scales
-            gaps.append(np.fmax.reduce(np.abs(changes).reshape(by_signal) / sizes, axis=(1, 2, 3)))
+            changes = self._spread(np.abs(finer - jacobians) * scales)
+            gaps.append(np.fmax.reduce(changes / sizes, axis=(1, 2, 3)))
             jacobians = finer
             if not (gaps[0] > _JACOBIAN_ERROR * self.accuracy).any():
                 break
@@ -237,10 +239,11 @@ class DynamicBackend(TransientCacheMixin, Backend):
         wrong = (gaps[0] > _JACOBIAN_ERROR * self.accuracy) & (gaps[1] < gaps[0] / 3)
         return dict.fromkeys(np.flatnonzero(wrong).tolist(), "the derivatives need tighter steps")
 
-    def _count_samples(self, points: Array) -> int:
-        return (
-            points.shape[1] - self.pieces.setting_count if self.times is None else len(self.times)
-        )
+    def _spread(self, table: Array) -> Array:
+        """Turn (n, outputs, any) into (n, signals, samples, any), with 0 where nothing is read."""
+        spread = np.zeros((len(table), *self.is_read.shape, table.shape[2]))
+        spread[:, self.is_read] = table
+        return spread
 
     def _get_extremes(self, name: str, solver_state: Array) -> Array:
         """Return a watched quantity's part of the solver state, as (n, 2, 2, WINDOWS).
@@ -274,8 +277,11 @@ class DynamicBackend(TransientCacheMixin, Backend):
 
     def _make_batch(self, points: Array, theta: Array) -> Batch:
         count = self.pieces.setting_count
-        chosen = points[:, count:]
-        schedule = self._make_schedule(chosen) if self.times is None else self._fixed_schedule
+        if points.shape[1] == count:
+            schedule = self._fixed_schedule
+        else:
+            fixed = self.times[None].repeat(len(points), axis=0)
+            schedule = self._make_schedule(np.concatenate([points[:, count:], fixed], axis=1))
         return build_batch(self.pieces, points[:, :count], theta, self.scales, schedule)
 
     def _make_schedule(self, times: Array) -> Schedule:
@@ -301,12 +307,13 @@ class DynamicBackend(TransientCacheMixin, Backend):
         zeros, so that a derivative that is NaN does not fail its point.
         """
         parts = []
-        stops = self._count_samples(points) + self._change_count
+        stops = self.is_read.shape[1] + self._change_count
         for _, batch in self._split_batches(points, theta, stops):
             solution = self.integrator.solve(batch, tighter=tighter * self.tightening)
             table = self._sample_signals(batch, solution).transpose(0, 3, 1, 2)
-            count, signals, samples, columns = table.shape
-            table = table.reshape(count, signals * samples, columns)
+            table = table.reshape(len(table), self.is_read.size, table.shape[3])
+            if not self.is_read.all():
+                table = table.compress(self.is_read.ravel(), axis=1)
             jacobians = table[:, :, 1:] / batch.scales[:, None]
             part = Response.of(
                 table[:, :, 0].copy(),
@@ -335,8 +342,7 @@ class DynamicBackend(TransientCacheMixin, Backend):
         solution = self.integrator.solve(batch, tighter=tighter, tape_length=tape_length)
         stops = batch.schedule.sample_stops
         count, samples = stops.shape
-        cotangents = cotangents.reshape(count, -1, samples, 1 + len(self.scales))
-        by_signals = cotangents.transpose(0, 2, 3, 1).reshape(stops.size, -1)
+        by_signals = self._spread(cotangents).transpose(0, 2, 3, 1).reshape(stops.size, -1)
         by_state, by_time, by_own_coefficients = (
             part.reshape(count, samples, part.shape[1])
             for part in self._signals.vjp(by_signals, *_gather_samples(batch, solution))
@@ -349,11 +355,12 @@ class DynamicBackend(TransientCacheMixin, Backend):
         pieces = batch.schedule.stops[rows, stops, 1].astype(int)
         np.add.at(by_coefficients, (rows, pieces), by_own_coefficients)
         by_settings = self.pieces.compute_vjp(by_coefficients)
-        if self.times is not None:
+        chosen = samples - len(self.times)
+        if not chosen:
             return by_settings
         # A later sample sees a later state.
         by_times = by_time[:, :, 0] + (by_state * slopes[rows, stops]).sum(axis=2)
-        return np.hstack([by_settings, by_times])
+        return np.hstack([by_settings, by_times[:, :chosen]])
 
     @locked_cached_property
     def _change_count(self) -> int:
@@ -362,7 +369,6 @@ class DynamicBackend(TransientCacheMixin, Backend):
 
     @locked_cached_property
     def _fixed_schedule(self) -> Schedule:
-        assert self.times is not None
         return self._make_schedule(self.times[None])
 
     @locked_cached_property
@@ -381,9 +387,8 @@ class DynamicBackend(TransientCacheMixin, Backend):
     @locked_cached_property
     def _samplers(self) -> dict[str, Self]:
         """For each watched quantity, a backend that samples it at one chosen time."""
-        return {
-            name: replace(self, times=None, measured=(name,)) for name in self.integrator.watched
-        }
+        sampler = replace(self, times=np.zeros(0), is_read=np.ones((1, 1), dtype=bool))
+        return {name: replace(sampler, measured=(name,)) for name in self.integrator.watched}
 
     @locked_cached_property
     def _cross_check(self) -> SundialsCrossCheck:

@@ -9,13 +9,16 @@ from numpy.typing import ArrayLike
 
 from procdoe.core import checks
 from procdoe.core.aliases import Array, Points, SymbolicFunction
-from procdoe.core.errors import InputError
+from procdoe.core.errors import InputError, join_names
 from procdoe.core.variables import (
     Input,
     Output,
     Parameter,
+    SamplingTimes,
+    Times,
     Unknown,
     as_points,
+    clean_times,
     get_free_mask,
     get_scales,
     get_values,
@@ -25,9 +28,9 @@ from procdoe.engine.integration.schedule import Schedule
 from procdoe.models.backend import Backend
 from procdoe.models.dynamic.backend import DynamicBackend, build_batch
 from procdoe.models.dynamic.pieces import InputPieces
-from procdoe.models.dynamic.spec import DynamicSpec, Timetable
+from procdoe.models.dynamic.spec import DynamicSpec, Timetable, repeat_covariance
 from procdoe.models.dynamic.tracing import trace_equations
-from procdoe.models.dynamic.variables import Dose, SamplingTimes, State
+from procdoe.models.dynamic.variables import Dose, State
 from procdoe.models.implicit.model import choose_reference_points
 from procdoe.models.model import Model
 
@@ -55,17 +58,19 @@ class DynamicModel(Model):
         The parameters, with their current values.
     outputs : sequence of Output
         The measured signals. Each is the state or algebraic unknown of the same name, unless
-        `measure` returns it. It is sampled at all `times`, which gives the outputs `name@time`.
+        `measure` returns it. It is sampled at its own `times` or else at the model's, which gives
+        the outputs `name@time`.
     states : sequence of State
         The differential states, with their initial values.
-    times : sequence of float or SamplingTimes
-        The sampling times in rising order, or `SamplingTimes` for the design to choose them.
+    times : sequence of float or SamplingTimes, optional
+        The sampling times in rising order, or `SamplingTimes` for the design to choose them. They
+        hold for each output that has none of its own.
     algebraic : sequence of Unknown, optional
         The algebraic unknowns, with their guesses and bounds.
     measure : callable, optional
         `measure(s, x, p)` returns a dict of signals by name.
     horizon : float, optional
-        The time at which an experiment ends. By default, it is the last sampling time.
+        The time at which an experiment ends. By default, it is the latest sampling time.
     time_unit : str, optional
         The unit in which the model counts time.
     integrator : {"auto", "rk4", "sundials"}, default "auto"
@@ -76,7 +81,8 @@ class DynamicModel(Model):
         The tolerance of the integration, relative to each state's own size.
     covariance : array_like, optional
         The covariance of correlated noise, in place of each output's sigma. It is either over the
-        signals at one time, or over all samples in the order of the model's `outputs`.
+        signals at one time, or over all samples in the order of the model's `outputs`. In the
+        first form, signals that are correlated must have the same sampling times.
     doses : sequence of Dose, optional
         Amounts that are added to states at instants.
 
@@ -108,7 +114,7 @@ class DynamicModel(Model):
         outputs: Sequence[Output],
         *,
         states: Sequence[State],
-        times: Sequence[float] | SamplingTimes,
+        times: Sequence[float] | SamplingTimes | None = None,
         algebraic: Sequence[Unknown] = (),
         measure: SymbolicFunction | None = None,
         horizon: float | None = None,
@@ -120,13 +126,17 @@ class DynamicModel(Model):
     ) -> None:
         declared = checks.require_items(inputs, Input, "inputs", empty=True)
         signals = checks.require_items(outputs, Output, "outputs")
-        horizon = _check_horizon(times, horizon)
+        series = _list_series(signals, times)
+        signals = tuple(dataclasses.replace(item, times=None) for item in signals)
+        horizon = _check_horizon(series, horizon)
         timetable = Timetable(declared, signals, Input("t", 0, horizon, time_unit))
-        samples = timetable.sample_at(times)
+        samples = timetable.sample_at(series)
         # A covariance of the signals at one time holds at each time.
-        if np.shape(covariance) == (len(signals),) * 2:  # type: ignore[arg-type]
-            each_time = np.eye(len(samples.outputs) // len(signals))
-            covariance = np.kron(checks.require_array(covariance, "The covariance"), each_time)
+        is_repeated = len(samples.outputs) > len(signals)
+        if is_repeated and np.shape(covariance) == (len(signals),) * 2:  # type: ignore[arg-type]
+            block = checks.require_array(covariance, "The covariance")
+            _check_correlated_times(block, signals, series)
+            covariance = repeat_covariance(block, samples.is_read)
         self._declare(samples.inputs, parameters, samples.outputs, covariance)
         self._constraints = samples.constraints
         states = checks.require_items(states, State, "states")
@@ -152,7 +162,9 @@ class DynamicModel(Model):
 
         # The integration is calibrated on a few experiments. If the design chooses the sampling
         # times, evenly spaced ones stand in for them.
-        moments = np.linspace(0, horizon, 5)[1:] if samples.times is None else samples.times
+        moments = samples.times
+        if len(samples.inputs) > pieces.setting_count:
+            moments = np.union1d(moments, np.linspace(0, horizon, 5)[1:])
         references = build_batch(
             pieces,
             choose_reference_points(self)[:, : pieces.setting_count],
@@ -162,7 +174,7 @@ class DynamicModel(Model):
         )
         relative = bool(self._noise.relative.any())
         integration = Integrator(equations, method, tolerance, references, moments, relative)
-        self._backend = DynamicBackend(integration, pieces, samples.times, scales)
+        self._backend = DynamicBackend(integration, pieces, samples.times, samples.is_read, scales)
 
     def trajectories(self, points: Points, times: Sequence[float]) -> dict[str, Array]:
         """Compute how the states and the signals change over time, at the current parameter values.
@@ -213,15 +225,34 @@ class DynamicModel(Model):
         return DynamicSpec(**vars(super()._spec()), timetable=self._timetable)
 
 
-def _check_horizon(times: Sequence[float] | SamplingTimes, horizon: float | None) -> float:
-    """Check the sampling times and the horizon, and return the time at which an experiment ends."""
-    if isinstance(times, SamplingTimes):
-        last = times.upper
-    else:
-        moments = checks.require_array(times, "The sampling times")
-        if moments.ndim != 1 or not len(moments) or moments[0] < 0 or (np.diff(moments) <= 0).any():
-            raise InputError("`times` must be a list of rising times from 0 on, or SamplingTimes.")
-        last = moments[-1]
+def _list_series(signals: Sequence[Output], default: Times | None) -> list[Times]:
+    """Return the sampling times of each signal: its own, or else the `default`."""
+    if default is not None:
+        default = clean_times(default, "`times`")
+        return [item.times or default for item in signals]
+    if lacking := [repr(item.name) for item in signals if not item.times]:
+        raise InputError(
+            f"There are no sampling times for {join_names(lacking)}. Give `times` to the model, or "
+            "to each of its outputs."
+        )
+    return [item.times for item in signals if item.times]
+
+
+def _check_correlated_times(
+    covariance: Array, signals: Sequence[Output], series: Sequence[Times]
+) -> None:
+    """Refuse a covariance over the signals that links two with different sampling times."""
+    for first, second in np.argwhere(covariance):
+        if series[first] != series[second]:
+            raise InputError(
+                f"The covariance links {signals[first].name!r} and {signals[second].name!r}, whose "
+                "sampling times differ. Give them the same times, or a covariance over all samples."
+            )
+
+
+def _check_horizon(series: Sequence[Times], horizon: float | None) -> float:
+    """Check the horizon against the sampling times, and return the time at which an experiment ends."""
+    last = max(times.upper if isinstance(times, SamplingTimes) else times[-1] for times in series)
     end = checks.require_positive(
         last if horizon is None else horizon, "The horizon (or the last time)"
     )

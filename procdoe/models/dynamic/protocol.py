@@ -1,6 +1,7 @@
 """The timetable of a dynamic model's experiments: when to change a control, to dose and to sample."""
 
-from collections import defaultdict
+import itertools
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -16,8 +17,13 @@ if TYPE_CHECKING:
     from procdoe.models.dynamic.spec import DynamicSpec
 
 
-def build_protocol(model: "DynamicSpec", points: Array) -> Protocol:
-    """Return the steps of the experiments at `points` (n, inputs)."""
+def build_protocol(model: "DynamicSpec", points: Array, is_read: Array | None = None) -> Protocol:
+    """Return the steps of the experiments at `points` (n, inputs).
+
+    `is_read` is a mask (n, outputs) of the readings that are taken. By default, all are.
+    """
+    if is_read is None:
+        is_read = np.ones((len(points), len(model.outputs)), dtype=bool)
     timetable = model.timetable
     time = timetable.time
     if "time" not in get_names([*timetable.declared, *timetable.signals]):
@@ -26,7 +32,7 @@ def build_protocol(model: "DynamicSpec", points: Array) -> Protocol:
         Input(item.name, item.lower, item.upper, item.unit, levels=item.levels)
         for item in timetable.declared
     )
-    events = tuple(_list_events(model, point) for point in points)
+    events = tuple(_list_events(model, *pair) for pair in zip(points, is_read, strict=True))
     return Protocol(time, inputs, timetable.signals, events)
 
 
@@ -49,15 +55,33 @@ def list_steps(model: "DynamicSpec", point: Array) -> list[Event]:
     return [*changes[:1], *doses, *changes[1:]]
 
 
-def _list_events(model: "DynamicSpec", point: Array) -> tuple[Event, ...]:
+def _list_events(model: "DynamicSpec", point: Array, is_read: Array) -> tuple[Event, ...]:
     """Return one experiment's events in order. A sample comes before a dose at the same time."""
-    values = dict(zip(get_names(model.inputs), point.tolist(), strict=True))
-    plain = _get_plain_settings(model, point)
-    samples = [Event(values.get(time, time), "sample", plain) for time in model.clock.times]  # type: ignore[arg-type]
+    samples = _list_samples(model, point, is_read)
     steps = list_steps(model, point)
     first = int(any(len(profile.columns) > 1 for profile in model.clock.controls))
     events = [*steps[:first], *samples, *steps[first:]]
     return tuple(sorted(events, key=lambda event: float(f"{event.time:.12g}")))
+
+
+def _list_samples(model: "DynamicSpec", point: Array, is_read: Array) -> list[Event]:
+    """Return one experiment's samples. The signals that are read at the same time share one.
+
+    A signal that is read twice at one time needs a second sample.
+    """
+    (exact,) = model.clock.compute_times(model.inputs, point[None])
+    times = [float(f"{time:.12g}") for time in exact]
+    repeats = Counter[tuple[str, float]]()
+    signals = defaultdict(list)
+    for signal, time in itertools.compress(zip(model.signals, times, strict=True), is_read):
+        repeats[signal, time] += 1
+        signals[time, repeats[signal, time]].append(signal)
+    plain = _get_plain_settings(model, point)
+    count = len(model.timetable.signals)
+    return [
+        Event(time, "sample", plain, tuple(names) if len(names) < count else ())
+        for (time, _), names in signals.items()
+    ]
 
 
 def _get_plain_settings(model: "DynamicSpec", point: Array) -> dict[str, float]:

@@ -19,12 +19,11 @@ from procdoe.core.aliases import Array
 from procdoe.core.constraints import Constraint
 from procdoe.core.errors import InputError, join_names
 from procdoe.core.space import group_rows
-from procdoe.core.variables import Input, Output, get_names, get_values
+from procdoe.core.variables import Input, Output, SamplingTimes, Times, get_names, get_values
 from procdoe.models.dynamic.backend import DynamicBackend
 from procdoe.models.dynamic.protocol import list_steps
 from procdoe.models.dynamic.variables import (
     Control,
-    SamplingTimes,
     State,
     compute_control_edges,
     expand_control,
@@ -40,12 +39,16 @@ _SAME_TIME = 2e-7  # Relative. It covers times that were stored in single precis
 
 @dataclass(frozen=True)
 class Samples:
-    """The variables of a dynamic model for one choice of sampling times."""
+    """The variables of a dynamic model for one choice of sampling times.
+
+    The samples are at the chosen times, which are the last inputs, and then at the fixed `times`.
+    """
 
     inputs: tuple[Input, ...]
     outputs: tuple[Output, ...]
-    constraints: tuple[Constraint, ...] = ()
-    times: Array | None = None  # None if the times are the last inputs.
+    constraints: tuple[Constraint, ...]
+    times: Array
+    is_read: Array  # A mask (signals, samples) of the readings that are outputs.
 
 
 @dataclass(frozen=True)
@@ -62,25 +65,43 @@ class Timetable:
         """The inputs other than sampling times, with each control replaced by its values."""
         return [part for item in self.declared for part in expand_control(item, self.time.upper)]
 
-    def sample_at(self, times: Sequence[float] | SamplingTimes) -> Samples:
-        """Return the variables for fixed sampling times, or for those that the design chooses."""
-        if isinstance(times, SamplingTimes):
-            return self.sample_at_inputs(*expand_times(times, self.time.unit))
-        outputs = self._name_outputs([f"{time:.12g}" for time in times])
-        return Samples(tuple(self.settings), outputs, times=np.array(times, dtype=float))
+    def sample_at(self, series: Sequence[Times]) -> Samples:
+        """Return the variables for these sampling times, of which each signal has one series.
 
-    def sample_at_inputs(
-        self, times: Sequence[Input], constraints: tuple[Constraint, ...] = ()
+        Signals with equal `SamplingTimes` share their inputs.
+        """
+        inputs: list[Input] = []
+        constraints: list[Constraint] = []
+        names: dict[SamplingTimes, list[str]] = {}
+        for signal, times in zip(self.signals, series, strict=True):
+            if isinstance(times, SamplingTimes) and times not in names:
+                stem = f"t_{signal.name}" if names else "t"
+                chosen, spacing = expand_times(times, stem, self.time.unit)
+                names[times] = get_names(chosen)
+                inputs += chosen
+                constraints += spacing
+        moments = [names[times] if isinstance(times, SamplingTimes) else times for times in series]
+        return self.sample_at_moments(moments, inputs, constraints)
+
+    def sample_at_moments(
+        self,
+        moments: Sequence[Sequence[float | str]],
+        chosen: Sequence[Input] = (),
+        constraints: Sequence[Constraint] = (),
     ) -> Samples:
-        """Return the variables for sampling times that follow the settings in each point."""
-        return Samples((*self.settings, *times), self._name_outputs(get_names(times)), constraints)
-
-    def _name_outputs(self, labels: Sequence[str]) -> tuple[Output, ...]:
-        return tuple(
+        """Return the variables for each signal's `moments`: times, or names of `chosen` inputs."""
+        names = get_names(chosen)
+        fixed = sorted(set().union(*moments).difference(names))
+        samples = [*names, *fixed]
+        labels = [*names, *(f"{time:.12g}" for time in fixed)]
+        is_read = np.array([[item in own for item in samples] for own in map(set, moments)])
+        outputs = tuple(
             dataclasses.replace(signal, name=f"{signal.name}@{label}")
-            for signal in self.signals
-            for label in labels
+            for signal, own in zip(self.signals, is_read, strict=True)
+            for label in itertools.compress(labels, own)
         )
+        inputs = (*self.settings, *chosen)
+        return Samples(inputs, outputs, tuple(constraints), np.array(fixed, dtype=float), is_read)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,17 +121,16 @@ class DynamicSpec(ModelSpec):
 
     @property
     def time_columns(self) -> list[slice]:
-        first = len(self.timetable.settings)
-        return [slice(first, len(self.inputs))] if self.whole.times is None else []
+        columns = range(len(self.timetable.settings), len(self.inputs))
+        starts = [column for column in columns if self.inputs[column].name.endswith("_0")]
+        return list(itertools.starmap(slice, itertools.pairwise([*starts, columns.stop])))
 
     @functools.cached_property
     def clock(self) -> Clock:
         timetable = self.timetable
-        fixed = self.whole.times
         chosen = get_names(self.inputs[len(timetable.settings) :])
-        samples = itertools.product(
-            get_names(timetable.signals), chosen if fixed is None else fixed.tolist()
-        )
+        pairs = itertools.product(get_names(timetable.signals), chosen + self.whole.times.tolist())
+        samples = itertools.compress(pairs, self.whole.is_read.flat)
         by_output = dict(zip(get_names(self.outputs), samples, strict=True))
         horizon = timetable.time.upper
         controls = [
@@ -159,13 +179,13 @@ class DynamicSpec(ModelSpec):
     def timeline(self) -> Timeline:
         """Return the controls, the sampling times and the curves of the signals, for drawing."""
         timetable = self.timetable
-        backend = self.whole
         return Timeline(
             timetable.time,
             self.clock.controls,
             timetable.signals,
-            lambda point: (
-                point[len(timetable.settings) :] if backend.times is None else backend.times
+            lambda point: np.split(
+                self.clock.compute_times(self.inputs, point[None])[0],
+                self.whole.is_read.sum(axis=1).cumsum()[:-1],
             ),
             lambda points, times: self.backend.trajectories(
                 points, get_values(self.parameters), times
@@ -197,7 +217,7 @@ class DynamicSpec(ModelSpec):
         )
         most_per_run = _MOST_SAMPLES_PER_READING * len(samples) // len(runs)
         if settings.size and len(times) <= most_per_run:  # All runs share one list of times.
-            model = self._resample(timetable.sample_at(times.tolist()))
+            model = self._resample(timetable.sample_at_moments([times.tolist()] * len(signals)))
             cells = signals * len(times) + time_of_row[:, None]
             return Arrangement(model, runs, cells, covariance, run_of_row)
 
@@ -213,8 +233,9 @@ class DynamicSpec(ModelSpec):
         point_of_row = point_of_sample[sample_of_row]
         first_rows = np.unique(point_of_row, return_index=True)[1]
         time_inputs = [dataclasses.replace(timetable.time, name=f"t_{k}") for k in range(width)]
+        moments = [get_names(time_inputs)] * len(signals)
         return Arrangement(
-            self._resample(timetable.sample_at_inputs(time_inputs)),
+            self._resample(timetable.sample_at_moments(moments, time_inputs)),
             np.hstack([settings[first_rows], np.maximum.accumulate(own_times, axis=1)]),
             signals * width + column[sample_of_row, None],
             covariance,
@@ -228,7 +249,7 @@ class DynamicSpec(ModelSpec):
             inputs=samples.inputs,
             outputs=samples.outputs,
             covariance=None,
-            whole=dataclasses.replace(self.whole, times=samples.times),
+            whole=dataclasses.replace(self.whole, times=samples.times, is_read=samples.is_read),
             constraints=samples.constraints,
         )
 
@@ -236,9 +257,19 @@ class DynamicSpec(ModelSpec):
         """Return the covariance of the signals at one time, or None if that is not the whole noise."""
         if (covariance := self.covariance) is None:
             return None
-        samples = len(self.outputs) // len(self.timetable.signals)
-        block = covariance[::samples, ::samples]
-        return block if np.array_equal(covariance, np.kron(block, np.eye(samples))) else None
+        is_read = self.whole.is_read
+        firsts = np.searchsorted(is_read.nonzero()[0], range(len(is_read)))
+        block = covariance[np.ix_(firsts, firsts)]
+        return block if np.array_equal(covariance, repeat_covariance(block, is_read)) else None
+
+
+def repeat_covariance(block: Array, is_read: Array) -> Array:
+    """Return the covariance of all readings, if the signals have the covariance `block` at each time.
+
+    `is_read` is the mask (signals, samples) of the readings.
+    """
+    signals, samples = is_read.nonzero()
+    return block[np.ix_(signals, signals)] * (samples[:, None] == samples)
 
 
 def _find_distinct_times(times: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """The variables that only dynamic models have, and the plain inputs that stand for them."""
 
+import itertools
 import numbers
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -10,8 +11,8 @@ import numpy as np
 from procdoe.core import checks
 from procdoe.core.aliases import Array, SymbolicFunction
 from procdoe.core.constraints import Constraint
-from procdoe.core.errors import InfeasibleError, InputError
-from procdoe.core.variables import Input, require_bounds
+from procdoe.core.errors import InputError
+from procdoe.core.variables import Input, SamplingTimes
 
 
 @dataclass(frozen=True)
@@ -187,67 +188,16 @@ def expand_control(item: Input, horizon: float) -> list[Input]:
     ]
 
 
-@dataclass(frozen=True)
-class SamplingTimes:
-    """Sampling times of a `DynamicModel` that the design chooses.
-
-    They become the model's last inputs `t_0`, `t_1`, …, in rising order.
-
-    Parameters
-    ----------
-    count : int
-        The number of sampling times in an experiment.
-    lower, upper : float
-        The earliest and the latest time.
-    spacing : float, default 0
-        The least time between two samples.
-    resolution : float, optional
-        Each time must be a multiple of this.
-
-    Examples
-    --------
-    >>> import procdoe as doe
-    >>> model = doe.DynamicModel(
-    ...     lambda s, x, p: {"c": -p["k"] * s["c"]},
-    ...     states=[doe.State("c", initial="c0")],
-    ...     inputs=[doe.Input("c0", 0, 2)],
-    ...     parameters=[doe.Parameter("k", 0.5)],
-    ...     outputs=[doe.Output("c", sigma=0.01)],
-    ...     times=doe.SamplingTimes(2, 0, 4, spacing=0.5),
-    ... )
-    >>> [item.name for item in model.inputs + model.outputs]
-    ['c0', 't_0', 't_1', 'c@t_0', 'c@t_1']
-    """
-
-    count: int
-    lower: float
-    upper: float
-    _: KW_ONLY
-    spacing: float = 0.0
-    resolution: float | None = None
-
-    def __post_init__(self) -> None:
-        what = "the sampling times"
-        count = checks.require_integer(self.count, f"The count of {what}", most=200)
-        lower, upper = require_bounds(self.lower, self.upper, what, infinite=False)
-        spacing = checks.require_number(self.spacing, f"The spacing of {what}")
-        if lower < 0 or spacing < 0:
-            raise InputError("Sampling times and their spacing cannot be negative.")
-        if (count - 1) * spacing > (upper - lower) * (1 + 1e-12):
-            raise InfeasibleError(
-                f"{count} samples that are {spacing:g} apart do not fit between {lower:g} and "
-                f"{upper:g}. Take fewer samples, or lower the spacing."
-            )
-
-
-def expand_times(times: SamplingTimes, unit: str) -> tuple[list[Input], tuple[Constraint, ...]]:
-    """Return an input for each sampling time, and the constraints that keep them in order and apart."""
+def expand_times(
+    times: SamplingTimes, stem: str, unit: str
+) -> tuple[list[Input], tuple[Constraint, ...]]:
+    """Return the inputs `stem_0`, `stem_1`, …, and the constraints that keep them in order and apart."""
+    names = [f"{stem}_{index}" for index in range(times.count)]
     inputs = [
-        Input(f"t_{index}", times.lower, times.upper, unit, resolution=times.resolution)
-        for index in range(times.count)
+        Input(name, times.lower, times.upper, unit, resolution=times.resolution) for name in names
     ]
 
     def gaps(x: Any) -> list[Any]:
-        return [x[f"t_{index}"] - x[f"t_{index - 1}"] for index in range(1, times.count)]
+        return [x[later] - x[earlier] for earlier, later in itertools.pairwise(names)]
 
     return inputs, (Constraint(gaps, lower=times.spacing),) if times.count > 1 else ()

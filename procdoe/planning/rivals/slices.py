@@ -31,7 +31,7 @@ class Line:
     experiments: Array  # The rows in the design of the experiments on this line.
     along: Array  # Rising values on the axis, which include the marks.
     predicted: Array  # (models, along, outputs)
-    marks: Array  # Where the readings are taken.
+    marks: Sequence[Array]  # For each output, where its readings are taken.
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ def compute_rival_slices(study: Study, result: Result) -> Slices | None:
             ).outputs[:, item.outputs]
             for item in rival_models
         ]
-        lines.append(Line(rows, along, np.array(predicted), marks))
+        lines.append(Line(rows, along, np.array(predicted), [marks] * len(result.outputs)))
     return Slices(axis, result.outputs, lines)
 
 
@@ -88,8 +88,8 @@ def _slice_over_time(
     design = result.design
     lines = []
     for row in _find_heaviest(design.weights):
-        marks = np.asarray(own.sample_times(design.points[row]))
-        along = np.union1d(np.linspace(0, own.time.upper, _POINTS_PER_LINE), marks)
+        marks = own.sample_times(design.points[row])
+        along = np.union1d(np.linspace(0, own.time.upper, _POINTS_PER_LINE), np.concatenate(marks))
         curves = [
             line.curves(design.points[[row]][:, item.inputs], along)
             for item, line in zip(rival_models, timelines, strict=True)
