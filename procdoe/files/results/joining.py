@@ -50,14 +50,11 @@ def join_tables(
         points = np.column_stack([points[:, :count], [item.time for _, item in firsts]])
         sigmas = np.column_stack([sigmas[:, :count], np.full(len(firsts), math.nan)])
 
-    # A round is a file in any of its formats, or a table of a list. A label holds within a round.
-    rounds = _number(own.path.with_suffix("") if own.path else own for own in tables)
     source_of = np.array([source for source, _ in firsts])
-    round_of = rounds[source_of]
-    runs = _number(
-        (rounds[source] if item.sample.label else -1 - source, item.sample.run)
-        for source, item in firsts
-    )
+    origins = _find_origins(tables, layouts[0])
+    started = [origins[source, item.sample.run] for source, item in firsts]
+    round_of = _number(number for number, _ in started)
+    runs = _number(started)
     run_counts = np.bincount(round_of[np.unique(runs, return_index=True)[1]]).tolist()
     groups = zip(*(sample.groups for sample in samples), strict=True)
     numbers = (int(label) for label in labels if label.isdecimal() and len(label) < 10)
@@ -76,6 +73,36 @@ def join_tables(
         notes=notes,
     )
     return measurements, layout
+
+
+def _find_origins(
+    tables: Sequence[Results], layout: DataLayout
+) -> dict[tuple[int, Hashable], tuple[int, Hashable]]:
+    """Return the round and the identity of each run, by its table's number and its key there.
+
+    A round is a file in any of its formats, or a table of a list. A label holds within a round. But
+    signals with different sampling times may each have a table, so a run with the same label and
+    settings goes on in a later table that has only other signals.
+    """
+    rounds = _number(own.path.with_suffix("") if own.path else own for own in tables)
+    series = layout.clock.series if layout.clock else {}
+    has_own_times = len(set(map(tuple, series.values()))) > 1
+    origins: dict[tuple[int, Hashable], tuple[int, Hashable]] = {}
+    # By label and settings, the latest run and the signals that it has so far.
+    latest: dict[Hashable, tuple[tuple[int, Hashable], set[int]]] = {}
+    for source, table in enumerate(tables):
+        signals = {item.signal for item in table.readings}
+        for run, sample in {item.sample.run: item.sample for item in table.readings}.items():
+            origin = rounds[source], run if sample.label else (source, "", run)
+            if has_own_times and sample.label:
+                earlier, known = latest.get((sample.label, sample.planned), (origin, set()))
+                if signals & known:
+                    known = set()
+                else:
+                    origin = earlier
+                latest[sample.label, sample.planned] = origin, signals | known
+            origins[source, run] = origin
+    return origins
 
 
 def _number(keys: Iterable[Hashable]) -> Array:

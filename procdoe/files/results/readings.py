@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from procdoe.core.errors import InputError, join_names, suggest_name
-from procdoe.core.variables import Output, Variable
+from procdoe.core.variables import Output, Variable, get_names
 from procdoe.files.results.context import check_qualifiers, check_stated_units, check_stated_values
 from procdoe.files.results.samples import Sample, SampleReader
 from procdoe.files.results.stamps import subtract_starts
@@ -113,21 +113,37 @@ def read_results(
     clock = layout.clock
     signals = clock.signals if clock else layout.outputs
     series = [own for pair in enumerate(signals) for own in _take_series(table, *pair)]
-    planned = clock.times if clock else [0.0]
-    untimed = [own.reader.column for own in series if own.time is None]
+    chosen = clock.chosen if clock else []
+    # The columns whose times stand neither in their titles nor in a column such as t_0.
+    untimed = [
+        own.reader.column
+        for own in series
+        if own.time is None
+        and (next(iter(_get_planned(layout, own.signal))), "value") not in table.columns
+    ]
     times: dict[Column, Entries] = {}
-    if clock and untimed and (planned[0], "value") not in table.columns:
+    if clock and untimed:
         times = take_times(table, clock, untimed)
     row_times = next(iter(times.values()), None)
     actions = table.take_cells("action")
     reader = SampleReader(table, layout, row_times, names)
 
+    # A table needs the chosen times of its own signals alone, and none if its rows have times.
+    optional = set(chosen)
+    if row_times is None:
+        for signal in {own.signal for own in series if not is_plan} or range(len(signals)):
+            optional.difference_update(_get_planned(layout, signal))
     # Whatever has no column is missing or takes its default, which nothing may put in doubt.
-    absent = [item.name for item in reader.absent if row_times is None or item.name not in planned]
-    missing = [name for name in absent if name in table.schema.needed or name in planned]
-    if clock and set(untimed) - times.keys() and not isinstance(planned[0], str):
+    absent = [item.name for item in reader.absent if item.name not in optional]
+    missing = [name for name in absent if name in table.schema.needed or name in chosen]
+    assumed = [
+        _get_planned(layout, own.signal)
+        for own in series
+        if own.time is None and own.reader.column not in times
+    ]
+    if clock and any(own.keys().isdisjoint(chosen) for own in assumed):
         absent.append(clock.time.name)
-    if clock and set(untimed) - times.keys() and len(planned) > 1:
+    if clock and any(len(own) > 1 for own in assumed):
         missing.insert(0, clock.time.name)
     _require_columns(table, missing, bool(series))
     defaults = [item for item in reader.absent if item.name in absent]
@@ -135,7 +151,7 @@ def read_results(
         check_stated_values(table, item, [item.lower])
     lacking = [] if is_plan else _list_lacking(layout, series, bool(times))
     filled = set(table.rows) if is_plan else set().union(*(own.reader.entries for own in series))
-    samples = reader.read(groupings, filled)
+    samples = reader.read(groupings, filled, optional)
     _note_lots(table)
     if clock and row_times and actions:
         check_steps(table, clock, actions, row_times, samples)
@@ -171,35 +187,46 @@ def read_results(
 def align_with_plan(results: Results, clock: Clock) -> Results:
     """Return a table with a row for each sample as if it had a row for each run.
 
-    Each run must have the model's number of samples, and at the model's times if those are fixed.
+    Each run must have the model's number of samples of each signal, and at the model's times if those
+    are fixed. A column `measure` says which signals a row is a sample of. By default, that is all.
     """
     if results.sample_times is None:
         return results
-    rows_by_run = defaultdict(list)
+    listed = results.table.take_cells("measure")
+    times_by_run: dict[Hashable, dict[int, float]] = defaultdict(dict)
     for row, time in sorted(results.sample_times.items(), key=lambda pair: pair[1]):
-        rows_by_run[results.samples[row].run].append((row, time))
-    count = len(clock.times)
-    is_chosen = isinstance(clock.times[0], str)
+        times_by_run[results.samples[row].run][row] = time
     samples = {}
-    places: dict[int, tuple[int, Sample]] = {}
-    for pairs in rows_by_run.values():
-        rows, times = zip(*pairs, strict=True)
-        if len(rows) != count or not (is_chosen or np.allclose(times, clock.times, rtol=1e-3)):
-            raise InputError(
-                f"{results.table.place(rows[0])}: this run needs one row for each of the model's "
-                f"sampling times {join_names(clock.times)}, since those count together here."
-            )
-        sample = results.samples[rows[0]]
-        if is_chosen:
-            sample = sample._replace(point=sample.point[:-count] + times)
-        samples[rows[0]] = sample
-        places |= {row: (place, sample) for place, row in enumerate(rows)}
+    outputs: dict[tuple[int, int], int] = {}  # By row and signal.
+    for times in times_by_run.values():
+        first = next(iter(times))
+        achieved: dict[float | str, float] = {}
+        for signal, (name, planned) in enumerate(clock.series.items()):
+            rows = [row for row in times if f", {name}," in f", {listed.get(row, name)},"]
+            found = [times[row] for row in rows]
+            is_chosen = not planned.keys().isdisjoint(clock.chosen)
+            if len(rows) != len(planned) or not (is_chosen or np.allclose(found, [*planned], 1e-3)):
+                raise InputError(
+                    f"{results.table.place(first)}: this run needs one row for each of the model's "
+                    f"sampling times {join_names(planned)} of {name!r}, since those count together "
+                    "here. If the outputs' times differ, list each row's outputs in a column `measure`."
+                )
+            achieved.update(zip(planned, found, strict=True))
+            outputs |= {(row, signal): k for row, k in zip(rows, planned.values(), strict=True)}
+        sample = results.samples[first]
+        settings = sample.point[: len(sample.planned)]
+        samples[first] = sample._replace(
+            point=(*settings, *map(achieved.__getitem__, clock.chosen))
+        )
+    by_run = {sample.run: sample for sample in samples.values()}
     readings = []
     for reading in results.readings:
-        if reading.row not in places:
-            raise InputError(f"{results.table.place(reading.row)} has results, but is no sample.")
-        place, sample = places[reading.row]
-        output = reading.signal * count + place
+        if (output := outputs.get((reading.row, reading.signal))) is None:
+            raise InputError(
+                f"{results.table.place(reading.row)} has results, but is no sample of "
+                f"{clock.signals[reading.signal].name!r}."
+            )
+        sample = by_run[reading.sample.run]
         readings.append(reading._replace(output=output, together=sample.run, sample=sample))
     return replace(results, samples=samples, readings=readings, sample_times=None)
 
@@ -269,10 +296,16 @@ def _take_series(table: Table, signal: int, output: Output) -> Iterator[_Series]
         table.take(output.name, "sigma")
 
 
+def _get_planned(layout: DataLayout, signal: int) -> Mapping[float | str, int]:
+    """Return the number of a signal's output at each of its planned times. A static model has time 0."""
+    clock = layout.clock
+    return clock.series[clock.signals[signal].name] if clock else {0.0: signal}
+
+
 def _list_lacking(layout: DataLayout, series: Sequence[_Series], is_by_time: bool) -> list[str]:
     """Return the names of the outputs that the table has no column for."""
     clock = layout.clock
-    if clock and not is_by_time and len(clock.times) > 1:
+    if clock and not is_by_time and len(clock.samples) > len(clock.signals):
         present = {(clock.signals[own.signal].name, own.time) for own in series}
         return [name for name, sample in clock.samples.items() if sample not in present]
     measured = {own.signal for own in series}
@@ -301,18 +334,19 @@ def _list_readings(
     samples: Mapping[int, Sample],
     is_long: bool,
 ) -> Iterator[Reading]:
-    planned: Sequence[float | str] = layout.clock.times if layout.clock else [0.0]
+    planned = _get_planned(layout, series.signal)
     own_times = times.get(series.reader.column)
-    stated = planned[0] if series.time is None else series.time
-    output = None
-    if own_times is None and stated in planned:
-        output = series.signal * len(planned) + planned.index(stated)
+    stated = next(iter(planned)) if series.time is None else series.time
+    output = planned.get(stated) if own_times is None else None
+    # Without the chosen times of the other signals, a row is no whole point of the model.
+    if layout.clock and any(math.isnan(sum(samples[row].point)) for row in series.reader.entries):
+        output = None
     for row, entry in series.reader.entries.items():
         sample = samples[row]
         if own_times is not None:
             time = own_times[row].value if row in own_times else math.nan
         elif isinstance(stated, str):
-            time = sample.point[planned.index(stated) - len(planned)]
+            time = sample.point[get_names(layout.inputs).index(stated)]
         else:
             time = stated
         if math.isnan(time):

@@ -80,15 +80,16 @@ class SampleReader:
             item for item in inputs if self._planned[item.name] is self._actual[item.name] is None
         ]
 
-    def read(self, groupings: Sequence[str], filled: Set[int]) -> dict[int, Sample]:
-        """Return each row's sample. The rows that are `filled` with results must be complete."""
+    def read(
+        self, groupings: Sequence[str], filled: Set[int], optional: Set[str]
+    ) -> dict[int, Sample]:
+        """Return each row's sample. Rows `filled` with results need all inputs but the `optional`."""
         table = self._table
         rows = table.rows
         planned = [self._fill_planned(item, filled) for item in self._inputs]
         achieved = list(map(self._apply_actual, self._inputs, planned))
-        chosen = self._clock.times if self._clock and self._times is not None else ()
         for item, entries in zip(self._inputs, achieved, strict=True):
-            if item.name not in chosen:
+            if item.name not in optional:
                 self._require_cells(item.name, entries, filled, "every run needs all its inputs")
         if self._taken:
             table.notes.append(

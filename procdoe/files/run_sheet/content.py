@@ -25,6 +25,8 @@ class RunSheet:
     records: list[str]  # and those of what else the laboratory notes.
     rows: list[list[Any]]
     action_column: int | None  # From 0, if there is a row for each step.
+    # The outputs' names, if the last planned column lists those to measure in each row.
+    listed: list[str]
 
 
 def build_run_sheet(result: Result, first: int) -> RunSheet:
@@ -46,11 +48,14 @@ def build_run_sheet(result: Result, first: int) -> RunSheet:
         np.repeat(np.arange(len(design.points)), design.runs)
     )
     check_row_count("The run sheet", design.runs @ list(map(len, protocol.events)))
+    signals = get_names(protocol.outputs)
+    is_listed = any(event.outputs for events in protocol.events for event in events)
     rows = [
         [
             number,
-            *([_round(event.time), event.action] if timetable else []),
+            *([_round(event.time), event.action] if protocol.time else []),
             *(_format_setting(item, event.settings.get(item.name)) for item in protocol.inputs),
+            *([_list_outputs(event, signals)] if is_listed else []),
         ]
         for number, experiment in enumerate(order, start=first)
         for event in protocol.events[experiment]
@@ -59,8 +64,11 @@ def build_run_sheet(result: Result, first: int) -> RunSheet:
     settings = list(map(format_heading, protocol.inputs))
     times = [format_heading(protocol.time)] if protocol.time else []
     groupings = ["lot", *(name for item in result.parameters for name in item.between or ())]
+    planned = ["run", *times, *(["action"] if protocol.time else []), *settings]
+    if is_listed:
+        planned.append("to measure" if "measure" in map(str.casefold, names) else "measure")
     return RunSheet(
-        ["run", *times, *(["action"] if timetable else []), *settings],
+        planned,
         list(map(format_heading, protocol.outputs)),
         [
             *(f"actual {title}" for title in [*times, *settings]),
@@ -68,7 +76,8 @@ def build_run_sheet(result: Result, first: int) -> RunSheet:
             f"remarks (sheet format {SHEET_FORMAT})",
         ],
         rows,
-        2 if timetable else None,
+        2 if protocol.time else None,
+        signals if is_listed else [],
     )
 
 
@@ -83,6 +92,11 @@ def write_csv(sheet: RunSheet) -> bytes:
         for row in (header, *sheet.rows)
     )
     return text.getvalue().encode("utf-8-sig")  # With the mark, Excel reads units such as °C.
+
+
+def _list_outputs(event: Event, signals: list[str]) -> str | None:
+    """Return an event's cell in the column `measure`. A static run's one event may have no action."""
+    return ", ".join(event.outputs or signals) if event.action in ("sample", "") else None
 
 
 def _format_setting(item: Input, value: float | None) -> str | float | None:

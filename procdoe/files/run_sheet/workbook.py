@@ -46,11 +46,10 @@ def write_workbook(content: RunSheet) -> bytes:
         cell.font = Font(bold=True)
         sheet.column_dimensions[cell.column_letter].width = width
 
-    first = get_column_letter(len(content.planned) + 1)
-    last = get_column_letter(len(header) - len(content.records))
-    is_sample = "TRUE" if content.action_column is None else '$C2="sample"'
-    shading = FormulaRule([is_sample], fill=PatternFill("solid", bgColor="FFF2CC"))
-    sheet.conditional_formatting.add(f"{first}2:{last}{sheet.max_row}", shading)
+    for column, condition in enumerate(_list_conditions(content), len(content.planned) + 1):
+        letter = get_column_letter(column)
+        shading = FormulaRule([condition], fill=PatternFill("solid", bgColor="FFF2CC"))
+        sheet.conditional_formatting.add(f"{letter}2:{letter}{sheet.max_row}", shading)
     sheet.freeze_panes = "B2"
     sheet.print_title_rows = "1:1"
     sheet.page_setup.orientation = "landscape"
@@ -60,3 +59,15 @@ def write_workbook(content: RunSheet) -> bytes:
     stream = io.BytesIO()
     book.save(stream)
     return stream.getvalue()
+
+
+def _list_conditions(content: RunSheet) -> list[str]:
+    """Return for each output the formula that says whether row 2 needs its result."""
+    from openpyxl.utils import get_column_letter
+
+    if not content.listed:
+        is_sample = "TRUE" if content.action_column is None else '$C2="sample"'
+        return [is_sample] * len(content.results)
+    measure = get_column_letter(len(content.planned))
+    quoted = (name.replace('"', '""') for name in content.listed)
+    return [f'ISNUMBER(FIND(", {name},",", "&${measure}2&","))' for name in quoted]

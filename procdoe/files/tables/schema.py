@@ -35,7 +35,7 @@ _ROLES = {
 _ROLE = "|".join(_ROLES.values())
 _LEADING_ROLE = re.compile(rf"(?i)({_ROLE})(?:[ _](.+)| ?\((.+?)\)(.*))")
 _QUALIFIER = re.compile(
-    rf"(?i) ?@ ?(?:t ?= ?)?(?:(?P<chosen>t_\d+)|(?P<time>\d*[.,]?\d+(?:e[+-]?\d+)?)"
+    rf"(?i) ?@ ?(?:t ?= ?)?(?:(?P<chosen>t_\d+|t_.+_\d+)|(?P<time>\d*[.,]?\d+(?:e[+-]?\d+)?)"
     rf"(?: ?(?!(?:{_ROLE})\b)(?P<time_unit>[a-z]+))?)"
     r"|(?P<number>[ _.-][1-9]| ?\([1-9]\))(?![^ \[({])"
     rf"|(?:[ _-]|(?=#))(?P<role>{_ROLE})\.?(?![^\W_])"
@@ -57,6 +57,7 @@ _LABELS = {
     "value": "value|reading|result|measurement|concentration",
     "sigma": "sigma|σ",
     "unit": "units?",
+    "measure": "(to )?measure",
     "remarks": "remarks?|comments?|notes?",
     "counter": r"(sample|replicate|rep|scenario|vial|exp\.?|experiment)? ?(no\.?|nr\.?|number|#|id)?"
     "|index|order",
@@ -259,14 +260,16 @@ class Schema:
         if self.clock is None or not self.is_output(meaning):
             return None
         if parts["chosen"]:
-            name = parts["chosen"].lower()
-            return replace(meaning, time=name) if name in self.clock.times else None
+            spelling = parts["chosen"]
+            names = [name for name in self.clock.chosen if _fold(name) == _fold(spelling)]
+            return replace(meaning, time=max(names, key=spelling.__eq__)) if names else None
         own = self.clock.time.unit
         stated = parts["time_unit"] or own
         if (conversion := find_conversion(stated, own or stated)) is None:
             return None
         time = conversion(float(parts["time"].replace(",", ".")))
-        planned = (moment for moment in self.clock.times if not isinstance(moment, str))
+        series = self.clock.series[meaning.variable.name]
+        planned = (moment for moment in series if not isinstance(moment, str))
         near = (moment for moment in planned if math.isclose(time, moment, rel_tol=_SAME_TIME))
         return replace(meaning, time=next(near, time))
 
