@@ -5,6 +5,7 @@ import importlib.util
 from typing import Any
 
 import procdoe as doe
+from flowsheets import recycle_plant
 from flowsheets.fed_batch import yeast_model
 from flowsheets.flash import flash_model
 from flowsheets.thermo import ACETONE, METHANOL, WATER
@@ -38,6 +39,11 @@ def yeast() -> doe.Problem:
     return doe.Problem(yeast_model(), grid={"y1_0": 2, **levels})
 
 
+def plant_two_rigs() -> doe.Problem:
+    """A recycle plant at its least cost, predicted from a batch reactor and a still."""
+    return recycle_plant.build_problem()
+
+
 def idaes_flash() -> doe.Problem:
     """The methanol–water flash as an IDAES unit (needs the idaes extra)."""
     return _build_idaes_case("flash")
@@ -56,6 +62,11 @@ def idaes_column() -> doe.Problem:
 def idaes_cubic_flash() -> doe.Problem:
     """Peng–Robinson parameters of benzene and toluene from an IDAES flash (needs the idaes extra)."""
     return _build_idaes_case("cubic_flash")
+
+
+def idaes_two_rigs() -> doe.Problem:
+    """An IDAES recycle plant, predicted from a batch reactor and a calorimeter (needs the idaes extra)."""
+    return _build_idaes_case("two_rigs")
 
 
 def _build_idaes_case(name: str) -> doe.Problem:
