@@ -22,6 +22,7 @@ Examples
 """
 
 from procdoe.api.outputs import figures, load_comparison, load_fit, load_result, save
+from procdoe.api.predicting import predict
 from procdoe.api.studies import check, compare, evaluate, fit, optimize, verify
 from procdoe.core.constraints import Constraint
 from procdoe.core.design import Design
@@ -39,6 +40,7 @@ from procdoe.criteria.ds import DsCriterion
 from procdoe.criteria.i import ICriterion
 from procdoe.estimation.comparison import Comparison
 from procdoe.estimation.fit import Fit, LackOfFit
+from procdoe.estimation.prediction import Prediction
 from procdoe.models.blackbox.command import CommandModel
 from procdoe.models.blackbox.function import BlackBoxModel
 from procdoe.models.dynamic.model import DynamicModel
@@ -51,6 +53,7 @@ from procdoe.models.pyomo.model import PyomoModel
 from procdoe.planning.diagnosis import Diagnosis
 from procdoe.planning.result import Result, RivalScore, ScenarioScore, Step
 from procdoe.planning.scoring import Score
+from procdoe.problem.goals import ExpectedLoss, OperatingOptimum, Predictions
 from procdoe.problem.loading import load_problem
 from procdoe.problem.problem import Problem
 from procdoe.problem.scenarios import Scenarios
@@ -69,6 +72,7 @@ __all__ = [
     "Dose",
     "DsCriterion",
     "DynamicModel",
+    "ExpectedLoss",
     "ExplicitModel",
     "Fit",
     "ICriterion",
@@ -80,8 +84,11 @@ __all__ = [
     "LackOfFit",
     "Model",
     "ModelError",
+    "OperatingOptimum",
     "Output",
     "Parameter",
+    "Prediction",
+    "Predictions",
     "Problem",
     "ProcdoeError",
     "PyomoModel",
@@ -104,6 +111,7 @@ __all__ = [
     "load_problem",
     "load_result",
     "optimize",
+    "predict",
     "register_ipopt",
     "save",
     "verify",

@@ -86,6 +86,7 @@ class Details:
     reach: float  # Of a band, in standard errors.
     rounds: tuple[Round, ...]
     profiles: Mapping[str, Profile]
+    root: Array | None = None  # RᵀR is the unscaled information on the free parameters.
 
     def __post_init__(self) -> None:
         # Stored arrays come back as floats.

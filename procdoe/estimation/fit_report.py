@@ -14,6 +14,7 @@ from procdoe.criteria.whitening import ScaledSvd, compute_triangular_root
 from procdoe.estimation.fit import Details, Fit, Round
 from procdoe.estimation.fitting import Estimator
 from procdoe.estimation.intervals import Intervals, compute_intervals
+from procdoe.estimation.kept_likelihoods import keep_likelihood
 from procdoe.estimation.lack_of_fit import assess_fit
 from procdoe.estimation.minima import find_active_bounds, has_converged
 from procdoe.estimation.noise_summary import describe_noise, summarise_noise
@@ -183,7 +184,9 @@ def _assemble_fit(
         reach=float(compute_critical_values(solution, options.confidence).max(initial=0)),
         rounds=_list_rounds(estimator),
         profiles={known[index]: profile for index, profile in intervals.profiles.items()},
+        root=compute_triangular_root(solution.rows[:, :-1]),
     )
+    keep_likelihood(details, observations, solution)
     fixed = {item.name: item.value for item in parameters}
     return Fit(
         parameters=parameters,

@@ -149,6 +149,7 @@ class Evidence:
     rivalry: Rivalry | None = None
     noise: NoiseEstimate = field(default_factory=NoiseEstimate)  # What the earlier data added.
     protocol: Protocol | None = None  # The timetables of a dynamic model's runs.
+    root: Array | None = None  # RᵀR is the unscaled information on the free parameters.
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
