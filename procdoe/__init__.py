@@ -51,11 +51,13 @@ from procdoe.models.model import Model
 from procdoe.models.pyomo.ipopt.registration import register_ipopt
 from procdoe.models.pyomo.model import PyomoModel
 from procdoe.planning.diagnosis import Diagnosis
+from procdoe.planning.plant.target import Target
 from procdoe.planning.result import Result, RivalScore, ScenarioScore, Step
 from procdoe.planning.scoring import Score
 from procdoe.problem.goals import ExpectedLoss, OperatingOptimum, Predictions
 from procdoe.problem.loading import load_problem
 from procdoe.problem.problem import Problem
+from procdoe.problem.rigs import Rig
 from procdoe.problem.scenarios import Scenarios
 
 __version__ = VERSION
@@ -93,6 +95,7 @@ __all__ = [
     "ProcdoeError",
     "PyomoModel",
     "Result",
+    "Rig",
     "RivalScore",
     "SamplingTimes",
     "ScenarioScore",
@@ -100,6 +103,7 @@ __all__ = [
     "Score",
     "State",
     "Step",
+    "Target",
     "Unknown",
     "check",
     "compare",

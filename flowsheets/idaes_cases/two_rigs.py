@@ -26,7 +26,7 @@ def build_problem() -> doe.Problem:
         doe.Rig("reactor", build_batch_reactor(), cost=200),
         doe.Rig("calorimeter", build_calorimeter(), cost=300),
     ]
-    points = {"flow": [1e-3, 2e-3], "T_feed": [299, 309]}
+    points = {"flow": [1e-3, 2e-3], "T_feed": [299.0, 309.0]}
     goal = doe.Predictions(build_plant(), at=points, tolerances={"NaOH": 3, "T": 0.1})
     return doe.Problem(rigs, goal)
 

@@ -1,5 +1,6 @@
 """Saving, loading and drawing results."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -11,6 +12,7 @@ from procdoe.estimation.fit import Fit
 from procdoe.files.atomic import lock_folder, write_together
 from procdoe.files.records import Saved, build_record, read_record, to_json
 from procdoe.files.run_sheet.issuing import Issued, SheetChanges, issue_run_sheet
+from procdoe.models.rigs.spec import list_rigs
 from procdoe.models.spec import Timeline
 from procdoe.planning.result import Result
 from procdoe.planning.rivals.slices import Slices, compute_rival_slices
@@ -42,7 +44,7 @@ def save(
     Parameters
     ----------
     result : Result, Fit or Comparison
-        What to save. A Result gets run sheets if it has whole runs.
+        What to save. A Result gets run sheets if it has whole runs, one for each rig.
     folder : str or path
         Where to write. It is created if it does not exist.
     problem : Problem, optional
@@ -253,25 +255,27 @@ def _load(path: FilePath, kind: type[_Kind]) -> _Kind:
 
 def _prepare_drawing(
     result: Saved, problem: Problem | None
-) -> tuple[Saved, Timeline | None, Curves | None, Slices | None]:
+) -> tuple[Saved, Mapping[str, Timeline | None], Mapping[str, Curves | None], Slices | None]:
     """Return the arguments of the report: the result, and what only the model can add to it.
 
-    Those additions are a dynamic model's timeline, a fit's curves, and the predictions of rivals.
-    Each is None without a `problem`, or where it does not apply.
+    Those additions are each rig's timeline and fitted curves, and the predictions of rivals. There are
+    none without a `problem`.
     """
     if not isinstance(result, Saved):
         raise InputError(
             f"Expected a Result, a Fit or a Comparison, but got {type(result).__name__}."
         )
     if problem is None or isinstance(result, Comparison):
-        return result, None, None, None
+        return result, {}, {}, None
+    model = get_model_and_prior(problem)[0]
     if isinstance(result, Fit):
-        return result, None, fitted_curves(get_model_and_prior(problem)[0], result), None
-    study = restore_study(result, get_study(problem))
-    curves = None
+        return result, {}, fitted_curves(model, result), None
+    study = restore_study(result, get_study(problem, chooses_readings=result.evidence.per_cost))
+    curves = {}
     slices = None
     if result.evidence.rivalry is not None:
         slices = compute_rival_slices(study, result)
     elif result.fit is not None:
-        curves = fitted_curves(get_study(problem).model, result.fit)
-    return add_variance_map(study, result), study.model.timeline(), curves, slices
+        curves = fitted_curves(model, result.fit)
+    timelines = {rig.name: rig.build_timeline() for rig in list_rigs(study.model)}
+    return add_variance_map(study, result), timelines, curves, slices

@@ -5,38 +5,26 @@ Each one checks its arguments, reads any files, and hands over to `planning` or 
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-import os
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
-from typing import Any, cast
+from typing import Any, Literal
 
-import numpy as np
-
-from procdoe.core.aliases import Data, FilePath, Points, Table, Workers
+from procdoe.api.reading import Plan, read_observations, read_plan
+from procdoe.core.aliases import Data, FilePath, Points, Workers
 from procdoe.core.blas import single_threaded
-from procdoe.core.design import Design
 from procdoe.core.errors import InputError
-from procdoe.core.variables import as_points, get_names
 from procdoe.estimation.comparing import ModelSelection
 from procdoe.estimation.comparison import Comparison
-from procdoe.estimation.experiments import is_experiment, match_experiments
 from procdoe.estimation.fit import Fit
 from procdoe.estimation.fit_report import run_fit
 from procdoe.estimation.fitting import Estimator, FitOptions
-from procdoe.estimation.observations import Observations, match_measurements
 from procdoe.evaluation.final_check import refine_until_accurate
 from procdoe.evaluation.journal import JournalFile
-from procdoe.files.plan_tables import read_plan
-from procdoe.files.records import read_record
-from procdoe.files.results.campaign import EmptyFolder, read_measurements
-from procdoe.models.dynamic.protocol import build_protocol
-from procdoe.models.dynamic.spec import DynamicSpec
-from procdoe.models.model import Model
+from procdoe.files.results.campaign import EmptyFolder
 from procdoe.models.spec import ModelSpec
 from procdoe.planning.designing import find_design
 from procdoe.planning.diagnosis import Diagnosis, diagnose
+from procdoe.planning.protocols import add_protocols
 from procdoe.planning.request import Request
 from procdoe.planning.result import Result, Step
 from procdoe.planning.rivals.entry import design_against_rivals, score_against_rivals
@@ -49,19 +37,19 @@ from procdoe.problem.problem import (
     get_study,
     require_parameters,
 )
+from procdoe.problem.rigs import Equipment
 from procdoe.problem.rivals import check_model_names, name_models
-from procdoe.problem.study import Study
 
 
 def optimize(
-    problem: Problem | Model,
+    problem: Problem | Equipment,
     method: str = "auto",
     *,
     seed: int = 0,
     tolerance: float | None = None,
     budget: int | None = None,
     candidates: Points | None = None,
-    runs: int | None = None,
+    runs: int | Literal["enough"] | None = None,
     total_cost: float | None = None,
     data: Data | None = None,
     options: Mapping[str, Any] | None = None,
@@ -94,8 +82,9 @@ def optimize(
         The most Jacobians to evaluate, apart from those of a fit to `data`.
     candidates : array of shape (n, inputs), frame or dict of columns, optional
         The only experiments that may be chosen, in place of the problem's candidates.
-    runs : int, optional
-        Plan this many runs. With `data` or a prior, give either this or `total_cost`.
+    runs : int or "enough", optional
+        Plan this many runs. "enough" gives the cheapest plan that meets the tolerances of the
+        problem's `Predictions`. With `data` or a prior, give either this or `total_cost`.
     total_cost : float, optional
         Plan runs that cost at most this much together, by the problem's `cost`.
     data : path, frame, dict of columns, or a list of these, optional
@@ -130,7 +119,7 @@ def optimize(
     IdentifiabilityError
         If no experiment can tell some parameters apart.
     InfeasibleError
-        If no experiment satisfies the constraints.
+        If no experiment satisfies the constraints, or if no plan is "enough".
 
     Examples
     --------
@@ -150,7 +139,7 @@ def optimize(
     journal = wrap_journal(journal, trust_journal)
     if candidates is not None:
         problem = dataclasses.replace(as_problem(problem), candidates=candidates)
-    study = get_study(problem)
+    study = get_study(problem, chooses_readings=runs in (None, "enough"))
     request = Request(
         method, seed, tolerance, budget, runs, total_cost, options or {}, workers, journal, progress
     )
@@ -161,7 +150,7 @@ def optimize(
         observations = []
         try:
             if data is not None:
-                observations = _read_observations(models, data, columns)
+                observations = read_observations(models, data, columns)
         except EmptyFolder as error:
             notes[:] = [f"{error} This design is for the model's own values."]
         current = study.with_models(models)
@@ -171,17 +160,12 @@ def optimize(
             return find_design(current, request, next(iter(observations), None), fitting)
 
     result = refine_until_accurate(design, study.models)
-    evidence = result.evidence
-    if isinstance(study.model, DynamicSpec) and result.design.runs is not None:
-        model = dataclasses.replace(study.model, declared=result.parameters)
-        evidence = dataclasses.replace(
-            evidence, protocol=build_protocol(model, result.design.points)
-        )
-    return dataclasses.replace(result, notes=(*notes, *result.notes), evidence=evidence)
+    result = add_protocols(result, study.model)
+    return dataclasses.replace(result, notes=(*notes, *result.notes))
 
 
 def verify(
-    problem: Problem | Model,
+    problem: Problem | Equipment,
     result: Result,
     *,
     workers: Workers | None = None,
@@ -230,7 +214,7 @@ def verify(
     journal = wrap_journal(journal, trust_journal)
     if not isinstance(result, Result):
         raise InputError(f"verify needs the Result of optimize, not {type(result).__name__}.")
-    study = get_study(problem)
+    study = get_study(problem, chooses_readings=result.evidence.per_cost)
     with single_threaded():
         return refine_until_accurate(
             lambda models: verify_result(study.with_models(models), result, workers, journal),
@@ -239,7 +223,7 @@ def verify(
 
 
 def fit(
-    model: Model | Problem,
+    model: Equipment | Problem,
     data: Data,
     *,
     starts: int = 1,
@@ -260,12 +244,13 @@ def fit(
 
     Parameters
     ----------
-    model : Model or Problem
-        Given a Problem, its `prior` counts as well.
+    model : Model, list of Rig, or Problem
+        Rigs are fitted together. Given a Problem, its `prior` counts as well.
     data : path, frame, dict of columns, or a list of these
         Tables with columns named after the inputs and outputs. A path is a CSV, TSV, xlsx, xls or
         ods file, or a folder of such files. A dynamic model's data may instead have a row for each
-        sample time `t`. For a PyomoModel, the list may also hold parmest's Experiments.
+        sample time `t`. For a PyomoModel, the list may also hold parmest's Experiments. With
+        rigs, give a dict of these by the rig's name, or files whose names start with it.
     starts : int, default 1
         More than 1 adds starts between the parameters' bounds, or within a factor of 10 where a
         bound is missing. A cheap model is searched from many other values in any case.
@@ -329,7 +314,7 @@ def fit(
             progress(Step(0, evaluations, squares, None))
 
     def estimate(models: Sequence[ModelSpec]) -> Fit:
-        (observations,) = _read_observations(models, data, columns)
+        (observations,) = read_observations(models, data, columns)
         with (
             single_threaded(),
             Estimator(observations, prior, options, workers, journal, report) as estimator,
@@ -340,7 +325,7 @@ def fit(
 
 
 def compare(
-    models: Mapping[str, Model | Problem] | Sequence[Model] | Problem,
+    models: Mapping[str, Equipment | Problem] | Sequence[Equipment] | Problem,
     data: Data,
     *,
     starts: int = 1,
@@ -400,7 +385,7 @@ def compare(
     """
     journal = wrap_journal(journal, trust_journal)
     options = FitOptions(starts, seed, noise)
-    named: dict[str, Model | Problem]
+    named: dict[str, Equipment | Problem]
     if isinstance(models, Problem):
         # The problem stands for its own model, so that its prior counts in that fit.
         named = {
@@ -419,7 +404,7 @@ def compare(
     specs, priors = zip(*map(get_model_and_prior, named.values()), strict=True)
 
     def select(refined: Sequence[ModelSpec]) -> Comparison:
-        observations = _read_observations(refined, data, columns)
+        observations = read_observations(refined, data, columns)
         cases = dict(zip(named, zip(observations, priors, strict=True), strict=True))
         with single_threaded(), ModelSelection(cases, options, workers, journal) as selection:
             return selection.comparison
@@ -428,8 +413,8 @@ def compare(
 
 
 def evaluate(
-    problem: Problem | Model,
-    plan: Design | Table | Points,
+    problem: Problem | Equipment,
+    plan: Plan,
     method: str = "auto",
     *,
     seed: int = 0,
@@ -447,7 +432,8 @@ def evaluate(
         A bare model stands for its D-optimal problem.
     plan : Design, path, frame, dict of columns, or array of shape (n, inputs)
         The experiments. A path is a saved result.json or a table. A table has a column for each
-        input, and each row is one run, unless there is a column `runs` or `weight`.
+        input, and each row is one run, unless there is a column `runs` or `weight`. With rigs, give a
+        dict of plans by their names, or the `design` of a result.
     method : str, default "auto"
         The method that finds the best design, as for `optimize`.
     seed : int, default 0
@@ -490,7 +476,7 @@ def evaluate(
     request.require_method_for(study)
     scoring = score_against_rivals if study.rival_models else score_plan
     notes: list[str] = []
-    design = _read_plan(study, plan, notes)
+    design = read_plan(study.model, plan, notes)
     with single_threaded():
         scored = refine_until_accurate(
             lambda models: scoring(study.with_models(models), design, request), study.models
@@ -499,7 +485,7 @@ def evaluate(
 
 
 def check(
-    problem: Problem | Model,
+    problem: Problem | Equipment,
     *,
     points: int | None = None,
     seed: int = 0,
@@ -547,7 +533,7 @@ def check(
     """
     journal = wrap_journal(journal, trust_journal)
     with single_threaded():
-        study = get_study(problem)
+        study = get_study(problem, chooses_readings=False)
         require_parameters(study.model)
         return refine_until_accurate(lambda _: diagnose(study, points, seed, workers, journal), [])
 
@@ -564,46 +550,3 @@ def wrap_journal(path: FilePath | None, is_trusted: bool) -> FilePath | None:
     if path is None or isinstance(path, JournalFile):
         return path
     return JournalFile(path, bool(is_trusted))
-
-
-def _read_plan(study: Study, plan: Design | Table | Points, notes: list[str]) -> Design:
-    """Convert the `plan` of `evaluate` to a design. The table reader's notes are added to `notes`."""
-    if isinstance(plan, str | os.PathLike) and Path(plan).suffix == ".json":
-        saved = read_record(Path(plan))
-        if not isinstance(saved, Result):
-            raise InputError(
-                f"{plan} holds no design. Give a result.json, or a table of experiments."
-            )
-        return saved.design
-    if isinstance(plan, Design):
-        return plan
-    inputs = study.model.inputs
-    if isinstance(plan, list | tuple | np.ndarray):
-        plan = dict(
-            zip(get_names(inputs), as_points(plan, inputs, "The plan's points").T, strict=True)
-        )
-    return read_plan(cast(Table, plan), study.model, notes)
-
-
-def _read_observations(
-    models: Sequence[ModelSpec], data: Data, columns: Mapping[str, str | None] | None
-) -> list[Observations]:
-    """Read the `data` of `fit` for each model: tables, parmest's Experiments, or a mix of both."""
-    if not isinstance(columns, Mapping | None):
-        raise InputError('`columns` must be a dict, such as {"Reaction time (min)": "t"}.')
-    given = list(data) if isinstance(data, list | tuple) else [data]
-    experiments = list(filter(is_experiment, given))
-    tables = cast(Data, [item for item in given if not is_experiment(item)])
-    # A column that only a rival uses is explained too.
-    names = [name for model in models for name in (*get_names(model.inputs), *model.signals)]
-    observations = []
-    for model in models:
-        groupings = [key for item in model.declared for key in item.between]
-        found: Any = None
-        with contextlib.suppress(EmptyFolder) if experiments else contextlib.nullcontext():
-            if tables or not experiments:
-                foreign = names if len(models) > 1 else []
-                read = read_measurements(tables, model.data_layouts(), groupings, columns, foreign)
-                found = match_measurements(*read)
-        observations.append(match_experiments(model, experiments, found) if experiments else found)
-    return observations

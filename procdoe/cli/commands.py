@@ -12,16 +12,17 @@ from typing import TypeVar
 
 import typer
 
-from procdoe.api import studies
-from procdoe.api.adjusting import adjust_problem
+from procdoe.api import predicting, studies
+from procdoe.api.adjusting import adjust_problem, select_operation
 from procdoe.api.outputs import save
 from procdoe.cli import flags, views
 from procdoe.cli.terminal import redirect_stdout_to_stderr, show_progress, show_table
 from procdoe.core.aliases import FilePath
 from procdoe.estimation.comparison import Comparison
-from procdoe.estimation.fit import Fit
+from procdoe.estimation.fit import Fit, fit_summary
+from procdoe.estimation.prediction import Prediction
 from procdoe.files.atomic import require_writable
-from procdoe.files.records import Saved, build_record, to_json
+from procdoe.files.records import Saved, build_record, read_record, to_json
 from procdoe.paper.reproduction import PAPER_METHODS, list_published_cases, reproduce_case
 from procdoe.paper.saving import build_reproduction_record, save_reproductions
 from procdoe.planning.diagnosis import Diagnosis
@@ -30,7 +31,7 @@ from procdoe.planning.scoring import Score
 from procdoe.problem.loading import find_registered_cases, load_problem
 from procdoe.problem.problem import Problem
 
-Answer = TypeVar("Answer", Result, Fit, Comparison, Score, Diagnosis)
+Answer = TypeVar("Answer", Result, Fit, Comparison, Score, Diagnosis, Prediction)
 
 
 def design(
@@ -86,7 +87,7 @@ def design(
             seed=seed,
             tolerance=tolerance,
             budget=budget,
-            runs=runs,
+            runs=flags.parse_runs(runs),
             total_cost=total_cost,
             data=data or None,
             starts=starts,
@@ -154,6 +155,43 @@ def fit(
     with _saving(found, out, problem):
         _print_answer(found, json, views.show_fit)
     raise typer.Exit(0 if found.converged else 1)
+
+
+def predict(
+    study: flags.Study,
+    data_file: flags.DataOrRecord,
+    at: flags.At = None,
+    starts: flags.Starts = 1,
+    seed: flags.Seed = 0,
+    confidence: flags.Confidence = 0.95,
+    prior: flags.Prior = None,
+    workers: flags.Workers = None,
+    json: flags.Json = False,
+    noise: flags.Noise = "checked",
+    column: flags.Columns = None,
+) -> None:
+    """Predict the plant's outputs with intervals, from results or from a saved fit or plan."""
+    notes: list[str] = []
+    with redirect_stdout_to_stderr(), show_progress(study) as report:
+        problem = adjust_problem(load_problem(study), notes, prior=prior)
+        plant, points = select_operation(problem, at, notes)
+        if data_file[0].suffix == ".json" and len(data_file) == 1:
+            basis = read_record(data_file[0])
+        else:
+            basis = studies.fit(
+                problem,
+                data_file,
+                starts=starts,
+                seed=seed,
+                confidence=confidence,
+                workers=flags.parse_workers(workers),
+                noise=noise,
+                columns=flags.parse_columns(column),
+                progress=report,
+            )
+            notes += [*fit_summary(basis), *basis.notes]
+        found = predicting.predict(plant, basis, points, confidence=confidence)  # type: ignore[arg-type]
+    _print_answer(_add_notes(found, notes), json, views.show_prediction)
 
 
 def compare(

@@ -12,6 +12,13 @@ Study = Annotated[str, Argument(help="A built-in case, FILE.py or FILE.py:NAME."
 DataFile = Annotated[
     list[Path], Argument(help="Filled run sheets or other tables of results, or folders of them.")
 ]
+DataOrRecord = Annotated[
+    list[Path], Argument(help="Tables of results or their folders, or a fit.json or a result.json.")
+]
+At = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="The settings to predict for. By default, those of the goal."),
+]
 DesignFile = Annotated[
     Path, Argument(help="A table with a column for each input, or a result.json.")
 ]
@@ -48,7 +55,10 @@ TrustJournal = Annotated[
     ),
 ]
 
-Runs = Annotated[int | None, Option(metavar="N", help="Plan N whole runs.")]
+Runs = Annotated[
+    str | None,
+    Option(metavar="N", help="Plan N whole runs, or `enough` to meet a plant's tolerances."),
+]
 TotalCost = Annotated[
     float | None, Option(metavar="X", help="Plan whole runs that cost at most X.")
 ]
@@ -117,6 +127,16 @@ def parse_workers(text: str | None) -> int | str | None:
         raise InputError(
             f"--workers takes a number, or an address like tcp://host:8786, not {text!r}."
         ) from None
+
+
+def parse_runs(text: str | None) -> Any:
+    """Return the value of --runs as a number, or as the word "enough"."""
+    if text in (None, "enough"):
+        return text
+    try:
+        return int(str(text))
+    except ValueError:
+        raise InputError(f"--runs takes a whole number or `enough`, not {text!r}.") from None
 
 
 def parse_columns(pairs: list[str] | None) -> dict[str, str | None]:

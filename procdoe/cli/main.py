@@ -21,6 +21,7 @@ app = typer.Typer(
 for command in (
     commands.design,
     commands.fit,
+    commands.predict,
     commands.compare,
     commands.evaluate,
     commands.check,

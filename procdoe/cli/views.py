@@ -8,6 +8,7 @@ from procdoe.core.design import format_design
 from procdoe.core.variables import get_free_mask
 from procdoe.estimation import comparison
 from procdoe.estimation.fit import Fit, correlation_table, estimate_table, fit_summary
+from procdoe.estimation.prediction import Prediction, tabulate_prediction
 from procdoe.paper.reproduction import Reproduction
 from procdoe.planning.diagnosis import Diagnosis, summarise_diagnosis, tabulate_ranking
 from procdoe.planning.result import (
@@ -15,6 +16,7 @@ from procdoe.planning.result import (
     describe_criterion,
     format_count,
     summarise_result,
+    tabulate_plan,
     tabulate_precision,
     tabulate_rivals,
     tabulate_scenario_scores,
@@ -34,7 +36,10 @@ def show_result(result: Result) -> None:
         show_table(*estimate_table(result.fit))
         print()
     show_text(sentence for sentence in summarise_result(result) if sentence != failure)
-    show_table(*format_design(result.design))
+    for title, table in tabulate_plan(result).items():
+        if title != "Experiments":
+            show_text([f"\n{title}:"])
+        show_table(*table)
     if result.rivals:
         show_table(*tabulate_rivals(result))
     elif result.comparison is None:
@@ -59,6 +64,12 @@ def show_fit(fit: Fit) -> None:
     if get_free_mask(fit.parameters).sum() > 1:
         show_table(*correlation_table(fit))
     _show_notes(fit.notes)
+
+
+def show_prediction(prediction: Prediction) -> None:
+    """Print the predicted values with their intervals, and the notes."""
+    show_table(*tabulate_prediction(prediction))
+    _show_notes(prediction.notes)
 
 
 def show_comparison(found: comparison.Comparison) -> None:

@@ -38,7 +38,9 @@ Points: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | DataFrame
 # A CSV, TSV, xlsx, xls or ods file, a frame, or a dict of columns.
 Table: TypeAlias = FilePath | Mapping[str, ArrayLike] | DataFrame
 # A table, a folder of tables, an Experiment, or a list of these.
-Data: TypeAlias = Table | Experiment | Sequence[Table | Experiment]
+_Results: TypeAlias = Table | Experiment | Sequence[Table | Experiment]
+# Those, or a dict of them by the names of rigs.
+Data: TypeAlias = _Results | Mapping[str, _Results]
 # The parameters' covariance, or their standard deviations by name.
 Prior: TypeAlias = ArrayLike | Mapping[str, float]
 # A number of local processes, a Dask scheduler's address, an Executor or a Dask client.

@@ -18,6 +18,7 @@ from procdoe.core.variables import (
     format_setting,
     get_level_names,
     get_names,
+    select_rig,
 )
 
 if TYPE_CHECKING:
@@ -60,9 +61,15 @@ class Design:
 
     def __post_init__(self) -> None:
         inputs = checks.require_items(self.inputs, Input, "inputs")
-        points = as_points(self.points, inputs)
+        # A rig that gets no runs has a design without points.
+        is_empty = isinstance(self.points, np.ndarray) and self.points.shape == (0, len(inputs))
+        points = self.points if is_empty else as_points(self.points, inputs)
         weights = checks.require_array(self.weights, "The weights")
-        if weights.shape != (len(points),) or (weights < 0).any() or weights.sum() <= 0:
+        if (
+            weights.shape != (len(points),)
+            or (weights < 0).any()
+            or not (weights.any() or is_empty)
+        ):
             raise InputError("A design needs a weight of 0 or more for each point, not all 0.")
         if abs(weights.sum() - 1) > 1e-12:
             weights = weights / weights.sum()
@@ -72,6 +79,18 @@ class Design:
             if runs.shape != weights.shape or (runs % 1).any() or (runs < 0).any():
                 raise InputError("A design's runs must be a whole number for each point.")
             checks.assign(self, runs=runs.astype(int))
+
+    def split(self, rigs: Sequence[str]) -> dict[str, "Design"]:
+        """Return the design of each of the `rigs`, whose number is this design's first input."""
+        if list(get_level_names(self.inputs[0]).values()) != list(rigs):
+            raise InputError("The design belongs to another problem: the names of the rigs differ.")
+        designs = {}
+        for number, rig in enumerate(rigs):
+            rows = (self.points[:, 0] == number) & (self.weights > 0)
+            columns, inputs = select_rig(self.inputs, rig)
+            runs = None if self.runs is None else self.runs[rows]
+            designs[rig] = Design(inputs, self.points[rows][:, columns], self.weights[rows], runs)
+        return designs
 
     def to_frame(self) -> "pandas.DataFrame":
         """Return the design as a table.
@@ -106,10 +125,11 @@ class Design:
         return format_html_table(*format_design(self))
 
 
-def format_design(design: Design) -> tuple[list[str], list[list[str]]]:
+def format_design(design: Design, share: float = 1) -> tuple[list[str], list[list[str]]]:
     """Format a design as the header and the rows of a table for people to read.
 
-    Each experiment is a row, or a column if there are many inputs and few experiments.
+    Each experiment is a row, or a column if there are many inputs and few experiments. The weights
+    are multiplied by `share`, which is that of a rig in all runs.
     """
     # The settings of an exact design are rounded already, as far as they can be, so show them in full.
     digits = 5 if design.runs is None else 8
@@ -117,7 +137,7 @@ def format_design(design: Design) -> tuple[list[str], list[list[str]]]:
     rows = []
     for index, point in enumerate(design.points):
         settings = map(format_setting, design.inputs, point, repeat(digits))
-        rows.append([str(index + 1), *settings, f"{design.weights[index]:.4f}"])
+        rows.append([str(index + 1), *settings, f"{share * design.weights[index]:.4f}"])
     if design.runs is not None:
         header.append("runs")
         for row, runs in zip(rows, design.runs, strict=True):

@@ -1,7 +1,7 @@
 """All results of a campaign, each reading once, and where it stands in the user's files."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -35,6 +35,8 @@ class Measurements:
     runs: Sequence[int]  # How many each round has.
     last_run: int  # The highest number that is taken.
     notes: Sequence[str]
+    # By grouping, each row's label as the user wrote it. Runs have none here.
+    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     def place(self, row: int, name: str | None = None, number: int = 0) -> str:
         """Say where a row or one of its cells stands. The cell may have a row `number` of its own."""

@@ -1,9 +1,11 @@
-"""What a laboratory does in each experiment of a dynamic model, step by step."""
+"""What a laboratory does in each experiment of a design, step by step."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from procdoe.core.variables import Input, Output
+from procdoe.core.aliases import Array
+from procdoe.core.variables import Input, Output, get_names
 
 
 @dataclass(frozen=True)
@@ -23,3 +25,14 @@ class Protocol:
     inputs: tuple[Input, ...]  # A control is one input here, and sampling times are none.
     outputs: tuple[Output, ...]  # The signals that samples measure.
     events: tuple[tuple[Event, ...], ...]  # For each experiment of a design, in order.
+
+
+def build_static_protocol(
+    inputs: Sequence[Input], outputs: Sequence[Output], points: Array, is_read: Array
+) -> Protocol:
+    """Return the one step of each experiment at `points`. `is_read` (n, outputs) marks its readings."""
+    events = []
+    for point, mask in zip(points.tolist(), is_read, strict=True):
+        names = () if mask.all() else tuple(get_names(itertools.compress(outputs, mask)))
+        events.append((Event(0, "", dict(zip(get_names(inputs), point, strict=True)), names),))
+    return Protocol(None, tuple(inputs), tuple(outputs), tuple(events))

@@ -76,6 +76,8 @@ class DesignSpace:
         self._has_range = self.upper > self.lower
         self.has_levels = np.array([item.levels is not None for item in inputs])
         self.stepped = self.has_levels | [item.resolution is not None for item in inputs]
+        self._level_columns = np.flatnonzero(self.has_levels)
+        self._stepped_columns = np.flatnonzero(self.stepped)
         self.sliding = self._has_range & ~self.has_levels
         self.continuous = self._has_range & ~self.stepped
         self.controls = controls
@@ -90,6 +92,24 @@ class DesignSpace:
         self.transform = self.box
         self.width = self.box.width
         self.slacks = Slacks(self._constraints, self.box, get_names(self.inputs), self._aliases)
+
+    @property
+    def parts(self) -> list[Self]:
+        """The spaces that a search must take one by one, such as those of several rigs."""
+        return [self]
+
+    @property
+    def candidates(self) -> Array | None:
+        """All experiments (n, inputs), if the space is only a list of them."""
+        return None
+
+    def holds_rig(self, points: Array) -> Array:
+        """Return a mask of the points whose rig belongs to this space."""
+        return np.ones(len(points), dtype=bool)
+
+    def find_own_columns(self, points: Array) -> Array:
+        """Return a mask (n, inputs) of the inputs that matter at each point."""
+        return np.ones(points.shape, dtype=bool)
 
     def narrow(self) -> Self:
         """Return the same space in a smaller box, if the constraints leave little of some range.
@@ -151,7 +171,7 @@ class DesignSpace:
     def snap(self, points: Array) -> Array:
         """Return the nearest points within the bounds whose stepped inputs have allowed values."""
         snapped = np.clip(points, self.lower, self.upper)
-        for index in np.flatnonzero(self.stepped):
+        for index in self._stepped_columns:
             snapped[:, index] = _snap_values(self.inputs[index], snapped[:, index])
         return snapped
 
@@ -192,7 +212,7 @@ class DesignSpace:
     def from_unit_by_levels(self, unit: Array) -> Array:
         """Map the unit cube to the box, with an equal share of its axis for each level of an input."""
         points = self.from_unit(unit)
-        for index in np.flatnonzero(self.has_levels):
+        for index in self._level_columns:
             levels = get_levels(self.inputs[index])
             points[:, index] = np.take(
                 levels, (unit[:, index] * len(levels)).astype(int), mode="clip"
@@ -256,6 +276,10 @@ class DesignSpace:
             _build_axis(item, grid.get(item.name) if isinstance(grid, Mapping) else grid, usual)
             for item in self.inputs
         ]
+
+    def count_grid(self, grid: Grid | None) -> int:
+        """Count the points of a grid, without building it."""
+        return math.prod(map(len, self.grid_axes(grid)))
 
     def grid(self, grid: Grid | None) -> Array:
         """Return all points of a grid (n, inputs), including those that violate a constraint."""

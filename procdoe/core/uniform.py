@@ -47,7 +47,7 @@ def sample_for_quadrature(space: DesignSpace, count: int) -> tuple[Array, Transf
 def compute_quadrature_weights(space: DesignSpace, transform: Transform, points: Array) -> Array:
     """Return the weights (n,), with a mean of 1, of points from `sample_for_quadrature`."""
     densities = (1 + 1 / transform.compute_stretch(points)) / 2
-    weights = 1 / densities[:, space.sliding].prod(axis=1)
+    weights = 1 / densities.prod(axis=1, where=space.sliding & space.find_own_columns(points))
     return weights / weights.mean()
 
 

@@ -7,7 +7,7 @@ arrays for the numerical layers, and into text for messages and tables.
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Protocol, cast
 
 import numpy as np
@@ -109,6 +109,26 @@ class Input:
         if self.lower is math.nan and self.upper is math.nan:
             checks.assign(self, lower=levels[0], upper=levels[-1])
         return levels
+
+
+@dataclass(frozen=True)
+class RigInput(Input):
+    """The first input of a problem with rigs. Its named levels say on which rig a run is done."""
+
+
+def qualify(rig: str, name: str) -> str:
+    """Return the name of a rig's variable among those of all rigs, such as "still.T"."""
+    return f"{rig}.{name}" if rig else name
+
+
+def select_rig(variables: Sequence[Any], rig: str) -> tuple[list[int], list[Any]]:
+    """Return the places of one rig's `variables`, and those under their own names."""
+    prefix = qualify(rig, "")
+    places = [index for index, item in enumerate(variables) if item.name.startswith(prefix)]
+    return places, [
+        replace(variables[index], name=variables[index].name.removeprefix(prefix))
+        for index in places
+    ]
 
 
 def get_levels(item: Input) -> tuple[float, ...]:
@@ -341,6 +361,8 @@ class Output:
         correlation exp(−Δt / correlation_time).
     detection_limit : float, optional
         Smaller readings are only known to lie below it. Tables may hold them as "<LOD" or "n.d.".
+    cost : float, optional
+        The cost of one reading. A plan by cost then leaves out the readings that do not pay.
 
     Examples
     --------
@@ -358,12 +380,13 @@ class Output:
     relative_sigma: float | None = None
     correlation_time: float | None = None
     detection_limit: float | None = None
+    cost: float | None = None
 
     def __post_init__(self) -> None:
         what = _check_name_and_unit(self, "output")
         if self.times is not None:
             checks.assign(self, times=clean_times(self.times, f"The times of {what}"))
-        _clean_positive(self, what, "sigma", "relative_sigma", "correlation_time")
+        _clean_positive(self, what, "sigma", "relative_sigma", "correlation_time", "cost")
         if self.detection_limit is not None:
             limit = checks.require_number(self.detection_limit, f"The detection_limit of {what}")
             checks.assign(self, detection_limit=limit)
@@ -444,10 +467,11 @@ def get_bounds(variables: Sequence[Input | Parameter | Unknown]) -> tuple[Array,
 
 def describe_point(inputs: Iterable[Variable], point: Iterable[float]) -> str:
     """Describe an experiment for a message, as in "T = 300, catalyst = Ni"."""
-    settings = [
-        f"{item.name} = {format_setting(item, value)}"
-        for item, value in zip(inputs, point, strict=True)
-    ]
+    pairs = list(zip(inputs, point, strict=True))
+    if pairs and isinstance(pairs[0][0], RigInput):  # The other rigs' inputs mean nothing.
+        prefix = qualify(format_setting(*pairs[0]), "")
+        pairs = [(item, value) for item, value in pairs if item.name.startswith(prefix)]
+    settings = [f"{item.name} = {format_setting(item, value)}" for item, value in pairs]
     return join_names(settings, _MOST_DESCRIBED)
 
 

@@ -37,6 +37,10 @@ class Criterion:
         float  # 0 for the determinant of C, 1 for its trace, infinity for its largest eigenvalue.
     )
 
+    # Whether only the largest entry on the diagonal of C counts, in place of its trace.
+    takes_largest = False
+    labels: Sequence[str] = ()  # What messages call the columns of K, unless they are parameters.
+
     def __str__(self) -> str:
         return self.name
 

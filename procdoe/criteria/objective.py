@@ -77,7 +77,28 @@ class Objective:
 
     def whiten(self, sensitivities: Array) -> Array:
         """Transform sensitivities to the whitened coordinates."""
-        return multiply_rows(sensitivities, self.whitening)
+        whitened = multiply_rows(sensitivities, self.whitening)
+        copies = len(self.targets) // len(self.whitening)
+        return whitened if copies == 1 else whitened.repeat(copies, axis=0)
+
+    def split_targets(self) -> "Objective":
+        """Return the objective in which only the largest variance of any quantity counts.
+
+        That is a worst case, in which each scenario has a copy for each quantity. A quantity that
+        depends on no parameter gets another's gradient.
+        """
+        _, size, count = self.targets.shape
+        columns = self.targets.mT
+        lengths = np.linalg.norm(columns, axis=2, keepdims=True)
+        longest = np.take_along_axis(columns, lengths.argmax(axis=1, keepdims=True), axis=1)
+        return Objective(
+            self.whitening,
+            np.where(lengths > 0, columns, longest).reshape(-1, size, 1),
+            self.base.repeat(count, axis=0),
+            1.0,
+            self.probabilities.repeat(count) / count,
+            np.zeros(len(columns) * count),
+        )
 
     def information(self, whitened: Array, weights: Array) -> Array:
         """Return a design's M (scenarios, p, p), from its whitened sensitivities and its weights (n,)."""
@@ -152,6 +173,8 @@ class Objective:
     def build_certificate(self, factor: Array, level: float) -> Certificate:
         """Build a certificate for unwhitened sensitivities from a `factor` in whitened coordinates."""
         offset = float((factor * (self.base @ factor)).sum())
+        # The copies of a scenario that `split_targets` has made become its columns again.
+        factor = factor.mT.reshape(len(self.whitening), -1, self.size).mT
         return Certificate(self.whitening @ factor, offset, float(level))
 
 

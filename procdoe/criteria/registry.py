@@ -30,6 +30,9 @@ _MEANINGS = {
     "Ds": "log10 det of the subset's information",
     "c": "variance of the quantity",
     "I": "mean prediction variance",
+    "predictions": "sum of (standard error / tolerance)^2",
+    "tolerances": "largest (standard error / tolerance)^2",
+    "loss": "expected loss",
     "T": "misfit of the closest rival",
     "discriminate": "sum of the runs' Buzzi-Ferraris values",
 }

@@ -19,6 +19,7 @@ import numpy as np
 from procdoe.core.aliases import Array
 from procdoe.core.errors import IdentifiabilityError, join_names
 from procdoe.criteria.certificate import Certificate
+from procdoe.criteria.criterion import Criterion
 from procdoe.criteria.objective import Objective
 
 # Optima of Ds, c and I may be singular. Adding this share of a typical design's information keeps
@@ -94,12 +95,19 @@ class ScaledSvd:
         parts = self.directions.T @ (targets / np.maximum(np.abs(targets).max(axis=0), 1e-300))
         return np.linalg.norm(parts[~self.visible], axis=0) <= slack * np.linalg.norm(parts, axis=0)
 
-    def faults(self, names: Sequence[str], scales: Array) -> list[str]:
-        """Describe in words each independent change of the parameters that changes no output."""
+    def faults(
+        self, names: Sequence[str], scales: Array, targets: Array | None = None
+    ) -> list[str]:
+        """Describe in words each independent change of the parameters that changes no output.
+
+        With `targets` (p, quantities), only those count that involve a parameter of the quantities.
+        """
         null_space = (self.directions * self.column_norms[:, None])[:, ~self.visible].T
         sentences = []
         for vector in _reduce_to_echelon(null_space):
             involved = np.flatnonzero(np.abs(vector) > _INVOLVED).tolist()
+            if targets is not None and not targets[involved].any():
+                continue
             if len(involved) == 1:
                 sentences.append(f"{names[involved[0]]} has no effect on the outputs")
                 continue
@@ -138,7 +146,7 @@ def build_objective(
     sensitivities: Array,
     targets: Array,
     prior_roots: Array,
-    order: float,
+    criterion: Criterion,
     probabilities: Array,
     precision: float,
     names: Sequence[str],
@@ -147,13 +155,14 @@ def build_objective(
     """Build the objective, in coordinates that are whitened by the mean information of a sample.
 
     `sensitivities` (scenarios, n, outputs, p) are the sample's, and `precision` is their relative
-    error. `targets` (scenarios, p, quantities) and `order` state the criterion. `prior_roots`
+    error. `targets` (scenarios, p, quantities) are those of the `criterion`. `prior_roots`
     (scenarios, any, p) holds a matrix R for each scenario, such that RᵀR is the prior information.
 
     Raises IdentifiabilityError if the sample and the prior do not determine the targets. The
     parameters' `names` and `scales` serve only its message.
     """
     _, count, _, size = sensitivities.shape
+    order = criterion.order
     whitenings = []
     bases = []
     for sample, wanted, prior in zip(sensitivities, targets, prior_roots, strict=True):
@@ -164,7 +173,16 @@ def build_objective(
             svd = ScaledSvd.of(np.vstack([root, prior]), precision)
             if svd.visible.all() and is_whitening_adequate(svd.whitening()[None], sample[None]):
                 break
-        if not svd.determines(wanted).all():
+        is_open = ~svd.determines(wanted)
+        if is_open.any() and criterion.labels:
+            labels = dict.fromkeys(np.array(criterion.labels)[is_open].tolist())
+            faults = svd.faults(names, scales, wanted[:, is_open])
+            raise IdentifiabilityError(
+                f"The goal cannot be reached for {join_names(labels, 6)}, which depends on what no rig "
+                f"can determine and no prior covers. In all {count:,} experiments tried, "
+                f"{'; '.join(faults)}. Add a rig or a prior for that, or fix it (fixed=True)."
+            )
+        if is_open.any():
             raise IdentifiabilityError(
                 f"The parameters cannot all be identified, at any of {count:,} experiments tried: "
                 f"{'; '.join(svd.faults(names, scales))}. Make one of each group a constant, "
@@ -177,6 +195,9 @@ def build_objective(
     whitening = np.array(whitenings)
     base = np.array(bases)
     whitened = whitening.mT @ targets  # Wᵀ K
+    if criterion.takes_largest:
+        base += _RIDGE * np.eye(size)
+        return Objective(whitening, whitened, base, order, probabilities).split_targets()
     # The A criterion, with K = I, keeps every parameter, however little its scale makes it count.
     if order == 1 and whitened.shape[2] >= size and not np.array_equal(targets[0], np.eye(size)):
         # Only K Kᵀ matters to a trace, so drop the columns that add nothing.

@@ -286,10 +286,10 @@ def _align_readings(cases: Mapping[str, Observations]) -> dict[str, Array]:
             [item.data.row_numbers[readings.row], readings.time, signals, readings.value]
         )
         stated = np.array(
-            [[entry.sigma or 0, entry.relative_sigma or 0] for entry in item.layout.outputs]
+            [[entry.sigma or 0.0, entry.relative_sigma or 0] for entry in item.layout.outputs]
         )
         if item.covariance is not None:
-            stated[:, 0] = np.sqrt(item.covariance.diagonal())
+            stated[:, 0] += np.sqrt(item.covariance.diagonal())
         is_own = ~np.isnan(readings.sigma)
         deviations = np.where(is_own[:, None], readings.sigma[:, None], stated[readings.column])
         tables[name] = np.column_stack([readings.value, deviations])[orders[name]]

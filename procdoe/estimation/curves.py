@@ -13,13 +13,13 @@ from procdoe.core.variables import (
     Input,
     Output,
     describe_point,
-    get_free_mask,
     get_names,
     get_values,
 )
-from procdoe.estimation.fit import Details, Fit
+from procdoe.estimation.fit import Details, Fit, select_fit
 from procdoe.evaluation.runner import Runner
 from procdoe.models.backend import broadcast_theta
+from procdoe.models.rigs.spec import list_rigs
 from procdoe.models.spec import Clock, DataLayout, ModelSpec
 
 MOST_CURVES = 8
@@ -48,15 +48,24 @@ class Curves:
     left_out: int
 
 
-def fitted_curves(model: ModelSpec, fit: Fit) -> Curves | None:
-    """Return the curves. None for a black box, and if the data do not lie along any one input."""
-    if get_names(model.declared) != get_names(fit.parameters):
+def fitted_curves(model: ModelSpec, fit: Fit) -> dict[str, Curves | None]:
+    """Return the curves of each rig that has data, by its name."""
+    if any(item.name not in fit.values for rig in list_rigs(model) for item in rig.model.declared):
         raise InputError("The fit belongs to another model: the names of the parameters differ.")
+    names = fit.details and (fit.details.rigs or [""])
+    return {
+        rig.name: _compute_curves(rig.model, select_fit(fit, rig.name))
+        for rig in list_rigs(model)
+        if rig.name in (names or ())
+    }
+
+
+def _compute_curves(model: ModelSpec, fit: Fit) -> Curves | None:
+    """Return one model's curves. None for a black box, and if the data lie along no one input."""
     if (details := fit.details) is None or model.backend.is_black_box:
         return None
-    layouts = (
-        model.with_values(fit.values).with_noise(details.noise).without_effects().data_layouts()
-    )
+    model = model.with_values({item.name: fit.values[item.name] for item in model.declared})
+    layouts = model.with_noise(details.noise).without_effects().data_layouts()
     layout = layouts[-1]
     points = details.points
     readings = np.dstack([fit.measured, details.censoring])
@@ -131,7 +140,7 @@ def _compute_bands(
 ) -> tuple[Array, Array, Array]:
     """Return the predictions and both half widths. These are NaN where an undetermined parameter acts."""
     found = layout.arrange(grid, lambda *_: "")
-    free = get_free_mask(fit.parameters)
+    free = list(map(get_names(fit.parameters).index, get_names(found.model.parameters)))
     with Runner(found.model) as runner:
         response = runner.run(
             found.points, broadcast_theta(found.points, get_values(found.model.parameters))

@@ -6,7 +6,7 @@ Each Experiment brings its own equations, so it is a rig with one point and one 
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from procdoe.core.aliases import Array
 from procdoe.core.errors import InputError, join_names
 from procdoe.core.measurements import Measurements, make_annotations
 from procdoe.core.variables import Input, Output, get_names
-from procdoe.estimation.observations import Observations, RigPoints
+from procdoe.estimation.observations import Observations, RigPoints, refuse_table
 from procdoe.models.pyomo.spec import PyomoSpec
 from procdoe.models.spec import DataLayout, ModelSpec
 
@@ -93,9 +93,17 @@ def match_experiments(
         0,
         _write_notes(found),
     )
-    layout = DataLayout(inputs, outputs, signals, _refuse_table)
+    layout = DataLayout(inputs, outputs, signals, refuse_table)
     observations = Observations(
-        rigs, layout, data, rig_of, zeros, outputs_at.astype(int), times, model.covariance
+        rigs,
+        model.declared,
+        layout,
+        data,
+        rig_of,
+        zeros,
+        outputs_at.astype(int),
+        times,
+        model.covariance,
     )
     return observations if tables is None else _append_tables(observations, tables, kept)
 
@@ -197,7 +205,3 @@ def _append_tables(first: Observations, tables: Observations, kept: Array) -> Ob
         outputs_at=stack(first.outputs_at, tables.outputs_at, 0),
         times=stack(first.times, tables.times, np.nan),
     )
-
-
-def _refuse_table(*_: object) -> NoReturn:
-    raise InputError("Experiments have no table that other settings could be put into.")

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -12,7 +12,14 @@ from procdoe.core.aliases import Array
 from procdoe.core.errors import join_names
 from procdoe.core.markup import format_html_paragraphs, format_html_table
 from procdoe.core.stored import FloatOrInf, FloatOrMinusInf
-from procdoe.core.variables import Input, Output, Parameter, format_heading, get_free_mask
+from procdoe.core.variables import (
+    Input,
+    Output,
+    Parameter,
+    format_heading,
+    get_free_mask,
+    select_rig,
+)
 from procdoe.noise.estimate import NoiseEstimate
 
 if TYPE_CHECKING:
@@ -87,6 +94,7 @@ class Details:
     rounds: tuple[Round, ...]
     profiles: Mapping[str, Profile]
     root: Array | None = None  # RᵀR is the unscaled information on the free parameters.
+    rigs: tuple[str, ...] = ()  # The names of those that have data, if there are rigs.
 
     def __post_init__(self) -> None:
         # Stored arrays come back as floats.
@@ -210,6 +218,30 @@ class Fit:
         return format_html_table(*estimate_table(self)) + format_html_paragraphs(
             [*fit_summary(self), *self.notes]
         )
+
+
+def select_fit(fit: Fit, rig: str) -> Fit:
+    """Return the fit with only the readings of one rig, under that rig's own names."""
+    details = fit.details
+    if not rig or details is None:
+        return fit
+    columns, outputs = select_rig(fit.outputs, rig)
+    settings, inputs = select_rig(details.inputs, rig)
+    rows = np.flatnonzero(np.isfinite(fit.measured[:, columns]).any(axis=1))
+
+    def select_cells(record: object, *names: str) -> dict[str, Any]:
+        return {name: getattr(record, name)[rows][:, columns] for name in names}
+
+    own = replace(
+        details,
+        inputs=tuple(inputs),
+        points=details.points[rows][:, settings],
+        runs=details.runs[rows],
+        noise=details.noise.select_rig(rig),
+        **select_cells(details, "times", "censoring", "prediction_errors", "deviations"),
+    )
+    tables = select_cells(fit, "measured", "predicted", "weighted_residuals")
+    return replace(fit, outputs=tuple(outputs), details=own, **tables)
 
 
 def estimate_table(fit: Fit) -> tuple[list[str], list[list[str]]]:

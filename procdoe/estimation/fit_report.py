@@ -185,6 +185,7 @@ def _assemble_fit(
         rounds=_list_rounds(estimator),
         profiles={known[index]: profile for index, profile in intervals.profiles.items()},
         root=compute_triangular_root(solution.rows[:, :-1]),
+        rigs=tuple(rig.name for rig in observations.rigs if rig.name),
     )
     keep_likelihood(details, observations, solution)
     fixed = {item.name: item.value for item in parameters}

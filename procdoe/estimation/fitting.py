@@ -144,6 +144,9 @@ class Estimator:
         )
         if not len(minima):
             self.predictor.require_solved(self.space.start)
+        # The search has drawn values also for the parameters that only a rig without data has.
+        is_idle = ~self.predictor.is_used & ~self.prior[0].any(axis=0)
+        minima.thetas[:, is_idle] = self.space.start[is_idle]
         self._minima = minima.thetas
         self._point = likelihood.linearise(minima.thetas[0])
         if self.options.noise == "stated":

@@ -54,7 +54,7 @@ def compute_intervals(
     elif not predictor.runner.is_expensive:
         unchecked = np.flatnonzero(is_determined & ~is_poor)
         is_poor[unchecked] = _check_ends(solution, space, moved, unchecked, critical[unchecked])
-    is_wanted = is_poor | ~is_determined
+    is_wanted = is_poor | (~is_determined & predictor.is_used)
     work = predictor.work * _EVALUATIONS_PER_PROFILE * max(is_wanted.sum(), 1)
     if method == "auto" and (predictor.runner.is_expensive or work > _PROFILE_WORK):
         within = ends.T.clip(space.lower, space.upper).T

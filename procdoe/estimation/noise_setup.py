@@ -13,6 +13,7 @@ from procdoe.estimation.observations import Observations, group_by_setting
 from procdoe.estimation.predictor import Linearisation, Predictor
 from procdoe.noise.components import Component, NoiseModel, Source
 from procdoe.noise.dependence import Dependence
+from procdoe.noise.planned import split_covariance
 
 # An estimated sigma is at least this share of its signal's size. Less is only rounding.
 _LEAST_SIGMA = 1e-12
@@ -41,8 +42,8 @@ class NoiseSetup:
         absolute = np.array([item.sigma or 0.0 for item in outputs])
         correlations = None
         if observations.covariance is not None:
-            absolute = np.sqrt(observations.covariance.diagonal())
-            correlations = observations.covariance / np.outer(absolute, absolute)
+            deviations, correlations = split_covariance(observations.covariance)
+            absolute += deviations
         own = readings.sigma[counted]
         self._absolute = np.where(np.isnan(own), absolute[columns], own)
         self._relative = np.array([item.relative_sigma or 0.0 for item in outputs])[columns]
@@ -154,13 +155,12 @@ class NoiseSetup:
                 Component(("parameter", name), one, "run")
                 for name in get_names(self._predictor.parameters)
             ]
-        for item in self._observations.layout.inputs[
-            : -1 if self._observations.layout.is_by_time else None
-        ]:
+        for item in self._observations.layout.inputs:
             grouping = f"input {item.name}"
             if (
                 grouping not in self._dependence.groups
                 or item.levels
+                or item.name in self._observations.layout.time_names
                 or self._predictor.runner.is_expensive
             ):
                 continue

@@ -4,11 +4,12 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 
 from procdoe.core.aliases import Array
-from procdoe.core.errors import join_names
+from procdoe.core.errors import InputError, join_names
 from procdoe.core.measurements import BEYOND_FRACTIONS, Measurements
 from procdoe.core.readings import Readings
 from procdoe.core.space import group_rows
@@ -22,6 +23,7 @@ class RigPoints:
 
     model: ModelSpec
     points: Array
+    name: str = ""  # Only the rigs that users declare have one.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,7 @@ class Observations:
     """
 
     rigs: Sequence[RigPoints]
+    declared: tuple[Parameter, ...]  # The fixed parameters too, and any that no rig with data has.
     layout: DataLayout
     data: Measurements
     rig_of: Array
@@ -40,15 +43,6 @@ class Observations:
     outputs_at: Array
     times: Array  # Of the cells; NaN if their run has no course in time.
     covariance: Array | None  # Of the readings in one row, if it is stated.
-
-    @functools.cached_property
-    def declared(self) -> tuple[Parameter, ...]:
-        """The parameters of all rigs, the fixed ones too."""
-        by_name: dict[str, Parameter] = {}
-        for rig in self.rigs:
-            for item in rig.model.declared:
-                by_name.setdefault(item.name, item)
-        return tuple(by_name.values())
 
     @functools.cached_property
     def signals(self) -> list[Output]:
@@ -100,8 +94,21 @@ def match_measurements(data: Measurements, layout: DataLayout) -> Observations:
     rig_of = np.zeros(len(data.points), dtype=int)
     times = np.broadcast_to(_find_times(data, layout), data.measured.shape)
     return Observations(
-        [rig], layout, data, rig_of, found.point_of, found.cells, times, found.covariance
+        [rig],
+        found.model.declared,
+        layout,
+        data,
+        rig_of,
+        found.point_of,
+        found.cells,
+        times,
+        found.covariance,
     )
+
+
+def refuse_table(*_: object) -> NoReturn:
+    """Stand in for the `arrange` of a layout that joins several models."""
+    raise InputError("These data have no one table that other settings could be put into.")
 
 
 def _find_times(data: Measurements, layout: DataLayout) -> Array:

@@ -11,12 +11,21 @@ import numpy as np
 from procdoe.core.aliases import Array, FilePath, Workers
 from procdoe.core.errors import ModelError
 from procdoe.core.space import group_rows
-from procdoe.core.variables import describe_point, get_bounds, get_names, get_scales, get_values
+from procdoe.core.variables import (
+    describe_point,
+    get_bounds,
+    get_names,
+    get_scales,
+    get_values,
+    qualify,
+)
 from procdoe.estimation.least_squares import LARGEST
 from procdoe.estimation.observations import Observations, RigPoints
-from procdoe.evaluation.final_check import Findings, run_final_check
+from procdoe.evaluation.final_check import Findings, join_findings, run_final_check
 from procdoe.evaluation.inert import find_inert_parameters
+from procdoe.evaluation.journal import get_rig_journal
 from procdoe.evaluation.runner import BudgetSpent, Runner
+from procdoe.evaluation.runner_set import Member, RunnerSet
 from procdoe.models.backend import Response
 from procdoe.models.differences import warn_of_errors
 from procdoe.models.effects import compute_input_slopes
@@ -65,12 +74,16 @@ class Predictor(contextlib.ExitStack):
             for rig in self._rigs
         ]
         self._models = [rig.model.without_effects() for rig in self._rigs]
-        first, *others = self._models
-        self.runner = self.enter_context(Runner(first, workers, journal, on_progress, budget))
-        self._runners = [
-            self.runner,
-            *(self.enter_context(Runner(m, payer=self.runner)) for m in others),
+        # Each of Pyomo's Experiments is a rig without a name, and only the first gets workers.
+        members = [
+            Member(rig.name, model, workers, get_rig_journal(journal, rig.name))
+            if rig.name or rig is self._rigs[0]
+            else Member("", model)
+            for rig, model in zip(self._rigs, self._models, strict=True)
         ]
+        self.runner = self.enter_context(RunnerSet(self._models[0], members, on_progress, budget))
+        self._runners = self.runner.runners
+        self.is_used = np.isin(np.arange(len(known)), np.hstack(self._columns))
         # The parameters that may differ between groups: the free ones, and then fixed ones that vary.
         self._varying = self.parameters + tuple(
             item for item in observations.declared if item.fixed and item.between
@@ -171,9 +184,10 @@ class Predictor(contextlib.ExitStack):
         for rig, model, own, columns in zip(
             self._rigs, self._models, self._readings, self._columns, strict=True
         ):
-            if name not in get_names(model.inputs):
+            names = [qualify(rig.name, item.name) for item in model.inputs]
+            if name not in names:
                 continue
-            column = get_names(model.inputs).index(name)
+            column = names.index(name)
             item = model.inputs[column]
             size = item.upper - item.lower or np.abs(rig.points[:, column]).max() or 1
             table, calls = compute_input_slopes(
@@ -201,31 +215,30 @@ class Predictor(contextlib.ExitStack):
     def check_accuracy(self, theta: Array, sigmas: Array) -> Findings:
         """Run the final check on every rig, and join the findings. `sigmas` are the readings'."""
         readings = self._observations.readings
-        faults: list[str] = []
-        notes: list[str] = []
+        parts = []
         for rig, runner, columns, own in zip(
             self._rigs, self._runners, self._columns, self._readings, strict=True
         ):
             model = rig.model.without_effects()
             table = np.full((len(rig.points), len(model.outputs)), np.inf)
             np.minimum.at(table, (readings.point[own], readings.output[own]), sigmas[own])
-            found = run_final_check(
-                model, runner, rig.points, theta[None, columns], has_gaps=True, sigmas=table
-            )
-            if found.is_coarse:
-                return found
-            faults += found.faults
-            notes += found.notes
-        return Findings(tuple(faults), tuple(dict.fromkeys(notes)))
+            if len(columns):
+                found = run_final_check(
+                    model, runner, rig.points, theta[None, columns], has_gaps=True, sigmas=table
+                )
+                parts.append(found.label(rig.name))
+        return join_findings(parts)
 
     def list_cautions(self, theta: Array, *, only_grave: bool = False) -> Sequence[str]:
         """Return a note if a black box's derivatives are doubtful at `theta`."""
-        if not self.runner.is_expensive:
-            return []
-        model = self._models[0]
-        return warn_of_errors(
-            [self._run_rig(0, theta[None])], model.parameters, model.outputs, only_grave=only_grave
-        )
+        notes = []
+        for number, model in enumerate(self._models):
+            if model.backend.is_black_box:
+                responses = [self._run_rig(number, theta[None])]
+                notes += warn_of_errors(
+                    responses, model.parameters, model.outputs, only_grave=only_grave
+                )
+        return notes
 
     def _free_varying(self, rig: RigPoints, runner: Runner) -> tuple[Runner, list[int]]:
         """Return a runner that takes all of a rig's varying parameters, and their places in `varying`."""
@@ -236,7 +249,8 @@ class Predictor(contextlib.ExitStack):
         )
         if declared != model.declared:
             model = dataclasses.replace(model, declared=declared)
-            runner = self.enter_context(Runner(model, payer=self.runner))
+            is_paid = model.backend.is_black_box == self.runner.is_expensive
+            runner = self.enter_context(Runner(model, payer=self.runner if is_paid else None))
         return runner, [self.varying.index(item.name) for item in model.parameters]
 
     def _run_rig(self, number: int, thetas: Array) -> Response:

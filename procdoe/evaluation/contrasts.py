@@ -355,8 +355,8 @@ class BuzziFerrarisBackend(ContrastBackend):
             }
         else:
             scaled = {k: table / deviations[:, :, None] for k, table in tables.items()}
-            if noise.covariance is not None:
-                correlation = noise.covariance / np.outer(noise.absolute, noise.absolute)
+            if noise.correlations is not None:
+                correlation = noise.correlations
         inverses = {k: np.linalg.inv(self._roots[k]) for k in self._roots.keys() & scaled.keys()}
         # J R⁻¹, whose product with its own transpose is V.
         factors = {k: scaled[k][:, :, 1:] @ inverse for k, inverse in inverses.items()}

@@ -27,6 +27,7 @@ from procdoe.evaluation.pool import Pool, compress_rows
 from procdoe.evaluation.run_noise import RunNoise
 from procdoe.evaluation.runner import Runner
 from procdoe.models.backend import Response
+from procdoe.problem.cost import Resources
 from procdoe.problem.study import Study
 
 NO_NOISE_MESSAGE = (
@@ -74,11 +75,19 @@ class Sample:
         return (len(self.points) * np.arange(len(self.sensitivities))[:, None] + rows).ravel()
 
 
+@dataclass
+class _SeenLimits:
+    """What evaluations have shown of a model's limits. The evaluators of one task share it."""
+
+    is_limited: bool
+    watched: Array
+
+
 class Evaluator:
     """Computes the scaled sensitivities S of a study's model, for each row of `thetas`.
 
     With `per_cost`, S is divided by the root of the experiment's cost, so that a design's weights
-    are shares of the money instead of shares of the runs.
+    are shares of the money instead of shares of the runs. If rigs have caps, it is the priced cost.
 
     A point's slacks are those of one scenario after another. Within a scenario, the model's own
     inequalities come first, and end with the bounds of its states. The study's limits follow.
@@ -88,7 +97,9 @@ class Evaluator:
         self.runner = runner
         self.thetas = thetas
         self.space = study.space
-        self.cost = study.cost if per_cost else None
+        prices = np.eye(1 + len(study.caps))[0] if study.prices is None else study.prices
+        self.resources = Resources(study.cost if per_cost else None, study.caps, prices)
+        self.cost = self.resources if self.resources.cost or study.caps else None
         self.noise = RunNoise(study.model)
         # The names and the scales of the columns of S.
         self.names = [*get_names(study.model.parameters), *self.noise.shared]
@@ -97,12 +108,23 @@ class Evaluator:
         self._limits = study.limits
         self._backend = study.model.backend
         self.shape = (len(thetas), len(study.model.outputs), len(self.scales))
-        # Whether searches face limits on predictions. A model may turn out to have its own.
-        self.is_limited = bool(self._limits)
-        # A mask of the states' bounds that searches treat as constraints. A flowsheet has thousands
-        # that never matter, and would only slow a search down. So a family of bounds is watched
-        # only once one of them has been seen broken.
-        self.watched = np.zeros(len(self._backend.bound_families), dtype=bool)
+        self._seen = _SeenLimits(
+            bool(self._limits), np.zeros(len(self._backend.bound_families), dtype=bool)
+        )
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether searches face limits on predictions. A model may turn out to have its own."""
+        return self._seen.is_limited
+
+    @property
+    def watched(self) -> Array:
+        """A mask of the states' bounds that searches treat as constraints.
+
+        A flowsheet has thousands that never matter, and would only slow a search down. So a family
+        of bounds is watched only once one of them has been seen broken.
+        """
+        return self._seen.watched
 
     @property
     def work(self) -> float:
@@ -324,8 +346,8 @@ class Evaluator:
         other_count = model_slacks.shape[1] - len(families)
         broken = (model_slacks[:, other_count:] < 0).any(axis=0)
         if broken.any():  # This makes a new mask, since a running search still uses the old one.
-            self.watched = self.watched | np.isin(families, families[broken])
-        self.is_limited |= other_count > 0 or bool(self.watched.any())
+            self._seen.watched = self.watched | np.isin(families, families[broken])
+        self._seen.is_limited |= other_count > 0 or bool(self.watched.any())
 
     def find_active_bounds(self, points: Array) -> list[int]:
         """Return the indices of watched bounds on which some of the points lie, one per family."""

@@ -8,7 +8,7 @@ supplies, at very few points.
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -23,6 +23,7 @@ from procdoe.core.variables import describe_point, get_scales
 from procdoe.evaluation.archive import StaleJournal
 from procdoe.evaluation.discretisation import check_discretisation
 from procdoe.evaluation.runner import Runner
+from procdoe.evaluation.runner_set import RigRunner
 from procdoe.models.backend import CrossCheck, Response
 from procdoe.models.blackbox.failures import CallError
 from procdoe.models.differences import Differences
@@ -32,6 +33,7 @@ from procdoe.models.hidden_noise import (
     list_suspect_rows,
     score_derivatives,
 )
+from procdoe.models.rigs.spec import JointSpec
 from procdoe.models.spec import ModelSpec
 
 _Result = TypeVar("_Result")
@@ -63,8 +65,7 @@ class FinalCheckError(ModelError):
 
     def refine(self, model: ModelSpec) -> ModelSpec | None:
         """Return the model refined, or None if that cannot mend this kind of error."""
-        is_apt = model.whole.is_black_box == isinstance(self, HiddenNoiseError)
-        return model.refine() if is_apt else None
+        return model.refine(is_black_box=isinstance(self, HiddenNoiseError))
 
 
 class HiddenNoiseError(FinalCheckError):
@@ -82,6 +83,15 @@ class Findings:
     is_coarse: bool = False  # The fault lies in a mesh or in the steps, and not in the model.
 
     error: type[FinalCheckError] = FinalCheckError  # What a fault raises.
+
+    def label(self, name: str) -> "Findings":
+        """Return these findings with the name of their model before each text, if it has a name."""
+        heading = f"{name}: " if name else ""
+        return replace(
+            self,
+            faults=tuple(heading + text for text in self.faults),
+            notes=tuple(heading + text for text in self.notes),
+        )
 
     def raise_on_fault(self) -> "Findings":
         """Return these findings, or raise a `ModelError` with the first fault if there is one."""
@@ -122,6 +132,9 @@ def run_final_check(
     With `has_gaps`, an output may be NaN, as one that nobody has measured may be in a fit.
     `sigmas` (n, outputs) are those that a fit has found, by which a discretisation error is judged.
     """
+    if isinstance(model, JointSpec):
+        assert isinstance(runner, RigRunner)
+        return join_findings(_check_rigs(model, runner, points, thetas, bool(limits)))
     count = len(points)
     points = np.tile(points, (len(thetas), 1))
     thetas = np.repeat(thetas, count, axis=0)
@@ -134,6 +147,31 @@ def run_final_check(
         rows = np.sort(drawn if limits else drawn[:_MAX_POINTS])
         sigmas = None if sigmas is None else sigmas[rows % count]
         return _check_equations(model, points[rows], thetas[rows], limits, has_gaps, sigmas)
+
+
+def join_findings(parts: Iterable[Findings]) -> Findings:
+    """Return the findings on several models as one. A fault that refining may mend goes first."""
+    found = sorted(parts, key=lambda part: (not part.is_coarse, not part.faults))
+    return replace(
+        found[0] if found else Findings(),
+        notes=tuple(dict.fromkeys(note for part in found for note in part.notes)),
+        at_fold=any(part.at_fold for part in found),
+        derivative_error=max((part.derivative_error for part in found), default=0),
+    )
+
+
+def _check_rigs(
+    model: JointSpec, runner: RigRunner, points: Array, thetas: Array, has_limits: bool
+) -> Iterator[Findings]:
+    """Yield the findings on each rig that has some of the points, and some free parameter."""
+    for rig, own_runner in zip(model.open_rigs, runner.runners, strict=True):
+        settings = points[rig.find_rows(points), rig.inputs]
+        values = thetas[:, rig.find_parameters(model.parameters)]
+        own_runner.is_exploring = runner.is_exploring
+        if len(settings) and rig.model.parameters:
+            limits = rig.limits if has_limits else ()
+            found = run_final_check(rig.model, own_runner, settings, values, limits)
+            yield found.label(rig.name)
 
 
 def _check_equations(

@@ -61,7 +61,7 @@ class JournalFile:
     checked: dict[str, str] = field(default_factory=dict)
     computed: set[Place] = field(default_factory=set)  # The entries that this call has written.
     notes: list[str] = field(default_factory=list)  # Why entries were not used.
-    rivals: dict[int, "JournalFile"] = field(default_factory=dict)  # By the rival's number.
+    siblings: dict[str, "JournalFile"] = field(default_factory=dict)  # Of rivals and of rigs.
 
     def __fspath__(self) -> str:
         return os.fspath(self.path)
@@ -184,13 +184,22 @@ def get_rival_journal(journal: FilePath | None, number: int) -> FilePath | None:
 
     Each rival has a file of its own, since models from one study file may share a fingerprint.
     """
-    if journal is None or not number:
-        return journal
+    return _get_sibling(journal, f"-rival-{number}") if number else journal
+
+
+def get_rig_journal(journal: FilePath | None, name: str) -> FilePath | None:
+    """Return the journal of the rig `name`, which has a file of its own as a rival has."""
+    return _get_sibling(journal, f".{name}") if name else journal
+
+
+def _get_sibling(journal: FilePath | None, ending: str) -> FilePath | None:
+    """Return the journal whose file has the same name, but for an `ending` before the suffix."""
+    if journal is None:
+        return None
     path = Path(journal)
     file = as_journal_file(journal)
-    return file.rivals.setdefault(
-        number, JournalFile(path.with_stem(f"{path.stem}-rival-{number}"), file.is_trusted)
-    )
+    sibling = JournalFile(path.with_stem(path.stem + ending), file.is_trusted)
+    return file.siblings.setdefault(ending, sibling)
 
 
 def make_job(place: Place) -> tuple[Array, Array]:

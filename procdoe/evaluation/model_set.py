@@ -8,20 +8,17 @@ import numpy as np
 
 from procdoe.core.aliases import Array, FilePath, Workers
 from procdoe.evaluation.journal import get_rival_journal
-from procdoe.evaluation.runner import Runner
+from procdoe.evaluation.runner_set import Member, RunnerSet
 from procdoe.models.backend import Backend, Response, broadcast_theta
 from procdoe.problem.rivals import RivalModel
 
 
-class ModelSet(Runner):
-    """A runner for several rival models, each of which has a runner and a journal of its own.
+class ModelSet(RunnerSet):
+    """A runner for several rival models.
 
     To the methods it is the runner of one backend, which `set_backend` sets. That backend contrasts the
     models, and gets their answers from `run_model`. Models go by their numbers, and the problem's own is
     number 0. Points and outputs are in that model's order.
-
-    `is_paid` says of each model whether its evaluations count against the budget. Beside a black
-    box, equations cost nothing and are not counted.
     """
 
     def __init__(
@@ -32,31 +29,17 @@ class ModelSet(Runner):
         on_progress: Callable[[], None],
         budget: float,
     ) -> None:
-        super().__init__(rival_models[0].model, on_progress=on_progress, budget=budget)
+        members = [
+            Member(item.name, item.model, workers, get_rival_journal(journal, number))
+            for number, item in enumerate(rival_models)
+        ]
+        super().__init__(rival_models[0].model, members, on_progress, budget)
         self.rival_models = rival_models
-        self._is_expensive = any(item.model.backend.is_black_box for item in rival_models)
-        self.is_paid = [
-            item.model.backend.is_black_box == self._is_expensive for item in rival_models
-        ]
-        self.runners = [
-            Runner(item.model, workers, get_rival_journal(journal, number), payer=self)
-            if paid
-            else Runner(item.model)
-            for number, (item, paid) in enumerate(zip(rival_models, self.is_paid, strict=True))
-        ]
         # Points that are paid for already. A method should go on from them, as from a journal's.
         self.known_points = np.zeros((0, len(rival_models[0].model.inputs)))
         self.point_cost: Callable[[int], int] = lambda _: 1
         self._failed: set[bytes] = set()  # The points whose failure has been counted.
         self._is_revisiting = False
-
-    def __exit__(self, *_: object) -> None:
-        for runner in self.runners:
-            runner.__exit__()
-
-    @property
-    def worker_count(self) -> int:
-        return max(runner.worker_count for runner in self.runners)
 
     def set_backend(self, backend: Backend, point_cost: Callable[[int], int]) -> None:
         """Make `run` answer with `backend`.
@@ -151,20 +134,9 @@ class ModelSet(Runner):
         points = self.known_points
         return points[wanted(points)] if len(points) else points
 
-    def forget_failures(self) -> None:
-        for runner in self.runners:
-            runner.forget_failures()
-
     def cautions(self) -> list[str]:
         """Return the cautions of model 0.
 
         A rival is tried at all sorts of parameter values, so only the final check reports on it.
         """
         return self.runners[0].cautions()
-
-    def journal_notes(self) -> list[str]:
-        return [
-            f"{item.name}: {note}"
-            for item, runner in zip(self.rival_models, self.runners, strict=True)
-            for note in runner.journal_notes()
-        ]

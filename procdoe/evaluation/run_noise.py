@@ -28,8 +28,7 @@ class RunNoise:
 
     def __init__(self, model: ModelSpec) -> None:
         self._noise = model.noise
-        self._inputs = model.inputs
-        self._clock = model.clock if model.noise.is_serial else None
+        self._model = model
         # One entry for each column of `Response.effects`.
         sources = [
             *((item.name, {"run": item.sigma}) for item in model.inputs if item.sigma),
@@ -47,20 +46,26 @@ class RunNoise:
                         f"A design needs the spread of {name!r} between one {grouping} and the next. "
                         f"Give it, as in between={{{grouping!r}: 0.1}}, or pass data to estimate it from."
                     )
+                column_name = model.aliases.get(grouping, grouping)
                 if grouping == "run":
                     own.append(spread * axis)
-                elif not levels.get(grouping):
+                elif not levels.get(column_name):
                     shared[f"{name} in this {grouping}"] = spread * axis
                 else:
-                    column = get_names(model.inputs).index(grouping)
-                    for number, level in enumerate(levels[grouping], 1):
+                    column = get_names(model.inputs).index(column_name)
+                    for number, level in enumerate(levels[column_name], 1):
                         self._levels.append((len(shared), column, level))
                         shared[f"{name} in {grouping} {number}"] = spread * axis
         self.shared = list(shared)
         # These matrices (sources, draws) turn the derivatives into changes by one standard deviation.
         self._own = np.reshape(own, (len(own), len(sources))).T
         self._shared = np.reshape(list(shared.values()), (len(shared), len(sources))).T
-        self.is_structured = bool(sources or self._clock or self._noise.has_limits)
+        self.is_structured = (
+            bool(sources)
+            or self._noise.is_serial
+            or self._noise.has_limits
+            or model.may_skip_readings
+        )
 
     def whiten(self, points: Array, response: Response, columns: Array | None = None) -> Array:
         """Return Σ^(-1/2) times `columns` (n, outputs, any) and the nuisance parameters' columns.
@@ -89,12 +94,14 @@ class RunNoise:
             by_outputs, by_table, by_times = self._noise.compute_vjp(
                 cotangents, *self._arrange(points, response, response.jacobians)
             )
+        if self._model.may_skip_readings:
+            by_table = by_table * self._model.find_read(points)[:, :, None]
         edges = np.cumsum([self._own.shape[1], response.jacobians.shape[2]])
         by_own, by_jacobians, by_shared = np.split(by_table, edges, axis=2)
         by_effects = by_own @ self._own.T + (by_shared * self._select(points)) @ self._shared.T
-        if self._clock:  # Each time is a constant or an input, so this difference is exact.
-            times = self._clock.compute_times(self._inputs, np.eye(points.shape[1] + 1)[:, 1:])
-            by_points = by_times @ (times[1:] - times[0]).T
+        if self._noise.is_serial:  # Each time is a constant or an input, so this is exact.
+            times = self._model.compute_times(np.eye(points.shape[1] + 1)[:, 1:])
+            by_points = by_times @ np.nan_to_num(times[1:] - times[0]).T
         return by_points, by_outputs, np.dstack([by_jacobians, by_effects])
 
     def _arrange(
@@ -105,7 +112,13 @@ class RunNoise:
         if effects is None:
             effects = np.zeros((*response.outputs.shape, len(self._own)))
         columns = np.dstack([columns, effects @ self._shared * self._select(points)])
-        times = self._clock.compute_times(self._inputs, points) if self._clock else None
+        times = self._model.compute_times(points) if self._noise.is_serial else None
+        if self._model.may_skip_readings:
+            # A reading that is left out says nothing. Without a time, it follows no other either.
+            is_read = self._model.find_read(points)
+            columns *= is_read[:, :, None]
+            effects = effects * is_read[:, :, None]
+            times = None if times is None else np.where(is_read, times, np.nan)
         return response.outputs, columns, effects @ self._own, times
 
     def _select(self, points: Array) -> Array:

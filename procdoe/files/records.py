@@ -26,13 +26,14 @@ from procdoe.core.levels import NamedLevels
 from procdoe.core.variables import Parameter, get_names
 from procdoe.estimation.comparison import Comparison
 from procdoe.estimation.fit import Fit
+from procdoe.estimation.prediction import Prediction
 from procdoe.files.formats.cells import LARGEST_FILE
 from procdoe.planning.diagnosis import Diagnosis
 from procdoe.planning.result import Result
 from procdoe.planning.scoring import Score
 
 RESULT_FORMAT = 3  # Of results and fits, and of scores and comparisons, which hold those.
-_DIAGNOSIS_FORMAT = 1
+_PRINTED_FORMAT = 1  # Of diagnoses and predictions, which are never read back.
 
 Record = dict[str, Any]
 Saved = Result | Fit | Comparison
@@ -40,7 +41,7 @@ Saved = Result | Fit | Comparison
 # For each class that makes a whole record: its key "kind", and the properties that are written
 # beside its fields for other programs to read.
 _KINDS = {
-    Result: ("design", ["converged", "standard_errors"]),
+    Result: ("design", ["converged", "standard_errors", "shares"]),
     Fit: ("fit", ["values", "standard_errors", "correlations", "undetermined"]),
     Comparison: (
         "comparison",
@@ -57,6 +58,7 @@ _KINDS = {
     ),
     Score: ("score", ["run_factor"]),
     Diagnosis: ("diagnosis", ["ok"]),
+    Prediction: ("prediction", []),
 }
 
 
@@ -89,11 +91,11 @@ def to_json(record: Record) -> str:
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def build_record(source: Saved | Score | Diagnosis) -> Record:
+def build_record(source: Saved | Score | Diagnosis | Prediction) -> Record:
     """Return the record of `source` in the current format, ready for `to_json`."""
     kind, properties = _KINDS[type(source)]
     record = {
-        "format": _DIAGNOSIS_FORMAT if isinstance(source, Diagnosis) else RESULT_FORMAT,
+        "format": _PRINTED_FORMAT if isinstance(source, Diagnosis | Prediction) else RESULT_FORMAT,
         "kind": kind,
         **{name: getattr(source, name) for name in properties},
         **vars(source),

@@ -30,7 +30,6 @@ from procdoe.models.differences import warn_of_errors
 from procdoe.models.fixed_parameters import FixedParameterBackend
 from procdoe.models.hidden_noise import find_hidden_noise
 from procdoe.models.spec import ModelSpec, revalued
-from procdoe.noise.planned import Noise
 
 
 class Model:
@@ -99,7 +98,13 @@ class Model:
                 raise InputError(
                     f"Tables use {name!r} for a column of their own. Rename the variable."
                 )
-        self._noise = Noise(self.outputs, covariance)
+        self._covariance = None
+        if covariance is not None:
+            if any(item.sigma or item.relative_sigma for item in self.outputs):
+                raise InputError("Give either `covariance` or a sigma for each output, not both.")
+            self._covariance = checks.require_covariance(
+                covariance, len(self.outputs), "The noise covariance"
+            )
         self._aliases = {}
 
     def simulate(self, points: Points) -> Array:
@@ -216,7 +221,7 @@ class Model:
             self.inputs,
             self.parameters,
             self.outputs,
-            self._noise.covariance,
+            self._covariance,
             self._backend,
             self._constraints,
             self._aliases,

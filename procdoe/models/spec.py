@@ -46,7 +46,12 @@ class DataLayout:
     arrange: Callable[[Array, Callable[[int, str], str]], Arrangement]
     aliases: Mapping[str, str] = dataclasses.field(default_factory=dict)
     clock: "Clock | None" = None
-    is_by_time: bool = False  # Each row is one sample, whose time is the last input.
+    # If each row is one sample, the last input holds its time. With rigs, there may be one for each.
+    time_names: Sequence[str] = ()
+
+    @property
+    def is_by_time(self) -> bool:
+        return bool(self.time_names)
 
     @property
     def setting_count(self) -> int:
@@ -180,6 +185,21 @@ class ModelSpec:
     def noise(self) -> Noise:
         return Noise(self.outputs, self.covariance, self.signals)
 
+    @property
+    def may_skip_readings(self) -> bool:
+        """Whether a run may leave out some of its model's readings."""
+        return False
+
+    def find_read(self, points: Array) -> Array:
+        """Return a mask (n, outputs) of the readings that runs at `points` take."""
+        return np.ones((len(points), len(self.outputs)), dtype=bool)
+
+    def compute_times(self, points: Array) -> Array:
+        """Return the times (n, outputs) of the readings at `points`. A static model's are NaN."""
+        if self.clock is None:
+            return np.full((len(points), len(self.outputs)), np.nan)
+        return self.clock.compute_times(self.inputs, points)
+
     def with_values(self, values: Mapping[str, float]) -> Self:
         """Return a copy with these values of parameters, by name."""
         return dataclasses.replace(self, declared=revalued(self.declared, values))
@@ -207,9 +227,12 @@ class ModelSpec:
             covariance=covariance,
         )
 
-    def refine(self) -> Self | None:
-        """Return the model with a smaller numerical error, or None if it cannot be refined."""
-        finer = self.whole.refine()
+    def refine(self, is_black_box: bool | None = None) -> Self | None:
+        """Return the model with a smaller numerical error, or None if it cannot be refined.
+
+        With `is_black_box`, only a model of that kind is refined.
+        """
+        finer = self.whole.refine() if is_black_box in (None, self.whole.is_black_box) else None
         return None if finer is None else dataclasses.replace(self, whole=finer)
 
     def without_effects(self) -> Self:

@@ -4,8 +4,9 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
-from procdoe.core.variables import Input, Output, Parameter
+from procdoe.core.variables import Input, Output, Parameter, qualify
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,15 @@ class NoiseEstimate:
     input_sigmas: Mapping[str, float] = field(default_factory=dict)
     # By parameter and then by grouping, as in `Parameter.between`.
     spreads: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+
+    def select_rig(self, rig: str) -> "NoiseEstimate":
+        """Return what is known of one rig, under its own names. The spreads are shared."""
+        prefix = qualify(rig, "")
+        own: dict[str, Any] = {
+            kind: {k.removeprefix(prefix): v for k, v in values.items() if k.startswith(prefix)}
+            for kind, values in vars(self).items()
+        }
+        return NoiseEstimate(**own | {"spreads": self.spreads})
 
     def apply_to_output(self, item: Output, signal: str) -> Output:
         name = item.name if item.name in self.sigmas else signal

@@ -3,7 +3,7 @@
 Σ = R + Z Ω Zᵀ is never formed. `Noise.whiten` treats the effects' columns Z Ω^(1/2) like the
 Jacobian's, and takes four steps, each linear in the number of readings:
 
-1. Divide by the standard deviations, or by the root of a stated covariance.
+1. Divide by the standard deviations, and by the root of any stated correlations.
 2. Take from each sample what its predecessor foretells, as in an AR(1) process.
 3. Weigh each reading by the share of its information that a detection limit leaves.
 4. Now Σ = I + U Uᵀ, where U holds the effects' columns. Remove one column u after another, by
@@ -13,11 +13,8 @@ Jacobian's, and takes four steps, each linear in the number of readings:
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from procdoe.core import checks
 from procdoe.core.aliases import Array
-from procdoe.core.errors import InputError
 from procdoe.core.variables import Output
 from procdoe.noise.censoring import compute_information_share
 
@@ -32,21 +29,17 @@ class Noise:
     """
 
     def __init__(
-        self, outputs: Sequence[Output], covariance: ArrayLike | None, signals: Sequence[str] = ()
+        self, outputs: Sequence[Output], covariance: Array | None, signals: Sequence[str] = ()
     ) -> None:
         self.relative = np.array([output.relative_sigma or 0.0 for output in outputs])
         self.absolute = np.array([output.sigma or 0.0 for output in outputs])
         self.unstated = (self.absolute == 0) & (self.relative == 0)
-        self.covariance = None
+        self.correlations = None
         if covariance is not None:
-            if not self.unstated.all():
-                raise InputError("Give either `covariance` or a sigma for each output, not both.")
-            self.covariance = checks.require_covariance(
-                covariance, len(outputs), "The noise covariance"
-            )
-            self._inverse_root = np.linalg.inv(np.linalg.cholesky(self.covariance))
-            self.absolute = np.sqrt(np.diag(self.covariance))
-            self.unstated[:] = False
+            deviations, self.correlations = split_covariance(covariance)
+            self._inverse_root = np.linalg.inv(np.linalg.cholesky(self.correlations))
+            self.absolute += deviations
+            self.unstated &= deviations == 0
         self.absolute[self.unstated] = 1.0
         # Both are NaN for the outputs that have none.
         self._limits = np.array([output.detection_limit for output in outputs], dtype=float)
@@ -110,8 +103,8 @@ class Noise:
             by_lags = np.nan_to_num((cotangents * slopes).sum(axis=2) / self._memories)
             by_times = by_lags - np.take_along_axis(by_lags, after, axis=1)
             cotangents = cotangents - _pick(correlations * cotangents, after)
-        if self.covariance is not None:
-            return by_outputs, self._inverse_root.T @ cotangents, by_times
+        if self.correlations is not None:
+            cotangents = self._inverse_root.T @ cotangents
         if self.relative.any():
             by_outputs -= (
                 (cotangents * standard).sum(axis=2) * self.relative**2 * outputs / deviations**2
@@ -139,14 +132,13 @@ class Noise:
         return tables
 
     def _standardise(self, outputs: Array, columns: Array) -> Array:
-        if self.covariance is not None:
-            return self._inverse_root @ columns
-        deviations = self.deviations(outputs)
-        if not self.relative.any():
-            return columns / deviations[:, :, None]
+        deviations = self.deviations(outputs)[:, :, None]
         with np.errstate(divide="ignore", invalid="ignore"):
-            # A reading that is 0 whatever the parameters are says nothing, rather than 0/0.
-            return np.where(columns == 0, 0.0, columns / deviations[:, :, None])
+            standard = columns / deviations
+            if self.relative.any():
+                # A reading that is 0 whatever the parameters are says nothing, rather than 0/0.
+                standard[columns == 0] = 0
+            return standard if self.correlations is None else self._inverse_root @ standard
 
     def _link_samples(self, times: Array) -> tuple[Array, Array]:
         """Return each sample's predecessor (n, outputs), and their correlation (n, outputs, 1).
@@ -167,6 +159,13 @@ class Noise:
         distances = (self._limits - outputs) / np.maximum(self.deviations(outputs), 1e-150)
         shares = np.where(np.isnan(self._limits), 1, compute_information_share(distances))
         return np.sqrt(shares)[:, :, None]
+
+
+def split_covariance(covariance: Array) -> tuple[Array, Array]:
+    """Return the standard deviations and the correlations. A variance of 0 is one that is not stated."""
+    deviations = np.sqrt(covariance.diagonal())
+    sizes = np.where(deviations, deviations, 1)
+    return deviations, covariance / np.outer(sizes, sizes) + np.diag(deviations == 0)
 
 
 def _pick(table: Array, samples: Array) -> Array:

@@ -10,6 +10,7 @@ from procdoe.core.versions import get_versions
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.runner import Runner
 from procdoe.methods.loop.task import Iterate, Task
+from procdoe.models.rigs.spec import list_rigs
 from procdoe.planning.choice import METHODS, choose_method, choose_transform
 from procdoe.planning.effort import choose_effort
 from procdoe.planning.exact_design import find_exact_design
@@ -57,6 +58,9 @@ class BasePlanner:
             "seconds": runner.stopwatch.seconds(),
             "history": tuple(self.history),
             "name": self.study.name,
+            "rigs": tuple(
+                rig.name for rig in list_rigs(self.study.model) if rig.name and rig.rest is not None
+            ),
             "seed": self.request.seed,
             "options": {
                 **asked,

@@ -29,12 +29,16 @@ from procdoe.methods.loop.driver import Outcome
 from procdoe.methods.loop.task import Iterate
 from procdoe.noise.estimate import NoiseEstimate
 from procdoe.planning.effort import count_verification_cost
-from procdoe.planning.planner import Planner
+from procdoe.planning.planner import EarlierData, Planner
+from procdoe.planning.plant.criteria import PlantCriterion
+from procdoe.planning.plant.enough import EnoughPlanner
+from procdoe.planning.plant.forecast import compute_criterion_value, forecast_targets
 from procdoe.planning.poles import detect_pole
 from procdoe.planning.precision import predict_precision
 from procdoe.planning.refitting import refit_study
 from procdoe.planning.request import Request
 from procdoe.planning.result import Evidence, Result, ScenarioScore
+from procdoe.planning.worth import compute_worth
 from procdoe.problem.study import Study
 
 # The start of the note that `verify` removes again.
@@ -55,7 +59,7 @@ def find_design(
     """
     request.require_suitable_for(study, observations is not None)
     if observations is None:
-        planner = Planner(study, request, request.effort)
+        planner = _build_planner(study, request, None)
         with planner.runner:
             return assemble_result(planner, planner.solve())
 
@@ -64,12 +68,20 @@ def find_design(
         observations, study.prior_root, fitting or FitOptions(), request.workers, request.journal
     ) as estimator:
         known = refit_study(study, estimator)
-        planner = Planner(known.study, request, request.effort, estimator.compute_information_root)
+        planner = _build_planner(known.study, request, estimator.compute_information_root)
+        if known.fit and known.fit.details:
+            planner.critical_value = max(known.fit.details.reach, planner.critical_value)
         with planner.runner, known.explaining():
             result = assemble_result(planner, planner.solve())
     return add_fit(
         result, started, [estimator], known.notes, known.noise, known.failure, fit=known.fit
     )
+
+
+def _build_planner(study: Study, request: Request, earlier: EarlierData | None) -> Planner:
+    if request.runs == "enough":
+        return EnoughPlanner(study, request, earlier)
+    return Planner(study, request, request.effort, earlier)
 
 
 def add_fit(
@@ -130,7 +142,7 @@ def _describe_outcome(planner: Planner, outcome: Outcome, *, is_checked: bool) -
     if runs is not None:
         runs = runs[order]
         # The plan is itself a weighted design, and may be the best one found.
-        rounding = math.exp(min(iterate.value - weighted.value, 0))
+        rounding = math.exp(min(iterate.value - weighted.value, 0)) if runs.any() else None
 
     findings = Findings()
     if is_checked:
@@ -149,9 +161,11 @@ def _describe_outcome(planner: Planner, outcome: Outcome, *, is_checked: bool) -
     shares = weights / evaluator.costs(support.points)
     chosen = Design(model.inputs, support.points, shares / shares.sum(), runs)
     precision = predict_precision(planner, support, chosen.weights if runs is None else runs)
+    worth = compute_worth(planner, weighted) if is_checked else {}
+    evidence = build_evidence(evaluator, iterate, support)
     return Result(
         design=chosen,
-        criterion_value=planner.to_criterion_value(iterate.value),
+        criterion_value=compute_criterion_value(planner, iterate.value, precision),
         log10_det=precision.log10_det,
         efficiency_bound=iterate.bound and iterate.bound * planner.range_share if basis else None,
         bound_basis=basis,
@@ -161,7 +175,7 @@ def _describe_outcome(planner: Planner, outcome: Outcome, *, is_checked: bool) -
             *filter(None, warnings),
             *planner.notes,
             *planner.runner.notes(),
-            *_write_advice(planner, iterate),
+            *_write_advice(planner, iterate, weighted),
         ),
         parameters=model.declared,
         outputs=model.outputs,
@@ -171,7 +185,9 @@ def _describe_outcome(planner: Planner, outcome: Outcome, *, is_checked: bool) -
         robust=None if study.scenarios is None else study.robust or "average",
         scenarios=_score_scenarios(planner, support, weights),
         fit=None,
-        evidence=build_evidence(evaluator, iterate, support),
+        worth=worth,
+        evidence=dataclasses.replace(evidence, root=precision.root),
+        **forecast_targets(planner, weighted, precision),
         **planner.collect_run_fields(),
     )
 
@@ -183,15 +199,17 @@ def compute_total_cost(study: Study, chosen: Design) -> float | None:
     return float(chosen.runs @ study.cost(chosen.points))
 
 
-def _write_advice(planner: Planner, iterate: Iterate) -> list[str]:
+def _write_advice(planner: Planner, iterate: Iterate, weighted: Iterate) -> list[str]:
     """Return notes on active bounds, on the cost of a missing bound, and on assumptions made."""
     study = planner.study
     active = planner.evaluator.find_active_bounds(iterate.support.points)
     notes = list(map(study.model.whole.describe_active_bound, active[:_MOST_NAMED_BOUNDS]))
-    if iterate.basis is None:
+    if weighted.basis is None:
         cost = count_verification_cost(study, planner.evaluator, len(iterate.support))
         notes.append(f"{VERIFY_NOTE} up to about {cost:,} more evaluations.")
-    if planner.evaluator.cost is not None:
+    if isinstance(study.criterion, PlantCriterion):
+        notes += [f"The plant: {note}" for note in study.criterion.plant.notes]
+    if planner.evaluator.resources.cost is not None:
         notes.append("Efficiency is for the same total cost, not for the same number of runs.")
     unscaled = [item.name for item in study.model.parameters if not (item.value or item.scale)]
     if unscaled and study.criterion.name in ("A", "E") and len(study.model.parameters) > 1:
@@ -213,6 +231,7 @@ def _score_scenarios(planner: Planner, support: Pool, weights: Array) -> tuple[S
     values = objective.scenario_values(
         objective.information(objective.whiten(support.sensitivities), weights)
     )
+    values = values.reshape(len(planner.optima), -1).min(axis=1)  # Of targets that count apart.
     # The design itself may be the best one found for a scenario.
     efficiencies = np.exp(values - np.maximum(values, planner.optima))
     return tuple(
@@ -220,7 +239,7 @@ def _score_scenarios(planner: Planner, support: Pool, weights: Array) -> tuple[S
             dict(zip(known, theta.tolist(), strict=True)), float(share), float(efficiency)
         )
         for theta, share, efficiency in zip(
-            planner.evaluator.thetas, objective.probabilities, efficiencies, strict=True
+            planner.evaluator.thetas, planner.task.probabilities, efficiencies, strict=True
         )
     )
 
@@ -233,7 +252,7 @@ def build_evidence(evaluator: Evaluator, iterate: Iterate, support: Pool) -> Evi
     """
     shown = support
     explored = iterate.explored
-    if (evaluator.space.upper > evaluator.space.lower).sum() <= 2:
+    if min((part.upper > part.lower).sum() for part in evaluator.space.parts) <= 2:
         count = min(len(explored), _MOST_EVIDENCE)
         rows = np.random.default_rng(0).choice(len(explored), count, replace=False)
         shown += explored[np.sort(rows)]
@@ -241,7 +260,8 @@ def build_evidence(evaluator: Evaluator, iterate: Iterate, support: Pool) -> Evi
     return Evidence(
         iterate.certificate,
         iterate.value,
-        evaluator.cost is not None,
+        evaluator.resources.cost is not None,
         shown.points,
         variance,
+        prices=evaluator.resources.prices,
     )

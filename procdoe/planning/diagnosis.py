@@ -23,7 +23,7 @@ from procdoe.criteria.whitening import ScaledSvd
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.final_check import run_final_check
 from procdoe.evaluation.inert import find_inert_parameters
-from procdoe.evaluation.runner import Runner
+from procdoe.evaluation.runner_set import open_runner
 from procdoe.problem.study import Study
 
 _CHECKED_POINTS = 16  # At so many points the derivatives are checked.
@@ -135,7 +135,7 @@ def diagnose(
     count = checks.require_integer(
         usual if count is None else count, "The number of points", most=100_000
     )
-    with Runner(model, workers, journal) as runner:
+    with open_runner(model, workers, journal) as runner:
         evaluator = Evaluator(study, runner, theta[None], per_cost=False)
         sample = evaluator.sample(
             _choose_points(study, count, checks.require_integer(seed, "The seed", 0))

@@ -23,12 +23,12 @@ _DENSE_PLANE = 1_200_000
 def choose_effort(evaluator: Evaluator, is_expensive: bool | None = None) -> Effort:
     """Return the effort of a thorough search. By default, the runner says if it is expensive."""
     space = evaluator.space
-    inputs = int((space.upper > space.lower).sum())
+    inputs = max(int((part.upper > part.lower).sum()) for part in space.parts)
     if evaluator.runner.is_expensive if is_expensive is None else is_expensive:
         return Effort(100 + 30 * inputs, 4 + inputs // 2, 30, 0)
     scenarios, _, parameters = evaluator.shape
     projection = _PROJECTION_WORK * space.constrained * (1 if space.slacks.is_linear else 3)
-    affordable = evaluator.affordable() / 4
+    affordable = evaluator.affordable() / (4 * len(space.parts))
     quick = _SEARCH_WORK * math.cbrt(scenarios) / (evaluator.work + projection)
     dense = max(_DENSE_PLANE / inputs, _DENSE_LINE) if inputs > 1 else _DENSE_LINE
     # Few inputs have few local maxima, and so need a smaller part of the work.
@@ -47,4 +47,5 @@ def count_verification_cost(study: Study, evaluator: Evaluator, support: int) ->
     gradient_cost = int(study.space.sliding.sum()) if study.model.backend.is_black_box else 0
     with evaluator.runner.off_budget():
         effort = choose_effort(evaluator, study.model.backend.is_black_box)
-    return len(evaluator.thetas) * count_most_evaluations(effort, support, gradient_cost)
+    searches = len(evaluator.thetas) * len(study.space.parts)
+    return searches * count_most_evaluations(effort, support, gradient_cost)

@@ -20,10 +20,11 @@ from procdoe.core.errors import InputError
 from procdoe.evaluation.pool import Pool
 from procdoe.evaluation.runner import BudgetSpent
 from procdoe.methods.loop.task import Iterate, Task
+from procdoe.planning.allocation import Allocator
 from procdoe.planning.request import MOST_RUNS
 from procdoe.planning.rounding import Plan, round_settings
+from procdoe.problem.cost import AFFORDABLE
 from procdoe.solvers.exchange import (
-    AFFORDABLE,
     EMPTY,
     CoordinateExchange,
     round_efficiently,
@@ -64,19 +65,26 @@ def find_exact_design(
     if is_rounded:
         with task.time_section("search"), contextlib.suppress(KeyboardInterrupt):
             plan = round_settings(task, plan, total)
+    return describe_plan(task, iterate, plan, total), plan.runs
+
+
+def describe_plan(task: Task, iterate: Iterate, plan: Plan, total: float) -> Iterate:
+    """Return a plan as a weighted design, with the bound of the weighted optimum `iterate`."""
     weights = plan.runs * task.evaluator.costs(plan.support.points) / total
     exact = dataclasses.replace(iterate, support=plan.support, weights=weights, value=plan.value)
     if exact.upper_bound is not None:  # Moving the runs may have met a peak that the search missed.
         highest = exact.certificate.variance(plan.support.sensitivities).max()
         upper_bound = max(exact.upper_bound, exact.certificate.upper_bound(highest))
         exact = dataclasses.replace(exact, upper_bound=upper_bound)
-    return exact, plan.runs
+    return exact
 
 
 def _search_plans(task: Task, iterate: Iterate, total: float, move_points: bool) -> Iterator[Plan]:
     """Yield the plans of steps 1 to 3, as they are found."""
     evaluator = task.evaluator
     objective = task.objective
+    if evaluator.resources.caps:
+        iterate = Allocator(task, iterate, total).spend(total).design
     support = iterate.support
     order = np.argsort(-iterate.certificate.variance(iterate.explored.sensitivities))
     order[_LARGEST_POOL:] = task.rng.permutation(order[_LARGEST_POOL:])
@@ -86,10 +94,11 @@ def _search_plans(task: Task, iterate: Iterate, total: float, move_points: bool)
 
     # 1. Round. With costs, round down, and leave empty places for the runs that the rest pays for.
     shares = evaluator.costs(pool.points) / total
-    if shares.min() > AFFORDABLE:
-        raise InputError(
+    usage = evaluator.resources.compute_shares(pool.points, total)
+    if usage[:, 0].min() > AFFORDABLE:
+        raise TooFewRuns(
             f"The total cost of {total:g} does not pay for a single run; the cheapest one found "
-            f"costs {shares.min() * total:g}."
+            f"costs {usage[:, 0].min() * total:g}."
         )
     wanted = iterate.weights / shares[support_rows]
     if wanted.sum() > MOST_RUNS + 1:
@@ -115,8 +124,9 @@ def _search_plans(task: Task, iterate: Iterate, total: float, move_points: bool)
     share = np.clip((iterate.value - plans[0].value) / _COSTLY_ROUNDING, 0.1, 1)
     kept_shares = kept * shares[support_rows]
     base = objective.information(objective.whiten(support.sensitivities), kept_shares)
+    spent = kept @ usage[support_rows]
     exchange = CoordinateExchange(
-        evaluator, dataclasses.replace(objective, base=base), total, kept_shares.sum(), task.rng
+        evaluator, dataclasses.replace(objective, base=base), total, spent, task.rng
     )
     spare = share * task.effort.exchanged * move_points
     scored = share * _SCORING_WORK / (1000 + pool.sensitivities[:, 0].size * objective.size)

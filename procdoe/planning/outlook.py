@@ -71,7 +71,7 @@ def _shrinking(fit: Fit, plan: Result | None) -> tuple[Array, Array] | None:
     block = np.ix_(*[get_free_mask(fit.parameters)] * 2)
     errors = np.sqrt(fit.covariance[block].diagonal())
     rounds = rounds_of(fit, None)
-    if not rounds or not fit.converged or not (errors > 0).all():
+    if not rounds or not fit.converged or not ((errors > 0) & np.isfinite(errors)).all():
         return None
     if not follows_plan(plan):
         runs = sum(item.runs for item in rounds)

@@ -23,19 +23,22 @@ from scipy.linalg import block_diag
 from procdoe.core.aliases import Array
 from procdoe.core.errors import InputError
 from procdoe.evaluation.evaluator import Evaluator
-from procdoe.evaluation.runner import Runner
+from procdoe.evaluation.runner_set import open_runner
 from procdoe.methods.loop.driver import Outcome, run_method, salvage_design
 from procdoe.methods.loop.task import Iterate, Task
+from procdoe.planning.allocation import Allocator, select_points
 from procdoe.planning.base_planner import BasePlanner
 from procdoe.planning.choice import METHODS, SCENARIO_ROUNDS, compute_default_budget
 from procdoe.planning.local_optima import LocalOptima, estimate_design
 from procdoe.planning.maxmin import WorstCase, exchange
+from procdoe.planning.plant.criteria import CRITICAL_VALUE, LossCriterion, pose_goal
 from procdoe.planning.request import Request
 from procdoe.planning.signature import compute_signature
 from procdoe.planning.worst_case import BROKEN, TOLERANCE, RangeSearch
 from procdoe.problem.scenarios import tabulate_scenarios
 from procdoe.problem.study import Study
 from procdoe.solvers.search.proposals import draw_points
+from procdoe.solvers.weights.caps import PRECISION
 
 # For parameter values θ, R such that RᵀR is the information of the earlier data, unscaled.
 EarlierData = Callable[[Array], Array]
@@ -63,6 +66,7 @@ class Planner(BasePlanner):
     """
 
     task: Task
+    critical_value = CRITICAL_VALUE  # That of a 95 % interval by the earlier data.
 
     def __init__(
         self,
@@ -71,20 +75,25 @@ class Planner(BasePlanner):
         effort: float | None,
         earlier: EarlierData | None = None,
         hints: Array | None = None,
+        takes_largest: bool = False,
     ) -> None:
         """What is known already is spread over `effort`, the runs or the money to be spent.
 
-        `hints` (n, inputs) are points that the method should try early.
+        `hints` (n, inputs) are points that the method should try early. With `takes_largest`, only the
+        least precise of a plant's targets counts.
         """
+        study = pose_goal(study, takes_largest)
         super().__init__(study, request)
-        self.runner = Runner(
+        self.runner = open_runner(
             study.model,
             request.workers,
             request.journal,
-            self._report_progress,
-            request.budget or math.inf,
-            functools.partial(compute_signature, study, request),
+            on_progress=self._report_progress,
+            budget=request.budget or math.inf,
+            study=functools.partial(compute_signature, study, request),
         )
+        self._has_effort = effort is not None
+        self._scores_scenarios = study.scenarios is not None
         self._effort = effort or 1
         self._earlier = earlier
         if hints is not None:
@@ -127,7 +136,7 @@ class Planner(BasePlanner):
             if has_ranges and not (self.runner.is_expensive or self.request.budget):
                 self._search_ranges(thetas)
             else:
-                self._find_weights(thetas)
+                self._find_design(thetas)
                 if has_ranges:
                     self.notes.append(f"To save evaluations, {_ONLY_LISTED}")
         except KeyboardInterrupt:
@@ -155,7 +164,91 @@ class Planner(BasePlanner):
         """Convert a design's log information to the criterion value that users see."""
         if self._is_worst_case:  # Its value is a log efficiency.
             return math.exp(value)
+        if self.study.goal:  # A plant's figures are for the whole plan.
+            value += math.log(self._effort)
         return self.study.criterion.to_criterion_value(value, self.task.objective.targets.shape[2])
+
+    def build_allocator(self) -> Allocator:
+        """Return what spends other efforts on the points of the present design."""
+        assert self._outcome
+        return Allocator(self.task, self._outcome.iterate, self._effort)
+
+    def solve_again(self, task: Task, points: Array) -> Outcome:
+        """Solve a task much like the one before, whose method has evaluated `points`.
+
+        If evaluations are limited, those points are only weighed anew, which gives no bound.
+        """
+        if math.isinf(self.runner.remaining):
+            outcome = run_method(task, self.method.run(task, self.settings), lambda _: None)
+            if outcome.status == "interrupted":
+                raise KeyboardInterrupt
+            return outcome
+        with self.runner.off_budget():
+            pool = task.evaluator.pool(points)
+            task.set_up_objective(pool)
+        return Outcome(Iterate.of(pool, task.solve_weights(pool, PRECISION**2)), "settled")
+
+    def _find_design(self, thetas: Array) -> None:
+        """Find the weights for the scenarios `thetas`, within the rigs' caps and with any back-offs."""
+        criterion = self.study.criterion
+        has_back_off = isinstance(criterion, LossCriterion) and criterion.has_back_off(thetas[0])
+        if has_back_off and not self._has_effort:
+            raise InputError(
+                "The plant runs at a limit, whose back-off depends on how much is measured. Give the "
+                "number of runs (runs=N, or --runs N) or a total cost."
+            )
+        self._find_weights(thetas)
+        if self._has_effort:
+            self._settle_multipliers(thetas)
+        elif self.study.caps:
+            self.notes.append("Weights take no account of `most_runs`. Whole runs do.")
+
+    def _settle_multipliers(self, thetas: Array) -> None:
+        """Design again until the prices of the caps, and the weights of any back-offs, stay as they are."""
+        for _ in range(_MOST_ROUNDS):
+            posed = self._reweigh_loss(self._reprice_caps(self._posed))
+            if posed is self._posed:
+                return
+            self._posed = posed
+            self._redesign(thetas)
+
+    def _redesign(self, thetas: Array) -> None:
+        """Find the weights again, after a change of the effort or of the multipliers."""
+        assert self._outcome
+        task = self._pose_design(thetas, self.optima)
+        outcome = self.solve_again(task, select_points(self._outcome.iterate).points)
+        self._adopt(task, outcome, self.optima)
+        self._record_iterate(outcome.iterate)
+
+    def _reprice_caps(self, study: Study) -> Study:
+        """Return `study` with the prices that give a lower bound, or as it is if there are none."""
+        assert self._outcome
+        if not study.caps:
+            return study
+        spending = self.build_allocator().spend(self._effort)
+        if spending.upper_bound > self._outcome.iterate.value - PRECISION:
+            return study
+        return dataclasses.replace(study, prices=spending.prices)
+
+    def _reweigh_loss(self, study: Study) -> Study:
+        """Return `study` with the back-offs of the present design, or as it is if it has those."""
+        assert self._outcome
+        theta = self.evaluator.thetas[0]
+        if not isinstance(study.criterion, LossCriterion):
+            return study
+        design = self._outcome.iterate
+        objective = self.task.objective
+        information = objective.information(
+            objective.whiten(design.support.sensitivities), design.weights
+        )
+        spread = objective.whitening[:, : len(theta)]
+        covariances = spread @ np.linalg.solve(information * self._effort, spread.mT)
+        criterion = study.criterion.with_covariance(
+            np.tensordot(self.task.probabilities, covariances, 1)
+        )
+        if criterion.weighs_like(study.criterion, theta):
+            return study
+        return dataclasses.replace(study, criterion=criterion)
 
     def _limit_evaluations(self) -> None:
         """Give `surrogate` a default budget, and decide whether the scenarios' optima may be estimated."""
@@ -207,7 +300,7 @@ class Planner(BasePlanner):
 
         A design that `is_rough` is only estimated from the points at hand, if they will do.
         """
-        has_scenarios = self.study.scenarios is not None
+        has_scenarios = self._scores_scenarios
         optima_share = self.runner.remaining / SCENARIO_ROUNDS
         optima = None
         if has_scenarios and (self._is_worst_case or self._optima.may_estimate):
@@ -219,7 +312,9 @@ class Planner(BasePlanner):
 
         reserve = 0.0  # Evaluations that are kept back from the method.
         if self._rounds_settings:
-            points = min(self.request.runs or math.inf, task.evaluator.shape[2] + 2)
+            points = min(
+                self._effort if self.request.runs else math.inf, task.evaluator.shape[2] + 2
+            )
             reserve = min(2 * points * len(thetas), _ROUNDING_SHARE * self.runner.remaining)
         if has_scenarios and optima is None and math.isfinite(optima_share):
             reserve += optima_share

@@ -14,7 +14,7 @@ import numpy as np
 
 from procdoe.core.aliases import Array
 from procdoe.core.variables import expand_covariance
-from procdoe.criteria.whitening import ScaledSvd
+from procdoe.criteria.whitening import ScaledSvd, compute_triangular_root
 from procdoe.evaluation.pool import Pool
 from procdoe.planning.planner import Planner
 
@@ -26,6 +26,7 @@ class Precision:
     log10_det: float  # Of the information for each run, earlier knowledge included.
     covariance: Array  # In the parameters' own units, with zeros for the fixed ones.
     svds: list[ScaledSvd]  # One for each scenario.
+    root: Array  # R, such that RᵀR is the information on the free parameters, in their own units.
 
 
 def predict_precision(planner: Planner, support: Pool, runs: Array) -> Precision:
@@ -44,8 +45,12 @@ def predict_precision(planner: Planner, support: Pool, runs: Array) -> Precision
     svds = [ScaledSvd.of(table, model.backend.precision) for table in tables]
     shares = planner.task.probabilities
     covariance = sum(share * svd.covariance() for share, svd in zip(shares, svds, strict=True))
-    log10_det = shares @ [svd.log10_det() for svd in svds] - count * math.log10(runs.sum())
+    log10_det = shares @ [svd.log10_det() for svd in svds] - count * math.log10(runs.sum() or 1)
     if size > count:
         log10_det -= shares @ [ScaledSvd.of(table[:, count:], 0).log10_det() for table in tables]
     covariance = (covariance * np.outer(evaluator.scales, evaluator.scales))[:count, :count]
-    return Precision(float(log10_det), expand_covariance(covariance, model.declared), svds)
+    # With the nuisance parameters first, the last block of the triangle is what the others keep.
+    stacked = np.vstack([*map(np.multiply, np.sqrt(shares), tables), np.zeros((size, size))])
+    root = compute_triangular_root(np.roll(stacked / evaluator.scales, size - count, axis=1))
+    covariance = expand_covariance(covariance, model.declared)
+    return Precision(float(log10_det), covariance, svds, root[-count:, -count:])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from procdoe.core import checks
 from procdoe.core.aliases import FilePath, Workers
@@ -22,7 +22,7 @@ class Request:
     seed: int = 0
     tolerance: float | None = None
     budget: int | None = None
-    runs: int | None = None
+    runs: int | Literal["enough"] | None = None
     total_cost: float | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
     workers: Workers | None = None
@@ -42,7 +42,9 @@ class Request:
             checks.assign(
                 self, budget=checks.require_integer(self.budget, "The budget of evaluations")
             )
-        if self.runs is not None:
+        if isinstance(self.runs, str):
+            checks.require_choice(self.runs, "number of runs", ["enough"])
+        elif self.runs is not None:
             checks.assign(
                 self, runs=checks.require_integer(self.runs, "The number of runs", most=MOST_RUNS)
             )
@@ -62,20 +64,27 @@ class Request:
     @property
     def effort(self) -> float | None:
         """What may be spent on whole runs: their number or their cost. None for a weighted design."""
-        return self.runs or self.total_cost
+        return None if isinstance(self.runs, str) else self.runs or self.total_cost
 
     def require_suitable_for(self, study: Study, has_data: bool) -> None:
         """Refuse a request that makes no sense for `study`, before any work is done."""
         if self.total_cost is not None and study.cost is None:
             raise InputError(
-                "A total cost needs the cost of an experiment: Problem(model, cost=...)."
+                "A total cost needs the cost of an experiment: Problem(model, cost=...), or Rig(name, "
+                "model, cost=...)."
             )
-        if self.effort is None and (has_data or study.has_prior):
+        is_weighted = self.runs is None and self.total_cost is None
+        is_capped = len(study.caps) == len(study.space.parts)
+        if is_capped and isinstance(self.runs, int) and self.runs > sum(study.caps.values()):
+            raise InputError(
+                f"The rigs' `most_runs` allow only {sum(study.caps.values())} runs. Ask for fewer."
+            )
+        if is_weighted and (has_data or study.has_prior):
             raise InputError(
                 "What to add to earlier knowledge depends on how much is added. Give the number "
                 "of new runs (runs=N, or --runs N) or a total cost."
             )
-        if self.effort is None and study.has_lots:
+        if is_weighted and study.has_lots:
             raise InputError(
                 "More runs do not average out an effect that they share, such as that of a lot. So the "
                 "design depends on their number. Give it (runs=N, or --runs N) or a total cost."

@@ -8,9 +8,10 @@ import numpy as np
 
 from procdoe.core.aliases import Array
 from procdoe.core.design import Design, format_design
+from procdoe.core.errors import join_names
 from procdoe.core.markup import format_html_paragraphs, format_html_table
 from procdoe.core.protocol import Protocol
-from procdoe.core.stored import FloatOrMinusInf
+from procdoe.core.stored import FloatOrInf, FloatOrMinusInf
 from procdoe.core.variables import Output, Parameter, format_heading
 from procdoe.criteria.certificate import Certificate
 from procdoe.criteria.registry import describe_criterion_value
@@ -18,6 +19,12 @@ from procdoe.estimation.comparison import Comparison
 from procdoe.estimation.fit import Fit
 from procdoe.methods.loop.task import Basis, Status
 from procdoe.noise.estimate import NoiseEstimate
+from procdoe.planning.plant.target import (
+    Target,
+    summarise_targets,
+    tabulate_curves,
+    tabulate_targets,
+)
 from procdoe.problem.study import RobustForm
 
 
@@ -148,8 +155,10 @@ class Evidence:
     fit_failure: str = ""  # Why the design rests on values that no fit supports.
     rivalry: Rivalry | None = None
     noise: NoiseEstimate = field(default_factory=NoiseEstimate)  # What the earlier data added.
-    protocol: Protocol | None = None  # The timetables of a dynamic model's runs.
     root: Array | None = None  # RᵀR is the unscaled information on the free parameters.
+    # The steps of whole runs, by the name of their rig.
+    protocols: Mapping[str, Protocol] = field(default_factory=dict)
+    prices: Array | None = None  # Of the effort and of the rigs' caps, in the certificate.
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -160,6 +169,18 @@ class Result:
     ----------
     design : Design
         The experiments with their weights, and their runs if whole runs were planned.
+    designs : dict of str to Design
+        Each rig's own experiments, by its name. Their weights are shares of that rig's runs.
+    shares : dict of str to float
+        Each rig's share of all runs.
+    rigs : tuple of str
+        The names of the rigs that take new runs.
+    targets : mapping of str to Target
+        If the goal is a plant, how precisely each of its targets is known now and after the plan.
+    budgets : tuple of float
+        The numbers of runs or the costs at which each target's `curve` gives its precision.
+    worth : mapping of str to float
+        If readings have a cost, the budget that it would take to do without each output.
     method, criterion, name : str
         The method that was used, the criterion, and the problem's name.
     criterion_value : float
@@ -249,6 +270,10 @@ class Result:
     fit: Fit | None
     rivals: Mapping[str, RivalScore] = field(default_factory=dict)
     comparison: Comparison | None = None
+    rigs: tuple[str, ...] = ()
+    targets: Mapping[str, Target] = field(default_factory=dict)
+    budgets: tuple[float, ...] = ()
+    worth: Mapping[str, FloatOrInf] = field(default_factory=dict)
 
     evaluations: int
     model_calls: int
@@ -273,11 +298,30 @@ class Result:
         errors = np.sqrt(np.diag(self.covariance)).tolist()
         return {item.name: error for item, error in zip(self.parameters, errors, strict=True)}
 
+    @property
+    def designs(self) -> dict[str, Design]:
+        """Each rig's own experiments. Without rigs, the whole design goes by the name "model"."""
+        return {rig or "model": design for rig, design in self.split().items()}
+
+    @property
+    def shares(self) -> dict[str, float]:
+        """Each rig's share of all runs."""
+        numbers = self.design.points[:, 0] * bool(self.rigs)
+        shares = np.bincount(numbers.astype(int), self.design.weights, len(self.rigs))
+        return dict(zip(self.rigs or ["model"], shares.tolist(), strict=True))
+
+    def split(self) -> dict[str, Design]:
+        """Return `designs`, but with no name for the design of a problem without rigs."""
+        return self.design.split(self.rigs) if self.rigs else {"": self.design}
+
     def __repr__(self) -> str:
         return f"<Result: {' '.join(summarise_result(self))}>"
 
     def _repr_html_(self) -> str:
-        tables = format_html_table(*format_design(self.design))
+        tables = "".join(
+            format_html_paragraphs([title]) + format_html_table(*table)
+            for title, table in tabulate_plan(self).items()
+        )
         tables += format_html_table(
             *(tabulate_rivals(self) if self.rivals else tabulate_precision(self))
         )
@@ -310,6 +354,8 @@ def summarise_result(result: Result) -> list[str]:
     design = result.design
     experiments = format_count(len(design.points), "distinct experiment")
     sentences = list(filter(None, [result.evidence.fit_failure]))
+    if design.runs is not None and not design.runs.any():
+        return [*sentences, "No more runs are needed: every tolerance is met already."]
     if design.runs is None and len(design.points) == 1:
         sentences.append("Use the same experiment for all runs.")
     elif design.runs is None:
@@ -317,8 +363,11 @@ def summarise_result(result: Result) -> list[str]:
     else:
         cost = "" if result.total_cost is None else f", at a cost of {result.total_cost:.6g}"
         sentences.append(f"Do {format_count(design.runs.sum(), 'run')} of {experiments}{cost}.")
-    kind = result.criterion.partition(":")[0]
-    if kind == "discriminate":
+    if result.rigs:
+        sentences.append(_describe_rigs(result))
+    if result.targets and design.runs is not None:
+        sentences.append(summarise_targets(result.targets))
+    if result.criterion == "discriminate":
         sentences.append(
             "Each run is the best found for telling the models apart, given those before it."
         )
@@ -327,8 +376,9 @@ def summarise_result(result: Result) -> list[str]:
     else:
         robust = _ROBUST_FORMS.get(result.robust, "")
         bound = format_percent(min(result.efficiency_bound, 0.9999))
+        basis = _BASES[result.bound_basis]
         sentences.append(
-            f"The design is at least {bound} {kind}-efficient{robust} ({_BASES[result.bound_basis]})."
+            f"The design is at least {bound} {name_efficiency(result)}{robust} ({basis})."
         )
     if result.rounding_efficiency is not None:
         sentences.append(
@@ -349,6 +399,53 @@ def summarise_result(result: Result) -> list[str]:
     if result.status in _STATUS_SENTENCES:
         sentences.append(_STATUS_SENTENCES[result.status])
     return sentences
+
+
+def _describe_rigs(result: Result) -> str:
+    """Say how the runs are divided among the rigs."""
+    parts = [
+        f"{100 * result.shares[rig]:.3g} % on {rig}"
+        if design.runs is None
+        else f"{design.runs.sum():,} on {rig}"
+        for rig, design in result.designs.items()
+    ]
+    return f"Of the runs, do {join_names(parts, len(parts))}."
+
+
+def name_efficiency(result: Result) -> str:
+    """Return the word for being efficient by the result's criterion, such as "D-efficient"."""
+    if result.targets:
+        return "efficient for the plant"
+    return f"{result.criterion.partition(':')[0]}-efficient"
+
+
+def tabulate_plan(result: Result) -> dict[str, tuple[list[str], list[list[str]]]]:
+    """Return by their titles the tables of what to run, and of what that does for a plant."""
+    tables = {}
+    for rig, design in result.split().items():
+        if len(design.points) and (design.runs is None or design.runs.any()):
+            title = f"Experiments on {rig}" if rig else "Experiments"
+            tables[title] = format_design(design, result.shares.get(rig, 1))
+    effort = "total cost" if result.evidence.per_cost else "runs"
+    if result.targets:
+        after = "after one run" if result.design.runs is None else "after the plan"
+        tables["The plant's targets"] = tabulate_targets(result.targets, after)
+    if result.budgets:
+        tables["Precision by budget"] = tabulate_curves(result.targets, result.budgets, effort)
+    if result.worth:
+        needed = "times the budget" if result.design.runs is None else "total cost"
+        rows = [
+            [
+                name,
+                f"{float(f'{budget:.4g}'):,.10g}" if math.isfinite(budget) else "no budget will do",
+            ]
+            for name, budget in result.worth.items()
+        ]
+        tables["What each output is worth"] = (
+            ["without", f"{needed} for the same precision"],
+            rows,
+        )
+    return tables
 
 
 def describe_precision(result: Result) -> str:

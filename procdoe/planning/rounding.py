@@ -13,7 +13,7 @@ from procdoe.core.aliases import Array
 from procdoe.core.space import DesignSpace, group_rows
 from procdoe.evaluation.pool import Pool
 from procdoe.methods.loop.task import Task
-from procdoe.solvers.exchange import AFFORDABLE
+from procdoe.problem.cost import AFFORDABLE
 
 # The log efficiency that all experiments together may lose, on the first grid and on each finer one.
 _LOSSES = np.linspace(1e-4, 1e-2, 10).clip(max=3e-3)
@@ -31,13 +31,14 @@ class Plan:
 
     @classmethod
     def of(cls, task: Task, pool: Pool, runs: Array, total: float) -> "Plan":
-        """Build the plan with `runs` (n,) of each point. Its value is −∞ if it costs over `total`."""
+        """Build the plan with `runs` (n,) of each point. Its value is −∞ if it overspends."""
         pool = pool[runs > 0]
         _, group = group_rows(pool.points)
         support = pool[np.unique(group, return_index=True)[1]]
         runs = np.bincount(group, runs[runs > 0]).astype(int)
         weights = runs * task.evaluator.costs(support.points) / total
-        if not 0 < weights.sum() <= AFFORDABLE:
+        used = runs @ task.evaluator.resources.compute_shares(support.points, total)
+        if not 0 < used.max() <= AFFORDABLE:
             return cls(support, runs, -np.inf)
         return cls(support, runs, task.objective.value(support.sensitivities, weights))
 
@@ -89,7 +90,11 @@ def _round_points(space: DesignSpace, points: Array, level: int, bias: Array | f
     lowest = np.where(is_typed[0], space.lower, np.ceil(space.lower / step) * step)
     highest = np.where(is_typed[1], space.upper, np.floor(space.upper / step) * step)
     rounded = np.clip(np.floor(points / step + bias) * step, lowest, highest)
-    stays = ~space.continuous | (points == lowest) | (points == highest)
+    stays = (
+        ~(space.continuous & space.find_own_columns(points))
+        | (points == lowest)
+        | (points == highest)
+    )
     rounded = np.where(stays, points, rounded)
     if count := space.slacks.is_equality.sum():
         # Only some settings can be round. Those furthest from their bounds must follow from them.

@@ -6,6 +6,7 @@ optimum is a weighted design for the same effort. Multiplying by the optimum's o
 gives a bound against the true optimum.
 """
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,9 +23,10 @@ from procdoe.evaluation.final_check import run_final_check
 from procdoe.evaluation.pool import Pool
 from procdoe.planning.designing import assemble_result
 from procdoe.planning.planner import Planner
+from procdoe.planning.plant.forecast import compute_criterion_value
 from procdoe.planning.precision import Precision, predict_precision
 from procdoe.planning.request import Request
-from procdoe.planning.result import Result
+from procdoe.planning.result import Result, name_efficiency
 from procdoe.problem.study import Study
 
 # A plan is typed or copied with about six digits, so it may pass a limit by this share.
@@ -104,9 +106,8 @@ def summarise_score(score: Score) -> str:
         if score.optimum.evidence.per_cost
         else "do {:.2f} times as many runs"
     )
-    kind = score.optimum.criterion.partition(":")[0]
     return (
-        f"The plan is {100 * score.efficiency:.1f} % {kind}-efficient: you would need to "
+        f"The plan is {100 * score.efficiency:.1f} % {name_efficiency(score.optimum)}: you would need to "
         f"{effort.format(score.run_factor)} to match the best design."
     )
 
@@ -129,6 +130,8 @@ def score_plan(study: Study, plan: Design, request: Request) -> Score:
     """Score `plan` by a criterion that is about the parameters, against a newly found optimum."""
     points, runs, efforts = unpack_plan(study, plan)
     # The optimum gets the same effort, but need not be made of whole runs.
+    if plan.runs is None:
+        study = dataclasses.replace(study, caps={})
     planner = Planner(study, request, efforts.sum(), hints=points[study.space.contains(points)])
     with planner.runner as runner:
         with runner.off_budget():  # The budget is for the optimum.
@@ -141,10 +144,12 @@ def score_plan(study: Study, plan: Design, request: Request) -> Score:
         ).raise_on_fault()
         outcome = planner.solve()
         optimum = assemble_result(planner, outcome)
-        if len(planner.evaluator.thetas) != len(sample.sensitivities):  # The ranges added some.
+        # The ranges may have added scenarios, and caps may have changed the prices.
+        if study.caps or len(planner.evaluator.thetas) != len(sample.sensitivities):
             with runner.off_budget():
                 sample = planner.evaluator.sample(points)
-    value = planner.task.objective.value(sample.sensitivities, efforts / efforts.sum())
+    weights = runs * planner.evaluator.costs(points) / efforts.sum()
+    value = planner.task.objective.value(sample.sensitivities, weights)
     precision = predict_precision(planner, Pool(points, sample.sensitivities), runs)
     singularity = _describe_singularity(planner, precision)
     notes = [*findings.notes, *singularity, *describe_violations(study, sample)]
@@ -156,7 +161,7 @@ def score_plan(study: Study, plan: Design, request: Request) -> Score:
         plan,
         optimum,
         0.0 if singularity else math.exp(value - outcome.iterate.value),
-        None if singularity else planner.to_criterion_value(value),
+        None if singularity else compute_criterion_value(planner, value, precision),
         precision.log10_det,
         precision.covariance,
         notes,

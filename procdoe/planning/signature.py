@@ -36,4 +36,5 @@ def compute_signature(study: Study, request: Request, workers: int) -> str:
         (request.budget, request.runs, request.total_cost),
         sorted(map(repr, request.options.items())),
         request.options.get("batch") or workers,
+        *filter(None, [study.caps, getattr(study.goal, "tolerances", None)]),
     )

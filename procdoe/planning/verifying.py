@@ -8,20 +8,22 @@ by a global search or over all candidates. `add_variance_map` evaluates d on a g
 
 import contextlib
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from procdoe.core.aliases import FilePath, Workers
+from procdoe.core.aliases import Array, FilePath, Workers
 from procdoe.core.errors import InputError
+from procdoe.core.space import DesignSpace
 from procdoe.core.variables import get_free_mask, get_names, get_values
 from procdoe.criteria.certificate import efficiency_bound
 from procdoe.evaluation.contrasts import TCriterionBackend
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.final_check import FinalCheckError, Findings, run_final_check
 from procdoe.evaluation.model_set import ModelSet
-from procdoe.evaluation.runner import Runner
+from procdoe.evaluation.runner_set import open_runner
 from procdoe.methods.loop.task import Basis
 from procdoe.planning.choice import METHODS, choose_transform
 from procdoe.planning.designing import VERIFY_NOTE
@@ -65,7 +67,10 @@ def restore_study(result: Result, study: Study) -> Study:
             for item in rival_models[1:]
         )
         rival_models = (dataclasses.replace(rival_models[0], model=model), *rivals)
-    return dataclasses.replace(study, model=model, rival_models=rival_models)
+    prices = result.evidence.prices
+    if prices is not None and len(prices) != 1 + len(study.caps):
+        raise InputError("The result belongs to another problem: other rigs have `most_runs`.")
+    return dataclasses.replace(study, model=model, rival_models=rival_models, prices=prices)
 
 
 def add_variance_map(study: Study, result: Result) -> Result:
@@ -75,20 +80,23 @@ def add_variance_map(study: Study, result: Result) -> Result:
     """
     space = study.space
     evidence = result.evidence
-    varying = [item.name for item in space.inputs if item.upper > item.lower]
-    counts = {1: [801], 2: [121, 61]}.get(len(varying), [])
+    grids = np.vstack(list(map(_build_map_grid, space.parts)))
     seconds_each = result.seconds["jacobians"] / result.evaluations * max(len(result.scenarios), 1)
     models = [study.model, *(item.model for item in study.rival_models)]
     is_slow = (
         any(model.backend.is_black_box for model in models)
-        or seconds_each * math.prod(counts) > _MAP_SECONDS
+        or seconds_each * len(grids) > _MAP_SECONDS
     )
-    if not counts or is_slow or study.candidates is not None or result.criterion == "discriminate":
+    if (
+        not len(grids)
+        or is_slow
+        or study.candidates is not None
+        or result.criterion == "discriminate"
+    ):
         return result
-    points = space.grid(dict(zip(varying, counts, strict=True)))
     with _open_evaluator(study, result, None, None) as evaluator:
-        pool = evaluator.pool(points[space.contains(points)])
-    if len(pool) < _LEAST_MAPPED * len(points):  # Such as under an equality.
+        pool = evaluator.pool(grids[space.contains(grids)])
+    if len(pool) < _LEAST_MAPPED * len(grids):  # Such as under an equality.
         return result
     support = len(result.design.points)
     mapped = dataclasses.replace(
@@ -101,6 +109,15 @@ def add_variance_map(study: Study, result: Result) -> Result:
     return dataclasses.replace(result, evidence=mapped)
 
 
+def _build_map_grid(space: DesignSpace) -> Array:
+    """Return a fine grid over one or two varying inputs, and no points if more of them vary."""
+    varying = get_names(itertools.compress(space.inputs, space.upper > space.lower))
+    counts = {1: [801], 2: [121, 61]}.get(len(varying))
+    if counts is None:
+        return np.zeros((0, space.dimension))
+    return space.grid(dict(zip(varying, counts, strict=True)))
+
+
 @contextlib.contextmanager
 def _open_evaluator(
     study: Study, result: Result, workers: Workers | None, journal: FilePath | None
@@ -110,7 +127,7 @@ def _open_evaluator(
     if evidence.rivalry is None:
         thetas = [list(score.values.values()) for score in result.scenarios]
         table = np.array(thetas) if thetas else get_values(study.model.parameters)[None]
-        with Runner(study.model, workers, journal) as runner:
+        with open_runner(study.model, workers, journal) as runner:
             yield Evaluator(study, runner, table, evidence.per_cost)
         return
     with ModelSet(study.rival_models, workers, journal, lambda: None, math.inf) as model_set:

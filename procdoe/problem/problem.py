@@ -6,8 +6,8 @@ A `Problem` checks its arguments at once, and keeps them as a `Study` for the nu
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import get_args
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, cast, get_args
 
 import numpy as np
 
@@ -15,13 +15,18 @@ from procdoe.core import checks
 from procdoe.core.aliases import Array, Grid, Points, Prior, SymbolicFunction
 from procdoe.core.constraints import Constraint
 from procdoe.core.errors import InputError
-from procdoe.core.space import DesignSpace
-from procdoe.core.variables import as_points, get_names, get_scales, get_values
+from procdoe.core.variables import Parameter, get_names, get_scales, get_values
+from procdoe.criteria.a import ACriterion
 from procdoe.criteria.criterion import Criterion, TargetContext
 from procdoe.criteria.registry import AGAINST_RIVALS, as_criterion
 from procdoe.models.model import Model, build_spec
-from procdoe.models.spec import ModelSpec
-from procdoe.problem.cost import Cost
+from procdoe.models.rigs.member import RigModel
+from procdoe.models.rigs.parameters import merge_parameters
+from procdoe.models.rigs.spec import join_rigs
+from procdoe.models.spec import ModelSpec, revalued
+from procdoe.problem.goals import Goal
+from procdoe.problem.laboratory import build_laboratory
+from procdoe.problem.rigs import Equipment, Rig, check_rigs, has_rigs, list_parameters
 from procdoe.problem.rivals import RivalModel, Rivals, align_rival_models, name_models
 from procdoe.problem.scenarios import Scenarios
 from procdoe.problem.study import RobustForm, Study, prior_root
@@ -35,16 +40,18 @@ class Problem:
 
     Parameters
     ----------
-    model : Model
-        The model whose experiments are to be designed.
+    model : Model, or sequence of Rig
+        The model whose experiments are to be designed, or several rigs that share parameters. Rigs
+        have their own `constraints`, `cost` and `candidates`.
     criterion : str or criterion object, default "D"
         "D", "A", "E", "I", "Ds:k1,k2" or "c:k1/k2", or a DsCriterion, CCriterion or ICriterion.
-        "T" and "discriminate" tell the model apart from its `rivals`.
+        "T" and "discriminate" tell the model apart from its `rivals`. `Predictions` and
+        `ExpectedLoss` make a plant the goal.
     constraints : sequence of Constraint, optional
         Limits on the inputs, and on predicted outputs and states.
-    cost : callable, optional
-        The cost of one run, for planning within a `total_cost`. It is a function `(x)` of the
-        inputs, which gets CasADi symbols by name, and must be above 0.
+    cost : float or callable, optional
+        The cost of one run, for planning within a `total_cost`. It may be a function `(x)` of the
+        inputs, which gets CasADi symbols by name. It must be above 0.
     prior : array of shape (parameters, parameters), or dict of float by name, optional
         The parameters' covariance before any experiment, or their standard deviations.
     scenarios : Scenarios, or sequence of dicts of float by name, optional
@@ -60,6 +67,7 @@ class Problem:
         What results and reports call the problem.
     rivals : sequence of Model, or dict of Model by name, optional
         Other models of the same experiment. A dict may hold `model` too, which gives it its name.
+        With rigs, each rival is a list of the rigs whose models differ.
 
     Examples
     --------
@@ -75,11 +83,11 @@ class Problem:
     [[1.0], [8.0]]
     """
 
-    model: Model
-    criterion: str | Criterion = "D"
+    model: Equipment
+    criterion: str | Criterion | Goal = "D"
     _: KW_ONLY
     constraints: Sequence[Constraint] = ()
-    cost: SymbolicFunction | None = None
+    cost: float | SymbolicFunction | None = None
     prior: Prior | None = None
     scenarios: Scenarios | Sequence[Mapping[str, float]] | None = None
     robust: RobustForm | None = None
@@ -88,57 +96,53 @@ class Problem:
     name: str = ""
     rivals: Rivals = ()
 
-    _study: Study = field(init=False, repr=False)
+    # By whether a design may leave out readings that have a cost.
+    _studies: dict[bool, Study] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.model, Model):
-            raise InputError(
-                f"Expected a procdoe model, but got {type(self.model).__name__}. Wrap equations in "
-                "ExplicitModel, ImplicitModel, DynamicModel, PyomoModel or BlackBoxModel."
-            )
-        model = build_spec(self.model)
-        criterion = as_criterion(self.criterion)
-        if criterion.name not in AGAINST_RIVALS:
-            _check_criterion(criterion, require_parameters(model))
-        if not model.inputs:
-            raise InputError(
-                "The model has no inputs, so there is nothing to choose. Give it some, or SamplingTimes. A "
-                "Pyomo Experiment's inputs need bounds, and the suffix experiment_inputs. Or pass "
-                "inputs=[procdoe.Input(name, lower, upper)] to from_experiment."
-            )
-        constraints = checks.require_items(self.constraints, Constraint, "constraints", empty=True)
-        on_inputs = [item for item in constraints if not isinstance(item.quantity, str)]
-        candidates = None
-        if self.candidates is not None:
-            candidates = as_points(
-                checks.rename_keys(self.candidates, model.aliases), model.inputs, "The candidates"
-            )
-        limits = _check_limits(model, constraints)
-        model = model.watching([str(limit.quantity) for limit in limits])
-        study = Study(
-            name=self.name,
-            model=model,
-            limits=limits,
-            criterion=criterion,
-            scenarios=self._check_scenarios(),
-            robust=self.robust,
-            space=DesignSpace(
-                model.inputs,
-                [*model.constraints, *on_inputs],
-                model.aliases,
-                model.control_columns,
-                model.time_columns,
-            ),
-            cost=None if self.cost is None else Cost(self.cost, model.inputs),
-            prior_root=prior_root(self.prior, model.declared),
-            has_prior=self.prior is not None,
-            candidates=candidates,
-            grid=checks.rename_keys(self.grid, model.aliases),
-            rival_models=self._align_rivals(model, criterion),
-        )
+        if has_rigs(self.model):
+            checks.assign(self, model=check_rigs(self.model))
+            if self.constraints or self.cost is not None or self.candidates is not None:
+                raise InputError(
+                    "Each rig has its own constraints, cost and candidates. Give them to the Rig."
+                )
+            rigs = check_rigs(self.model)
+        else:
+            options: Any = {key: vars(self)[key] for key in ("cost", "constraints", "candidates")}
+            rigs = (Rig("model", cast(Model, self.model), **options),)
+            checks.assign(self, constraints=rigs[0].constraints)
+        study = self._build_study(rigs, chooses_readings=True)
+        studies = dict.fromkeys((True, False), study)
+        if study.model.may_skip_readings:
+            studies[False] = self._build_study(rigs, chooses_readings=False)
         if self.grid is not None:
             study.space.grid_axes(study.grid)  # A wrong grid should fail before any work.
-        checks.assign(self, constraints=constraints, candidates=candidates, _study=study)
+        if self.candidates is not None:
+            checks.assign(self, candidates=studies[False].candidates)
+        checks.assign(self, _studies=studies)
+
+    def _build_study(self, rigs: Sequence[Rig], chooses_readings: bool) -> Study:
+        goal = self.criterion if isinstance(self.criterion, Goal) else None
+        criterion = (
+            ACriterion() if isinstance(self.criterion, Goal) else as_criterion(self.criterion)
+        )
+        declared = _add_plant_parameters(list_parameters(self.model), goal)
+        laboratory = build_laboratory(rigs, has_rigs(self.model), declared, chooses_readings)
+        model = laboratory.model
+        if criterion.name not in AGAINST_RIVALS:
+            _check_criterion(criterion, require_parameters(model))
+        return Study(
+            **vars(laboratory),
+            name=self.name,
+            criterion=criterion,
+            goal=goal,
+            scenarios=self._check_scenarios(model),
+            robust=self.robust,
+            prior_root=prior_root(self.prior, model.declared),
+            has_prior=self.prior is not None,
+            grid=checks.rename_keys(self.grid, {} if has_rigs(self.model) else model.aliases),
+            rival_models=self._align_rivals(model, criterion),
+        )
 
     def _align_rivals(self, model: ModelSpec, criterion: Criterion) -> tuple[RivalModel, ...]:
         """Return the model and its rivals if the criterion tells them apart, and otherwise none."""
@@ -157,7 +161,7 @@ class Problem:
             )
         return align_rival_models(models, model)
 
-    def _check_scenarios(self) -> Scenarios | None:
+    def _check_scenarios(self, model: ModelSpec) -> Scenarios | None:
         """Check `robust` and `scenarios` against the model, and return the latter as Scenarios."""
         if self.robust is not None:
             checks.require_choice(self.robust, "robust form", get_args(RobustForm))
@@ -167,8 +171,8 @@ class Problem:
         if not isinstance(scenarios, Scenarios):
             scenarios = Scenarios(scenarios)
         for entry in scenarios.values:
-            changed = self.model.with_values(entry).parameters
-            for item, other in zip(self.model.parameters, changed, strict=True):
+            changed = revalued(model.declared, entry)
+            for item, other in zip(model.declared, changed, strict=True):
                 if item.fixed and item.value != other.value:
                     raise InputError(
                         f"A scenario changes {item.name!r}, which is fixed. Leave it out of the "
@@ -177,8 +181,8 @@ class Problem:
         return scenarios
 
 
-def as_problem(subject: Problem | Model) -> Problem:
-    """Return a problem as it is, and a bare model as its D-optimal problem."""
+def as_problem(subject: Problem | Equipment) -> Problem:
+    """Return a problem as it is, and a bare model or bare rigs as their D-optimal problem."""
     if isinstance(subject, str):
         raise InputError(
             f"Expected a Problem, but got text. Use procdoe.load_problem({subject!r})."
@@ -186,21 +190,38 @@ def as_problem(subject: Problem | Model) -> Problem:
     return subject if isinstance(subject, Problem) else Problem(subject)
 
 
-def get_study(subject: Problem | Model) -> Study:
-    """Return the checked form of a problem, or of a bare model's D-optimal problem."""
-    return as_problem(subject)._study  # noqa: SLF001 (The one way into a user's Problem.)
+def get_study(subject: Problem | Equipment, chooses_readings: bool = True) -> Study:
+    """Return the checked form of a problem, or of a bare model's D-optimal problem.
+
+    Unless a design `chooses_readings`, as one by cost does, each run takes them all.
+    """
+    return as_problem(subject)._studies[chooses_readings]  # noqa: SLF001 (The one way in.)
 
 
-def get_model_and_prior(subject: Problem | Model) -> tuple[ModelSpec, Array]:
+def get_model_and_prior(subject: Problem | Equipment) -> tuple[ModelSpec, Array]:
     """Return what a fit needs: the model, and the root of its prior information.
 
-    It makes no study of a bare model, since a fit can do without inputs and a study cannot.
+    It makes no study of a bare model or of bare rigs, since a fit can do without inputs.
     """
     if isinstance(subject, Model):
         model = build_spec(subject)
-        return model, prior_root(None, model.declared)
-    study = get_study(subject)
-    return study.model, study.prior_root
+    elif isinstance(subject, Problem) or not has_rigs(subject):
+        study = get_study(subject, chooses_readings=False)
+        return study.model, study.prior_root
+    else:
+        members = [RigModel(rig.name, build_spec(rig.model)) for rig in check_rigs(subject)]
+        model = join_rigs(members, list_parameters(subject))
+    return model, prior_root(None, model.declared)
+
+
+def _add_plant_parameters(
+    declared: tuple[Parameter, ...], goal: Goal | None
+) -> tuple[Parameter, ...]:
+    """Return the laboratory's parameters, and then the free ones that only the goal's plant has."""
+    if goal is None:
+        return declared
+    merged = merge_parameters({"the laboratory": declared, "the plant": goal.plant.parameters})
+    return declared + tuple(item for item in merged[len(declared) :] if not item.fixed)
 
 
 def require_parameters(model: ModelSpec) -> ModelSpec:
@@ -208,24 +229,6 @@ def require_parameters(model: ModelSpec) -> ModelSpec:
     if not model.parameters:
         raise InputError("All parameters are fixed, so there is nothing to estimate. Free one.")
     return model
-
-
-def _check_limits(model: ModelSpec, constraints: Sequence[Constraint]) -> tuple[Constraint, ...]:
-    """Return the constraints on predictions, after checking that each names an output or a state."""
-    limits = tuple(
-        replace(item, quantity=model.aliases.get(item.quantity, item.quantity))
-        for item in constraints
-        if isinstance(item.quantity, str)
-    )
-    for limit in limits:
-        if limit.quantity in get_names(model.inputs):
-            raise InputError(
-                f"{limit.quantity!r} is an input. Narrow its bounds, or give the constraint "
-                f"a function such as `lambda x: x[{limit.quantity!r}]`."
-            )
-        predicted = [*model.backend.state_names(), *get_names(model.outputs)]
-        checks.require_choice(limit.quantity, "output or state", dict.fromkeys(predicted))
-    return limits
 
 
 def _check_criterion(criterion: Criterion, model: ModelSpec) -> None:

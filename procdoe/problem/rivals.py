@@ -14,9 +14,12 @@ from procdoe.core.aliases import Array
 from procdoe.core.errors import InputError, join_names
 from procdoe.core.variables import Variable, get_level_names, get_names
 from procdoe.models.model import Model, build_spec
+from procdoe.models.rigs.spec import list_rigs
 from procdoe.models.spec import ModelSpec
+from procdoe.problem.laboratory import build_rival_spec
+from procdoe.problem.rigs import Equipment, check_rigs, list_parameters, replace_models
 
-Rivals = Sequence[Model] | Mapping[str, Model]
+Rivals = Sequence[Equipment] | Mapping[str, Equipment]
 MOST_MODELS = 50  # In one problem or one comparison.
 T = TypeVar("T")
 
@@ -31,24 +34,35 @@ class RivalModel:
     outputs: Array  # For each output of the problem's model, its index among this model's.
 
 
-def name_models(model: Model, rivals: Rivals) -> dict[str, Model]:
-    """Return all models by name, with `model` first.
+def name_models(model: Equipment, rivals: Rivals) -> dict[str, Equipment]:
+    """Return all models by name, with `model` first. With rigs, each is a list of all the rigs.
 
     `rivals` may hold `model` too, and a dict then names it. Otherwise it is called "model". Rivals
     in a list are called "rival 1", "rival 2" and so on.
     """
+    given = list(rivals.values()) if isinstance(rivals, Mapping) else rivals
+    others: Sequence[Equipment]
+    if isinstance(model, Model):
+        others = checks.require_items(given, Model, "rivals", empty=True)
+    else:
+        others = [replace_models(check_rigs(model), other) for other in given]
+    others = [model if _list_models(other) == _list_models(model) else other for other in others]
     if not isinstance(rivals, Mapping):
-        listed = [
-            m for m in checks.require_items(rivals, Model, "rivals", empty=True) if m is not model
-        ]
+        listed = [other for other in others if other is not model]
         return check_model_names(
             {"model": model} | {f"rival {k}": m for k, m in enumerate(listed, start=1)}
         )
-    checks.require_items(list(rivals.values()), Model, "rivals", empty=True)
-    own = next((name for name, other in rivals.items() if other is model), None)
-    if own is None and "model" in rivals:
+    named = dict(zip(rivals, others, strict=True))
+    own = next((name for name, other in named.items() if other is model), None)
+    if own is None and "model" in named:
         raise InputError("The name 'model' belongs to the problem's own model. Rename that rival.")
-    return check_model_names({"model" if own is None else own: model} | dict(rivals))
+    return check_model_names({"model" if own is None else own: model} | named)
+
+
+def _list_models(equipment: Equipment) -> list[Model]:
+    if isinstance(equipment, Model):
+        return [equipment]
+    return [rig.model for rig in check_rigs(equipment)]
 
 
 def check_model_names(models: dict[str, T]) -> dict[str, T]:
@@ -102,13 +116,20 @@ def align_rival_model(name: str, model: ModelSpec, own: ModelSpec) -> RivalModel
     return RivalModel(name, model, np.array(inputs, dtype=int), np.array(outputs))
 
 
-def align_rival_models(models: Mapping[str, Model], own: ModelSpec) -> tuple[RivalModel, ...]:
+def align_rival_models(models: Mapping[str, Equipment], own: ModelSpec) -> tuple[RivalModel, ...]:
     """Match every model with the first, which is the problem's own.
 
     `own` is used in place of that first model, since it also tracks the states that the problem
     limits.
     """
-    specs = [own, *map(build_spec, list(models.values())[1:])]
+    specs = [own]
+    for name, rival in list(models.items())[1:]:
+        for member, model in zip(list_rigs(own), _list_models(rival), strict=True):
+            align_rival_model(name, build_spec(model), member.model)
+        if isinstance(rival, Model):
+            specs.append(build_spec(rival))
+        else:
+            specs.append(build_rival_spec(own, check_rigs(rival), list_parameters(rival)))
     return tuple(
         align_rival_model(name, spec, own) for name, spec in zip(models, specs, strict=True)
     )

@@ -25,6 +25,7 @@ from procdoe.core.variables import (
     require_bounds,
 )
 from procdoe.models.model import Model
+from procdoe.problem.rigs import Equipment, has_rigs, list_parameters
 
 MOST_SCENARIOS = 1000  # Every point costs one evaluation in each scenario.
 
@@ -101,7 +102,7 @@ class Scenarios:
     @classmethod
     def from_ranges(
         cls,
-        model: Model,
+        model: Equipment,
         ranges: float | Mapping[str, tuple[float, float]],
         *,
         count: int = 16,
@@ -115,7 +116,7 @@ class Scenarios:
 
         Parameters
         ----------
-        model : Model
+        model : Model, or sequence of Rig
             The model whose parameters vary.
         ranges : float, or dict of (lower, upper) by name
             A dict varies only the parameters that it names. A share such as 0.5 varies every free
@@ -146,18 +147,19 @@ class Scenarios:
         >>> doe.Scenarios.from_ranges(model, {"b": (1, 3)}, corners=True).values
         ({'b': 1.0}, {'b': 3.0})
         """
-        if not isinstance(model, Model):
+        if not (isinstance(model, Model) or has_rigs(model)):
             raise InputError(
                 f"Ranges need a model, such as problem.model, not {type(model).__name__}."
             )
+        parameters = list_parameters(model)
         if isinstance(ranges, Mapping):
-            known = {item.name: item for item in model.parameters}
+            known = {item.name: item for item in parameters}
             varied = [known[checks.require_choice(name, "parameter", known)] for name in ranges]
             if not varied:
                 raise InputError("Give a range for at least one parameter.")
             low, high = np.transpose([_check_range(name, ranges[name]) for name in ranges])
         else:
-            varied = [item for item in model.parameters if not item.fixed]
+            varied = [item for item in parameters if not item.fixed]
             values = get_values(varied)
             share = checks.require_positive(ranges, "The spread of the scenarios")
             half_width = share * np.where(values != 0, np.abs(values), get_scales(varied))

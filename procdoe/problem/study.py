@@ -8,12 +8,12 @@ import numpy as np
 
 from procdoe.core import checks
 from procdoe.core.aliases import Array, Grid, Prior
-from procdoe.core.constraints import Constraint
-from procdoe.core.space import LARGEST_ENUMERATED, DesignSpace
+from procdoe.core.space import LARGEST_ENUMERATED
 from procdoe.core.variables import Parameter, get_free_mask, get_names
 from procdoe.criteria.criterion import Criterion
 from procdoe.models.spec import ModelSpec
-from procdoe.problem.cost import Cost
+from procdoe.problem.goals import Goal
+from procdoe.problem.laboratory import Laboratory
 from procdoe.problem.rivals import RivalModel
 from procdoe.problem.scenarios import Scenarios
 
@@ -21,27 +21,21 @@ RobustForm = Literal["average", "worst-case"]
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
-    """The checked form of a `Problem`, whose arguments its fields mirror.
-
-    The constraints are split: `space` holds those on the inputs, and `limits` those on predictions.
-    """
+class Study(Laboratory):
+    """The checked form of a `Problem`, whose arguments its fields mirror."""
 
     name: str
-    model: ModelSpec
-    space: DesignSpace
-    limits: tuple[Constraint, ...]  # The constraints on predicted outputs and states.
     criterion: Criterion
-    cost: Cost | None
+    goal: Goal | None  # A planner turns it into the `criterion`.
     # R, with shape (any, free parameters), such that RᵀR is the prior's information, unscaled.
     prior_root: Array
     has_prior: bool
     scenarios: Scenarios | None
     robust: RobustForm | None
-    candidates: Array | None
     grid: Grid | None
     # The model and then its rivals, if the criterion tells them apart.
     rival_models: tuple[RivalModel, ...] = ()
+    prices: Array | None = None  # The shadow prices of `Resources`, once a planner has found them.
 
     @property
     def models(self) -> list[ModelSpec]:

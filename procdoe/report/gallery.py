@@ -1,14 +1,14 @@
 """Which figures a result gets, with their names, titles and captions."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 
 from matplotlib.figure import Figure
 
-from procdoe.core.variables import get_free_mask
+from procdoe.core.variables import get_free_mask, qualify
 from procdoe.estimation.comparison import Comparison
 from procdoe.estimation.curves import Curves
-from procdoe.estimation.fit import Fit
+from procdoe.estimation.fit import Fit, select_fit
 from procdoe.models.spec import Timeline
 from procdoe.planning.outlook import rounds_of
 from procdoe.planning.result import Result, Rivalry
@@ -17,9 +17,11 @@ from procdoe.report import (
     design_figures,
     dynamic_figures,
     fit_figures,
+    plant_figures,
     rival_figures,
     statistics_figures,
 )
+from procdoe.report.by_rig import select_result
 
 
 @dataclass(frozen=True)
@@ -34,14 +36,15 @@ class ReportFigure:
 
 def draw_figures(
     result: Result | Fit | Comparison,
-    timeline: Timeline | None,
-    curves: Curves | None,
+    timelines: Mapping[str, Timeline | None],
+    curves: Mapping[str, Curves | None],
     slices: Slices | None,
 ) -> Iterator[ReportFigure]:
     """Yield the figures of a design, a fit or a comparison of models, in the report's order.
 
-    The last three arguments come from the model, and may be None: the `timeline` of a dynamic model,
-    the `curves` of a fit, and the `slices` through the predictions of rival models.
+    The last three arguments come from the model, and may be missing: by the name of each rig the
+    `timelines` of dynamic models and the `curves` of a fit, and the `slices` through the predictions of
+    rival models.
     """
     if isinstance(result, Comparison):
         yield _present_comparison(result)
@@ -50,10 +53,12 @@ def draw_figures(
         yield from _present_ellipses(result, "from the fit")
     elif rivalry := result.evidence.rivalry:
         yield from _present_rivals(result, rivalry, slices)
-        unwanted = ["trajectories"] if result.criterion == "T" else ["trajectories", "convergence"]
-        yield from (item for item in _present_design(result, timeline) if item.name not in unwanted)
+        unwanted = ("trajectories",) if result.criterion == "T" else ("trajectories", "convergence")
+        yield from (
+            item for item in _present_design(result, timelines) if not item.name.endswith(unwanted)
+        )
     else:
-        yield from _present_design(result, timeline)
+        yield from _present_design(result, timelines)
         if result.design.runs is None:
             yield from _present_ellipses(result, "for one run; they shrink with √runs")
         else:
@@ -102,8 +107,35 @@ def _present_comparison(comparison: Comparison) -> ReportFigure:
     )
 
 
-def _present_design(result: Result, timeline: Timeline | None) -> Iterator[ReportFigure]:
-    """Yield the figures of the experiments themselves, and of the method's convergence."""
+def _name_rig(item: ReportFigure, rig: str) -> ReportFigure:
+    """Return a figure with the name of its rig, if that has one, in its own name and title."""
+    title = f"{item.title}: {rig}" if rig else item.title
+    return replace(item, name=qualify(rig, item.name), title=title)
+
+
+def _present_design(
+    result: Result, timelines: Mapping[str, Timeline | None]
+) -> Iterator[ReportFigure]:
+    """Yield the figures of a plant's targets, of each rig's experiments, and of the convergence."""
+    if result.budgets:
+        caption = "The lines are for the best weights, and the dots for this plan."
+        figure = plant_figures.draw_precision_by_budget(result)
+        yield ReportFigure("budget", "Precision by budget", caption, figure)
+    for rig, design in result.split().items():
+        if len(design.points) and (design.runs is None or design.runs.any()):
+            for item in _present_experiments(select_result(result, rig), timelines.get(rig)):
+                yield _name_rig(item, rig)
+    if result.history:
+        yield ReportFigure(
+            "convergence",
+            "Convergence",
+            f"How {result.method} approached the best weights.",
+            statistics_figures.draw_convergence(result),
+        )
+
+
+def _present_experiments(result: Result, timeline: Timeline | None) -> Iterator[ReportFigure]:
+    """Yield the figures of one rig's experiments."""
     design = result.design
     if len(design_figures.find_varying_inputs(design.inputs)) <= 2:
         figure = design_figures.draw_variance_function(result)
@@ -129,13 +161,6 @@ def _present_design(result: Result, timeline: Timeline | None) -> Iterator[Repor
             "Dots mark the sample times.",
             dynamic_figures.draw_trajectories(timeline, design),
         )
-    if result.history:
-        yield ReportFigure(
-            "convergence",
-            "Convergence",
-            f"How {result.method} approached the best weights.",
-            statistics_figures.draw_convergence(result),
-        )
 
 
 def _present_ellipses(result: Result | Fit, basis: str) -> Iterator[ReportFigure]:
@@ -150,31 +175,18 @@ def _present_ellipses(result: Result | Fit, basis: str) -> Iterator[ReportFigure
         yield ReportFigure("ellipses", "Confidence regions", caption, figure)
 
 
-def _present_fit(fit: Fit, plan: Result | None, curves: Curves | None) -> Iterator[ReportFigure]:
+def _present_fit(
+    fit: Fit, plan: Result | None, curves: Mapping[str, Curves | None]
+) -> Iterator[ReportFigure]:
     """Yield the figures of a fit. `plan` is the design that was made from it, if there is one."""
     details = fit.details
     limits = ""
     if details is not None and details.censoring.any():
         limits = " An open triangle is a censored reading, and points to the side on which its value lies."
-    title = "The data and the fitted model"
-    bands = f"is the model's {100 * fit.confidence:g} % interval, and the light one that of a new reading."
-    if curves is not None and details is not None:
-        caption = f"The dark band {bands}{limits}"
-        inputs = map(details.noise.apply_to_input, details.inputs)
-        if any(item.between for item in fit.parameters) or any(item.sigma for item in inputs):
-            caption += " The light band leaves out errors in inputs and parameters that vary."
-        if fit.undetermined:
-            caption += " There is no band where an undetermined parameter acts."
-        if curves.left_out:
-            caption += f" {curves.left_out} more settings are not shown."
-        yield ReportFigure("curves", title, caption, fit_figures.draw_curves(curves))
-    elif details is not None:
-        yield ReportFigure(
-            "curves",
-            title,
-            f"Dots are the readings. The dark bar {bands}{limits}",
-            fit_figures.draw_readings(fit, details),
-        )
+    rigs = details.rigs if details and details.rigs else [""]
+    for rig in rigs:
+        for item in _present_curves(select_fit(fit, rig), curves.get(rig), limits):
+            yield _name_rig(item, rig)
     rounds = rounds_of(fit, plan)
     if len(rounds) > 1 and len(fit.undetermined) < get_free_mask(fit.parameters).sum():
         has_plan = plan is not None
@@ -205,6 +217,38 @@ def _present_fit(fit: Fit, plan: Result | None, curves: Curves | None) -> Iterat
         f"About 95 % should lie within the grey band, without any pattern.{limits}",
         fit_figures.draw_residuals(fit),
     )
+    for rig in rigs:
+        for item in _present_trends(select_fit(fit, rig)):
+            yield _name_rig(item, rig)
+
+
+def _present_curves(fit: Fit, curves: Curves | None, limits: str) -> Iterator[ReportFigure]:
+    """Yield the figure of one rig's data with its model. `limits` explains censored readings."""
+    details = fit.details
+    title = "The data and the fitted model"
+    bands = f"is the model's {100 * fit.confidence:g} % interval, and the light one that of a new reading."
+    if curves is not None and details is not None:
+        caption = f"The dark band {bands}{limits}"
+        inputs = map(details.noise.apply_to_input, details.inputs)
+        if any(item.between for item in fit.parameters) or any(item.sigma for item in inputs):
+            caption += " The light band leaves out errors in inputs and parameters that vary."
+        if fit.undetermined:
+            caption += " There is no band where an undetermined parameter acts."
+        if curves.left_out:
+            caption += f" {curves.left_out} more settings are not shown."
+        yield ReportFigure("curves", title, caption, fit_figures.draw_curves(curves))
+    elif details is not None:
+        yield ReportFigure(
+            "curves",
+            title,
+            f"Dots are the readings. The dark bar {bands}{limits}",
+            fit_figures.draw_readings(fit, details),
+        )
+
+
+def _present_trends(fit: Fit) -> Iterator[ReportFigure]:
+    """Yield the figure of one rig's residuals by its inputs."""
+    details = fit.details
     if details is not None:
         caption = (
             "A trend hints at something that the model lacks, and an offset of whole runs at a "

@@ -6,12 +6,12 @@ embedded images, and a record of how the result was computed.
 
 import base64
 import io
+from collections.abc import Mapping
 from importlib import resources
 
 import jinja2
 from matplotlib.figure import Figure
 
-from procdoe.core.design import format_design
 from procdoe.core.markup import split_table
 from procdoe.core.variables import get_free_mask
 from procdoe.estimation.comparison import Comparison, comparison_summary, comparison_table
@@ -24,6 +24,7 @@ from procdoe.planning.result import (
     describe_criterion,
     describe_precision,
     summarise_result,
+    tabulate_plan,
     tabulate_precision,
     tabulate_rivals,
     tabulate_scenario_scores,
@@ -47,13 +48,13 @@ class _PageTable:
 
 def render_page(
     result: Result | Fit | Comparison,
-    timeline: Timeline | None,
-    curves: Curves | None,
+    timelines: Mapping[str, Timeline | None],
+    curves: Mapping[str, Curves | None],
     slices: Slices | None,
 ) -> str:
     """Return the report on a design, a fit or a comparison of models as HTML.
 
-    The last three arguments come from the model, and add to the figures where they are not None.
+    The last three arguments come from the model, and add to the figures where they are given.
     """
     if isinstance(result, Comparison):
         title = "Comparison of models"
@@ -85,7 +86,7 @@ def render_page(
     # As an image, not as inline SVG, nothing in a figure can become part of the page.
     exhibits = [
         (item, "data:image/png;base64," + base64.b64encode(render_png(item.figure)).decode())
-        for item in draw_figures(result, timeline, curves, slices)
+        for item in draw_figures(result, timelines, curves, slices)
     ]
     return template.render(
         title=title,
@@ -107,7 +108,7 @@ def render_png(figure: Figure) -> bytes:
 def _describe_design(result: Result) -> tuple[list[str], list[_PageTable]]:
     """Return the opening sentences and the tables of a design, against rivals or for parameters."""
     answer = summarise_result(result)
-    tables = [_PageTable("Experiments", format_design(result.design))]
+    tables = [_PageTable(*table) for table in tabulate_plan(result).items()]
     if result.evidence.rivalry:
         if result.rivals:
             tables.append(_PageTable("Rivals", tabulate_rivals(result)))

@@ -17,11 +17,11 @@ from procdoe.criteria.objective import Objective
 from procdoe.criteria.updates import Swaps
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.pool import Pool
+from procdoe.problem.cost import AFFORDABLE
 from procdoe.solvers.search.proposals import mutate
 
 # The row of a pool that stands for no run. So plans of one length can differ in their runs.
 EMPTY = 0
-AFFORDABLE = 1 + 1e-12  # The most that the shares of a plan's runs may add up to.
 _MOST_PLANS = 64  # In lockstep.
 _MOST_PASSES = 20
 # Of all rounds together. The plans in lockstep are so few that this many are affordable.
@@ -50,9 +50,10 @@ def round_efficiently(weights: Array, runs: int) -> Array:
 
 
 class CoordinateExchange:
-    """Improves plans whose runs may cost `total`, less the share `spent` on runs that stay as they are.
+    """Improves plans whose runs may cost `total`, and may use up the rigs' caps.
 
-    The information of those runs is part of the `objective`.
+    Runs that stay as they are have `spent` a share (resources,) of that already. Their information is
+    part of the `objective`.
     """
 
     def __init__(
@@ -60,7 +61,7 @@ class CoordinateExchange:
         evaluator: Evaluator,
         objective: Objective,
         total: float,
-        spent: float,
+        spent: Array,
         rng: np.random.Generator,
     ) -> None:
         self._evaluator = evaluator
@@ -110,7 +111,9 @@ class CoordinateExchange:
             replaced[0] *= np.isfinite(highest)
             others = rng.integers(1, known, starts.shape)
             starts = np.where(np.arange(len(best)) < replaced[:, None], others, starts)
-            starts[self._compute_shares(pool)[starts].cumsum(axis=1) > self._room] = EMPTY
+            starts[(self._compute_usage(pool)[starts].cumsum(axis=1) > self._room).any(axis=2)] = (
+                EMPTY
+            )
             found, plans, values = self._improve(pool, starts, enough)
             order = np.argsort(-values)
             for row in order[np.unique(-values[order].round(3), return_index=True)[1][:4]]:
@@ -128,6 +131,12 @@ class CoordinateExchange:
         shares = self._evaluator.costs(pool.points) / self._total
         shares[EMPTY] = 0
         return shares
+
+    def _compute_usage(self, pool: Pool) -> Array:
+        """Return the share (n, resources) of each resource that a run at each point uses."""
+        usage = self._evaluator.resources.compute_shares(pool.points, self._total)
+        usage[EMPTY] = 0
+        return usage
 
     def _improve(self, pool: Pool, plans: Array, enough: float) -> tuple[Pool, Array, Array]:
         """Exchange runs until no plan gains, or one reaches the value `enough`.
@@ -181,7 +190,7 @@ class CoordinateExchange:
         )
         trials = space.repair(np.concatenate(trials))
         rows = np.repeat(runs, self._new_trials)
-        new = np.flatnonzero(space.contains(trials))
+        new = np.flatnonzero(space.contains(trials) & (trials != pool.points[rows]).any(axis=1))
         sample = self._evaluator.sample(trials[new])
         rows[new[sample.usable]] = len(pool) + np.arange(sample.usable.sum())
         return pool + sample.pool, rows.reshape(len(runs), -1)[which.reshape(plans.shape)]
@@ -195,6 +204,7 @@ class CoordinateExchange:
         """
         objective = self._objective
         shares = self._compute_shares(pool)
+        usage = self._compute_usage(pool)
         # With shape (points, scenarios, rows, parameters).
         table = (
             objective.whiten(pool.sensitivities).swapaxes(0, 1)
@@ -212,7 +222,8 @@ class CoordinateExchange:
             own = table[plans[:, run]]
             values, after = swaps.values(own, table[options].swapaxes(1, 2))
             extra = shares[options] - shares[plans[:, [run]]]
-            is_affordable = shares[plans].sum(axis=1, keepdims=True) + extra <= self._room
+            others = usage[plans].sum(axis=1, keepdims=True) - usage[plans[:, [run]]]
+            is_affordable = (others + usage[options] <= self._room).all(axis=2)
             profits = np.where(is_affordable, after - values[:, None] - prices[:, None] * extra, 0)
             best = profits.argmax(axis=1)
             changed = np.flatnonzero(profits.max(axis=1) > _LEAST_GAIN)

@@ -8,6 +8,9 @@ import openpyxl
 import xlwt
 from odf import opendocument, style, table, text
 
+from procdoe.files.results.campaign import CampaignReader
+from procdoe.files.results.sources import list_sources
+
 KINDS = ("csv", "xlsx", "xls", "ods")
 
 
@@ -118,3 +121,8 @@ def _ods(path, rows, hidden, merged):
     rest.addElement(table.TableCell(numbercolumnsrepeated=1024))
     book.spreadsheet.addElement(sheet)
     book.save(path)
+
+
+def read_measurements(data, layouts, groupings=(), columns=None):
+    notes = []
+    return CampaignReader(layouts, groupings, columns).read_all(list_sources(data, notes), notes)

@@ -7,9 +7,8 @@ import openpyxl
 import pytest
 
 import procdoe as doe
-from procdoe.files.results.campaign import read_measurements
 from procdoe.models.model import build_spec
-from tests.files.lab_tables import KINDS, write_table
+from tests.files.lab_tables import KINDS, read_measurements, write_table
 
 
 def static(between=None, **output):

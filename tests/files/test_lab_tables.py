@@ -10,9 +10,8 @@ import pytest
 import procdoe as doe
 from procdoe.core.units import find_conversion
 from procdoe.files.parameter_tables import read_prior, read_scenarios
-from procdoe.files.results.campaign import read_measurements
 from procdoe.models.model import build_spec
-from tests.files.lab_tables import KINDS, Shown, Struck, write_table
+from tests.files.lab_tables import KINDS, Shown, Struck, read_measurements, write_table
 from tests.studies import enzyme, series, series_solution
 
 CATALYSTS = {"Ni": 0.5, "Pd/C": 1.0, "none": 0.0}

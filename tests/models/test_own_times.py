@@ -204,7 +204,7 @@ def test_the_sheet_lists_and_shades_what_to_measure(plan, tmp_path):
     stored, sheet, workbook = doe.save(plan, tmp_path)[:3]
     rows = [(float(row["time"]), row["measure"]) for row in read_sheet(sheet)]
     assert rows[:6] == [(1, "Q"), (2, "Q, S"), (3, "Q"), (4, "Q"), (4.5, "S"), (5, "Q")]
-    assert doe.load_result(stored).evidence.protocol == plan.evidence.protocol
+    assert doe.load_result(stored).evidence.protocols == plan.evidence.protocols
     cells = openpyxl.load_workbook(workbook).active
     assert [cell.value for cell in cells[1][4:7]] == ["measure", "Q", "S"]
     assert {str(own.sqref): own.rules[0].formula for own in cells.conditional_formatting} == {
@@ -245,7 +245,7 @@ def test_a_static_sheet_may_list_its_outputs(tmp_path):
     result = doe.optimize(enzyme(), candidates=[1, 10], runs=2)
     events = tuple((Event(0, "", {"s": s}, ("rate",)),) for s in (1, 10))
     protocol = Protocol(None, tuple(result.design.inputs), result.outputs, events)
-    evidence = dataclasses.replace(result.evidence, protocol=protocol)
+    evidence = dataclasses.replace(result.evidence, protocols={"": protocol})
     rows = read_sheet(doe.save(dataclasses.replace(result, evidence=evidence), tmp_path)[1])
     assert list(rows[0])[:3] == ["run", "s [mM]", "measure"]
     for row in rows:
@@ -277,7 +277,7 @@ def test_a_table_with_a_row_for_each_run_needs_only_its_own_times(signals, tmp_p
             table |= {name: times, f"{signal}@{name}": solve(signal, starts, times, **TRUTH)}
     fit = doe.fit(model, table, noise="stated")
     assert fit.values == pytest.approx(TRUTH, rel=1e-4)
-    curves = fitted_curves(build_spec(model), fit)
+    curves = fitted_curves(build_spec(model), fit)[""]
     assert get_names(curves.outputs) == ["Q", "S", "P"]
     curve = curves.curves[0]
     for column, signal in enumerate("QSP"):

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 
+from procdoe.criteria.registry import as_criterion
 from procdoe.criteria.whitening import build_objective
 from procdoe.solvers.weights.conic import solve_conic
 from procdoe.solvers.weights.newton import solve_interior_point
@@ -13,8 +14,9 @@ from procdoe.solvers.weights.thinning import drop_redundant_points
 def random_problem(order, count, outputs, seed):
     rng = np.random.default_rng(seed)
     rows = rng.normal(size=(1, count, outputs, 4)) @ (rng.normal(size=(4, 4)) * [1, 0.1, 10, 1])
+    criterion = as_criterion({0: "D", 1: "A", math.inf: "E"}[order])
     return build_objective(
-        rows, np.eye(4)[None], np.zeros((1, 0, 4)), order, np.ones(1), 1e-10, "abcd", np.ones(4)
+        rows, np.eye(4)[None], np.zeros((1, 0, 4)), criterion, np.ones(1), 1e-10, "abcd", np.ones(4)
     ), rows
 
 

@@ -56,14 +56,15 @@ def join_tables(
     round_of = _number(number for number, _ in started)
     runs = _number(started)
     run_counts = np.bincount(round_of[np.unique(runs, return_index=True)[1]]).tolist()
-    groups = zip(*(sample.groups for sample in samples), strict=True)
+    columns = zip(*(sample.groups for sample in samples), strict=True)
+    groups = dict(zip(groupings, columns, strict=True))
     numbers = (int(label) for label in labels if label.isdecimal() and len(label) < 10)
     measurements = Measurements(
         points=points,
         measured=measured,
         annotations=annotations,
         input_sigmas=sigmas,
-        groups={"run": runs, **dict(zip(groupings, map(_number, groups), strict=True))},
+        groups={"run": runs, **{name: _number(own) for name, own in groups.items()}},
         sources=[table.name for table in tables],
         source_of=source_of,
         row_numbers=np.array([item.row for _, item in firsts]),
@@ -71,6 +72,7 @@ def join_tables(
         runs=run_counts,
         last_run=max([sum(run_counts), *numbers]),
         notes=notes,
+        labels=groups,
     )
     return measurements, layout
 

@@ -4,7 +4,7 @@ import contextlib
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,8 +28,8 @@ class Source(NamedTuple):
 
 
 def parse_round(path: Path) -> int:
-    """Return 1 for runs.xlsx, 2 for runs-2.csv, and 0 for what is no run sheet."""
-    parts = re.fullmatch(r"runs(?:-([1-9]\d{0,5}))?", path.stem)
+    """Return 1 for runs.xlsx, 2 for runs-2.csv or still.runs-2.csv, and 0 for what is no run sheet."""
+    parts = re.fullmatch(r"(?:[\w -]+\.)?runs(?:-([1-9]\d{0,5}))?", path.stem)
     return int(parts[1] or 1) if parts and path.suffix.lower() in TABLE_SUFFIXES else 0
 
 
@@ -51,7 +51,7 @@ def list_sources(data: Data, notes: list[str]) -> list[Source]:
         elif os.path.isdir(entry):
             for path in list_tables(Path(entry)):
                 found.setdefault(path.resolve(), Source(path, path.name, path.resolve(), False))
-            _note_passed_over(Path(entry), notes)
+            _note_passed_over(Path(entry), entries, notes)
         elif not Path(entry).suffix and not os.path.lexists(entry):
             raise InputError(
                 f"The file or folder {os.fspath(entry)!r} does not exist. Before a campaign's first round, "
@@ -96,13 +96,14 @@ def list_tables(folder: Path) -> list[Path]:
     return sorted(filter(Path.is_file, paths), key=order)
 
 
-def list_neighbours(sources: Sequence[Source]) -> list[Path]:
-    """Return other tables beside the given files, those with similar names first."""
+def list_neighbours(sources: Sequence[Source], elsewhere: Collection[Path]) -> list[Path]:
+    """Return the tables beside the given files that are not read `elsewhere`, similar names first."""
     taken = [split_sheet_title(source.path)[0] for source in sources if source.path]
     paths: dict[Path, int] = {}
     for folder in dict.fromkeys(path.parent for path in taken):
         with contextlib.suppress(InputError, OSError):
             paths |= {path: path.stat().st_size for path in list_tables(folder)}
+    taken += [split_sheet_title(path)[0] for path in elsewhere]
     small = [
         path for path, size in paths.items() if size < _LARGEST_NEIGHBOUR and path not in taken
     ]
@@ -110,13 +111,14 @@ def list_neighbours(sources: Sequence[Source]) -> list[Path]:
     return sorted(small, key=lambda path: path.name[:4] not in starts)[:_MOST_NEIGHBOURS]
 
 
-def _note_passed_over(folder: Path, notes: list[str]) -> None:
-    """Add a note on subfolders with tables, and on tables of kinds that cannot be read."""
+def _note_passed_over(folder: Path, entries: Sequence[Any], notes: list[str]) -> None:
+    """Add a note on subfolders that are not among the `entries`, and on tables that cannot be read."""
+    given = [Path(entry) for entry in entries if isinstance(entry, str | os.PathLike)]
     found = []
     for path in sorted(folder.glob("[!.]*")):
         if path.suffix.lower() in _OTHER_TABLES:
             found.append(path.name)
-        elif path.is_dir() and path.name != SUPERSEDED:
+        elif path.is_dir() and path.name != SUPERSEDED and path not in given:
             with contextlib.suppress(InputError):
                 found += [f"{path.name}/"] if list_tables(path) else []
     if found:

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from procdoe.core.protocol import Event, Protocol
+from procdoe.core.design import Design
+from procdoe.core.protocol import Event, build_static_protocol
 from procdoe.core.variables import Input, format_heading, get_level_names, get_names
 from procdoe.files.formats.cells import check_row_count
 from procdoe.files.results.readings import SHEET_FORMAT
@@ -29,20 +30,22 @@ class RunSheet:
     listed: list[str]
 
 
-def build_run_sheet(result: Result, first: int) -> RunSheet:
-    """Return the sheet of a result with whole runs, which are numbered from `first`."""
-    design = result.design
+def build_run_sheets(result: Result, first: int) -> dict[str, RunSheet]:
+    """Return a sheet for each rig that has runs, by its name. The runs are numbered on from `first`."""
+    sheets = {}
+    for rig, design in result.split().items():
+        if design.runs is not None and design.runs.any():
+            sheets[rig] = _build_run_sheet(result, rig, design, first)
+            first += int(design.runs.sum())
+    return sheets
+
+
+def _build_run_sheet(result: Result, rig: str, design: Design, first: int) -> RunSheet:
     assert design.runs is not None
-    timetable = result.evidence.protocol
-    protocol = timetable or Protocol(
-        None,
-        tuple(design.inputs),
-        result.outputs,
-        tuple(
-            (Event(0, "", dict(zip(get_names(design.inputs), point, strict=True))),)
-            for point in design.points.tolist()
-        ),
-    )
+    protocol = result.evidence.protocols.get(rig)
+    if protocol is None:  # Results of format 1 and 2 have none.
+        is_read = np.ones((len(design.points), len(result.outputs)), dtype=bool)
+        protocol = build_static_protocol(design.inputs, result.outputs, design.points, is_read)
     # Random order keeps a drift in the laboratory from looking like an effect of an input.
     order = np.random.default_rng(result.seed).permutation(
         np.repeat(np.arange(len(design.points)), design.runs)

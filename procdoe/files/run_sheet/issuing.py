@@ -1,8 +1,8 @@
 """Issuing a plan's run sheet in a campaign's folder, which only grows.
 
 A sheet's name and its run numbers are never used for another plan. result.json records the last
-number and the digests of the latest sheet's files. If those are still as they were written, a new
-plan supersedes that sheet, which moves to a subfolder.
+number and the digests of the latest sheets' files, one sheet for each rig. If a sheet is still as it was
+written, a new plan supersedes that sheet, which moves to a subfolder.
 """
 
 import contextlib
@@ -15,9 +15,10 @@ from typing import NamedTuple
 import msgspec
 
 from procdoe.core.errors import InputError
+from procdoe.core.variables import qualify
 from procdoe.files.formats.opening import open_grids
 from procdoe.files.results.sources import SUPERSEDED, list_tables, parse_round
-from procdoe.files.run_sheet.content import build_run_sheet, write_csv
+from procdoe.files.run_sheet.content import build_run_sheets, write_csv
 from procdoe.files.run_sheet.workbook import write_workbook
 from procdoe.files.tables.schema import Schema
 from procdoe.files.tables.table import format_label, format_text
@@ -53,29 +54,29 @@ def issue_run_sheet(result: Result, folder: Path) -> SheetChanges:
         issued = msgspec.json.decode((folder / "result.json").read_bytes(), type=_Record).issued
     tables = list_tables(folder)
     latest = [path for path in tables if path.parent == folder and path.name in issued.digests]
-    moves = {}
-    if all(_is_untouched(path, issued.digests[path.name]) for path in latest):
-        moves = {path: folder / SUPERSEDED / path.name for path in latest}
-    if result.design.runs is None:
+    # A sheet has two files, and is in use once either has changed.
+    in_use = {path.stem for path in latest if not _is_untouched(path, issued.digests[path.name])}
+    moves = {path: folder / SUPERSEDED / path.name for path in latest if path.stem not in in_use}
+    if result.design.runs is None or not result.design.runs.any():
         return SheetChanges(moves, {}, replace(issued, digests={}))
-    if len(moves) == 2 and result.evidence.last_run < issued.first_run:
-        again = write_csv(build_run_sheet(result, issued.first_run))
-        if _digest(again) in issued.digests.values():  # The same plan keeps its sheet.
+    if len(moves) == len(issued.digests) and result.evidence.last_run < issued.first_run:
+        again = map(write_csv, build_run_sheets(result, issued.first_run).values())
+        digests = {digest for name, digest in issued.digests.items() if name.endswith(".csv")}
+        if set(map(_digest, again)) == digests:  # The same plan keeps its sheets.
             return SheetChanges({}, {}, issued)
-
     # On Windows and macOS, Runs.xlsx and runs.xlsx are one file.
     rounds = {path: parse_round(Path(path.name.casefold())) for path in tables}
     number = 1 + max([issued.round, *rounds.values()])
     taken = [_find_last_run(path) for path, own in rounds.items() if own]
     first = 1 + max(issued.last_run, result.evidence.last_run, *taken)
-    sheet = build_run_sheet(result, first)
-    stem = "runs" if number == 1 else f"runs-{number}"
-    contents = {
-        folder / f"{stem}.csv": write_csv(sheet),
-        folder / f"{stem}.xlsx": write_workbook(sheet),
-    }
-    digests = {path.name: _digest(content) for path, content in contents.items()}
-    return SheetChanges(moves, contents, Issued(number, first, sheet.rows[-1][0], digests))
+    contents = {}
+    for rig, sheet in build_run_sheets(result, first).items():
+        stem = qualify(rig, "runs" if number == 1 else f"runs-{number}")
+        contents[folder / f"{stem}.csv"] = write_csv(sheet)
+        contents[folder / f"{stem}.xlsx"] = write_workbook(sheet)
+    last = first + int(result.design.runs.sum()) - 1
+    written = {path.name: _digest(content) for path, content in contents.items()}
+    return SheetChanges(moves, contents, Issued(number, first, last, written))
 
 
 def _is_untouched(path: Path, digest: str) -> bool:

@@ -3,8 +3,6 @@
 The candidates are the user's own list, or else a grid over the design space.
 """
 
-import math
-
 import numpy as np
 
 from procdoe.core.aliases import Array
@@ -25,7 +23,7 @@ def list_allowed_candidates(task: Task) -> Array:
     """
     points = task.study.candidates
     if points is None:
-        task.evaluator.require_memory(math.prod(map(len, task.space.grid_axes(task.study.grid))))
+        task.evaluator.require_memory(task.space.count_grid(task.study.grid))
         points = task.space.grid(task.study.grid)
     allowed = task.space.contains(points)
     if not allowed.any():

@@ -5,6 +5,7 @@ information of the evaluated points is near the identity. So it can be built onl
 evaluations, and it is built again when later points are far more informative.
 """
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Generator
@@ -192,6 +193,16 @@ class Task:
             raise ModelError(ILL_CONDITIONED_MESSAGE) from None
         return True
 
+    def scale_prior(self, factor: float, pool: Pool) -> "Task":
+        """Return the task with `factor` times the earlier information, to weigh `pool` by."""
+        if factor == 1 or not self.prior_roots.size:
+            return self
+        task = copy.copy(self)
+        task.prior_roots = self.prior_roots * np.sqrt(factor)
+        points = pool + self._whitening_points
+        task._build_objective(points, self.study.model.backend.precision)  # noqa: SLF001 (Its own class.)
+        return task
+
     def _build_objective(self, pool: Pool, precision: float) -> None:
         """Build the objective, whitened by the mean information of `pool`.
 
@@ -211,13 +222,15 @@ class Task:
             sensitivities,
             self.targets,
             self.prior_roots,
-            self.study.criterion.order,
+            self.study.criterion,
             self.probabilities,
             precision,
             evaluator.names,
             evaluator.scales,
         )
-        self.objective = dataclasses.replace(objective, optima=self.optima)
+        if self.optima is not None:
+            objective = dataclasses.replace(objective, optima=self.optima)
+        self.objective = objective
         self._whitening_points = pool[:: 1 + len(pool) // _MAX_WHITENING_POINTS]
 
     def has_converged(self, iterate: Iterate) -> bool:

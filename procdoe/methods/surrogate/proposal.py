@@ -4,12 +4,14 @@ The points of a batch are chosen in turn. Each one's prediction stands in for it
 next is chosen, which is the kriging believer (Ginsbourger et al., 2010).
 """
 
+import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from procdoe.core.aliases import Array
+from procdoe.core.space import DesignSpace
 from procdoe.evaluation.pool import Pool
 from procdoe.methods.loop.task import Task
 from procdoe.methods.surrogate.acquisition import Kernels, UpperConfidenceBound
@@ -18,6 +20,7 @@ from procdoe.solvers.effort import Effort
 from procdoe.solvers.gaussian_process import GaussianProcess
 from procdoe.solvers.search.global_search import maximise
 from procdoe.solvers.search.proposals import draw_points
+from procdoe.solvers.search.variance import select_seeds
 from procdoe.solvers.weights.solver import WeightSolution
 
 _EFFORT = Effort(points=400, starts=16, steps=20, spare=0)
@@ -65,18 +68,28 @@ class Proposer:
         task = self.task
         bound = UpperConfidenceBound(data, self.kernels, found.certificate, optimism)
         if self.candidates is None:
-            # The random points also stand in if all maxima have been tried, or none seems usable.
-            points = draw_points(task.space, _EFFORT.points // 2, task.rng)
-            screened = (points, bound.compute_values(points))
             support = data.usable.points[found.rows]
-            maxima, _ = maximise(bound, support, screened, _EFFORT, _SEARCH_TOLERANCE, task.rng)
-            points = np.vstack([maxima, points])
+            points = np.vstack([self._search(bound, part, support) for part in task.space.parts])
         else:
             points = task.rng.permutation(self.candidates)[:_MOST_CANDIDATES]
         points = data.select_new(points)
         values = bound.compute_values(points)
         variance = values.max(initial=0) ** 2 + found.certificate.offset
         return points[np.argsort(-values)[:1]], variance
+
+    def _search(self, bound: UpperConfidenceBound, part: DesignSpace, support: Array) -> Array:
+        """Return the maxima of the bound in one part of the space, followed by random points.
+
+        Those stand in if all maxima have been tried, or if none seems usable.
+        """
+        rng = self.task.rng
+        bound = copy.copy(bound)
+        bound.space = part
+        points = draw_points(part, _EFFORT.points // 2, rng)
+        screened = (points, bound.compute_values(points))
+        seeds = select_seeds(part, support, rng)
+        maxima, _ = maximise(bound, seeds, screened, _EFFORT, _SEARCH_TOLERANCE, rng)
+        return np.vstack([maxima, points])
 
     def _believe_prediction(self, data: TrainingData, point: Array) -> TrainingData:
         """Return the data as if the model had given the predicted answer at `point` (1, inputs)."""

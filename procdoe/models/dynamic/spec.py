@@ -172,7 +172,7 @@ class DynamicSpec(ModelSpec):
                 signals,
                 get_names(signals),
                 self._arrange_by_time,
-                is_by_time=True,
+                time_names=[time.name],
             ),
         ]
 

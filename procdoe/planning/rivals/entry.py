@@ -42,12 +42,14 @@ def design_against_rivals(
 
     `observations` holds the earlier data as each model sees them, or nothing.
     """
+    if request.runs == "enough":
+        raise InputError("runs='enough' is for a plant's tolerances. Give rivals a number of runs.")
     is_sequence = study.criterion.name == "discriminate"
     if is_sequence and not observations:
         raise InputError(_NEEDS_DATA)
     request.require_suitable_for(dataclasses.replace(study, has_prior=False), bool(observations))
     if is_sequence:
-        require_few_runs(request.runs or 0)
+        require_few_runs(int(request.runs or 0))
     if not observations:
         planner = TDesign(study, request, study.prior_root, {})
         with planner.runner:

@@ -132,12 +132,13 @@ class RivalPlanner(BasePlanner):
             )
         noise = study.model.noise
         own = answers[0]
+        is_read = study.model.find_read(design.points)
         rivalry = Rivalry(
             {
                 study.rival_models[k].name: self._name_values(k, theta)
                 for k, theta in thetas.items()
             },
-            np.array([answer.outputs for answer in answers.values()]),
+            np.where(is_read, [answer.outputs for answer in answers.values()], np.nan),
             np.array(noise.deviations(own.outputs)),
             certified,
         )
@@ -195,7 +196,4 @@ class RivalPlanner(BasePlanner):
             theta[None],
             () if number else self.study.limits,
         )
-        faults, notes = (
-            tuple(f"{item.name}: {text}" for text in texts) for texts in (found.faults, found.notes)
-        )
-        return dataclasses.replace(found, faults=faults, notes=notes).raise_on_fault()
+        return found.label(item.name).raise_on_fault()

@@ -19,6 +19,7 @@ from procdoe.planning.request import Request
 from procdoe.planning.result import Result
 from procdoe.planning.rivals.rival_planner import RivalPlanner
 from procdoe.planning.rounding import Plan, round_settings
+from procdoe.problem.cost import AFFORDABLE
 from procdoe.problem.study import Study
 
 MOST_RUNS = 100
@@ -108,7 +109,7 @@ class RunSequence(RivalPlanner):
             outcomes.append(outcome := self._search_next(task, outcomes, left))
             costs = task.evaluator.costs(outcome.iterate.explored.points)
             require_few_runs(len(points) + left // costs.max())
-            if (run := self._choose_run(task, outcome.iterate, left)) is None:
+            if (run := self._choose_run(task, outcome.iterate, points, left)) is None:
                 break
             cost = float(task.evaluator.costs(run.support.points)[0])
             points.append(run.support.points[0])
@@ -152,10 +153,16 @@ class RunSequence(RivalPlanner):
                 "The fitted models predict the same everywhere, so no run can tell them apart."
             ) from None
 
-    def _choose_run(self, task: Task, iterate: Iterate, left: float) -> Plan | None:
-        """Return the best evaluated run that costs at most `left`, or None if there is none."""
+    def _choose_run(
+        self, task: Task, iterate: Iterate, chosen: list[Array], left: float
+    ) -> Plan | None:
+        """Return the best evaluated run that the `chosen` ones leave room for, or None if there is none."""
         pool = iterate.support + iterate.explored
-        if not len(pool := pool[task.evaluator.costs(pool.points) <= left * (1 + 1e-12)]):
+        points = np.vstack([*chosen, pool.points])
+        usage = task.evaluator.resources.compute_shares(points, self.request.effort or 1)
+        spent, needed = np.split(usage, [len(chosen)])
+        pool = pool[(spent.sum(axis=0) + needed <= AFFORDABLE).all(axis=1)]
+        if not pool:
             return None
         best = pool[[(pool.sensitivities**2).sum(axis=(0, 2, 3)).argmax()]]
         run = Plan(

@@ -14,6 +14,7 @@ from procdoe.core.aliases import Array
 from procdoe.core.space import group_rows
 from procdoe.core.transform import Transform
 from procdoe.core.variables import Input, Output, get_names, get_values
+from procdoe.models.rigs.spec import JointSpec
 from procdoe.models.spec import Timeline
 from procdoe.planning.result import Result
 from procdoe.problem.rivals import RivalModel
@@ -49,7 +50,9 @@ def compute_rival_slices(study: Study, result: Result) -> Slices | None:
     design = result.design
     assert rivalry is not None
     rival_models = [item for item in study.rival_models if item.name in rivalry.values]
-    if any(item.model.backend.work > _MOST_WORK for item in rival_models):
+    if isinstance(study.model, JointSpec) or any(
+        item.model.backend.work > _MOST_WORK for item in rival_models
+    ):
         return None
     timelines = [item.model.timeline() for item in rival_models]
     if all(timelines):

@@ -74,7 +74,7 @@ class TDesign(TSolver):
         else:
             cost = count_verification_cost(self._posed, evaluator, len(points))
             self.notes.append(f"{VERIFY_NOTE} up to about {2 * cost:,} more evaluations.")
-        if evaluator.cost:
+        if evaluator.resources.cost:
             self.notes.append("T and the efficiency are for each unit of cost, not for each run.")
         explored = Pool(finite.pool.points, finite.pool.sensitivities[finite.active])
         iterate = Iterate(support, chosen.weights, design.value, certificate, explored)
@@ -171,7 +171,7 @@ class TDesign(TSolver):
             alone = fit.find_minima(design.points, shares, design.thetas, 1, self._rng, False)[1][0]
             if alone <= math.exp(self._negligible):
                 alone = 0
-        freedom = readings_so_far + len(shares) * len(self.study.model.outputs) - fit.size
+        freedom = readings_so_far + self.study.model.find_read(design.points).sum() - fit.size
         needed = find_runs_needed(
             lambda n: (misfit * min(n, planned) + alone * max(n - planned, 0)) / shares.sum(),
             max(freedom, 1),

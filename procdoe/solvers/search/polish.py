@@ -19,6 +19,7 @@ from procdoe.core.aliases import Array
 from procdoe.criteria.objective import Objective
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.pool import Pool
+from procdoe.problem.cost import AFFORDABLE
 from procdoe.solvers.search.ascent import EvaluatedBatch, ascend
 from procdoe.solvers.search.constraints import ModelBatch
 
@@ -49,14 +50,16 @@ def polish_design(
         return support
     group_count = 1
     if space.constrained or evaluator.is_limited or (total and evaluator.cost):
-        group_count = min(1 + count * space.sliding.sum() // _MAX_CONSTRAINED_COORDINATES, count)
+        coordinates = (space.sliding & space.find_own_columns(support.points)).sum()
+        group_count = min(1 + coordinates // _MAX_CONSTRAINED_COORDINATES, count)
     if not total:  # Leave the heaviest weight room to grow within the unit cube.
         amounts = amounts / (2 * amounts.max())
     design = support[np.arange(count)]  # A copy, which takes up each group's new points.
     for rows in np.array_split(np.arange(count), group_count):
         problem = _DesignProblem(evaluator, objective, design, rows, total)
         position = np.append(space.to_unit(design.points[rows]), amounts)[None]
-        free = np.append(np.tile(space.sliding, len(rows)), np.full(count, not total))
+        is_sliding = space.sliding & space.find_own_columns(design.points[rows])
+        free = np.append(is_sliding, np.full(count, not total))
         # Kinks are smoothed strongly at first, and then less.
         for sharpness in (1e2, 3e3) if objective.has_kinks else (1,):
             evaluate = partial(problem.evaluate, sharpness, evaluator.watched)
@@ -130,14 +133,14 @@ class _DesignProblem:
             if batch.slacks.size:
                 normals = block_diag(*batch.compute_normals(rows))
             if cost:  # A point's weight is its share of the cost, and moves with it.
-                spending = cost.gradient(sample.points) * shares[moving, None]
+                spending = cost.compute_effort_gradient(sample.points) * shares[moving, None]
                 spending *= evaluator.space.transform.compute_derivative(sample.points)
-                by_points += by_weights[moving, None] * spending
+                by_points += cost.prices[0] * by_weights[moving, None] * spending
                 normals = np.vstack([normals, -spending.ravel()])
             normals = np.hstack([normals, np.zeros((len(normals), len(amounts)))])
             return np.append(by_points, by_amounts)[None], normals[None]
 
-        unspent = [1 - weights.sum()] if cost else []
+        unspent = [AFFORDABLE - shares @ cost.measure(points)[:, 0]] if cost else []
         return EvaluatedBatch(
             np.append(batch.unit, amounts)[None],
             np.array([-tangent.loss if tangent and sample.solved.all() else -np.inf]),

@@ -35,7 +35,16 @@ def find_transform(
     journal's points leave. If that is too little, the lines end early or do not start.
     """
     stored = evaluator.runner.list_stored_points(evaluator.thetas)
-    return probe_scales(space, evaluator.measure, effort, stored, evaluator.affordable())
+    transform = Transform.for_bounds(space.lower, space.upper)
+    parts = space.parts
+    budget = evaluator.affordable() / len(parts)
+    evaluated = []
+    for part in parts:
+        own = stored[part.holds_rig(stored)]
+        found, points = probe_scales(part, evaluator.measure, effort, own, budget)
+        transform = transform.with_offsets(found.offsets)
+        evaluated.append(points)
+    return transform, np.vstack(evaluated)
 
 
 def probe_scales(
@@ -49,7 +58,7 @@ def probe_scales(
 
     `measure` returns the sensitivities (n, any, parameters) at some points, with NaN where it fails.
     """
-    transform = Transform.for_bounds(space.lower, space.upper)
+    transform = Transform.for_bounds(space.box.lower, space.box.upper)
     # The pieces of a control move together, and so do sampling times.
     groups = np.diag(space.sliding)
     for columns in (*space.controls, *space.ordered):

@@ -7,8 +7,8 @@ efficiency. The search maximises log d, which keeps steps sensible where d spans
 import numpy as np
 
 from procdoe.core.aliases import Array
-from procdoe.core.sampling import SobolSequence
-from procdoe.core.space import drop_repeated_rows
+from procdoe.core.sampling import LatinHypercubes, SobolSequence
+from procdoe.core.space import DesignSpace, drop_repeated_rows
 from procdoe.criteria.certificate import Certificate
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.pool import Pool
@@ -78,10 +78,29 @@ def find_peaks(
     rng: np.random.Generator,
     tolerance: float = SEARCH_RESOLUTION,
 ) -> Pool:
-    """Return local maxima of d, the highest first. `seeds` (n, inputs) are the design's own points."""
-    problem = VarianceProblem(evaluator, certificate)
-    screened = (known.points, problem.compute_logs(known.sensitivities))
-    return evaluator.pool(maximise(problem, seeds, screened, effort, tolerance, rng, 0)[0])
+    """Return local maxima of d in each part of the space. `seeds` (n, inputs) are the design's points.
+
+    A part that is only a list of experiments is evaluated in full.
+    """
+    parts = evaluator.space.parts
+    peaks = []
+    for part in parts:
+        problem = VarianceProblem(evaluator.with_space(part), certificate)
+        if part.candidates is not None:
+            order = np.argsort(-problem.compute_values(part.candidates))
+            peaks.append(part.candidates[order[: effort.starts]])
+            continue
+        own = known if len(parts) == 1 else known[part.holds_rig(known.points)]
+        screened = (own.points, problem.compute_logs(own.sensitivities))
+        starts = select_seeds(part, seeds, rng)
+        peaks.append(maximise(problem, starts, screened, effort, tolerance, rng, 0)[0])
+    return evaluator.pool(np.vstack(peaks))
+
+
+def select_seeds(part: DesignSpace, seeds: Array, rng: np.random.Generator) -> Array:
+    """Return the `seeds` that lie in one part of a space, or else any one point of it."""
+    own = seeds[part.holds_rig(seeds)]
+    return own if len(own) else part.sample(1, LatinHypercubes(part.dimension, rng))
 
 
 def screen_space(

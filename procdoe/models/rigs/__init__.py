@@ -1,0 +1,1 @@
+"""The models of several rigs as one model, whose first input says on which rig a run is done."""
