@@ -48,6 +48,8 @@ class Allocator:
         self._pool = select_points(iterate)
         efforts = task.evaluator.resources.measure(self._pool.points)[:, 0]
         self.least = float(efforts.min())  # That of the cheapest run.
+        # The effort of every plan is a multiple of this, if costs have at most two decimals.
+        self.step = np.gcd.reduce(np.ceil(100 * efforts.clip(max=1e15)).astype(int)) / 100
         self.most = MOST_RUNS * float(efforts[: len(iterate.support)].min())
 
     def spend(self, effort: float) -> Spending:

@@ -129,7 +129,8 @@ def _search_plans(task: Task, iterate: Iterate, total: float, move_points: bool)
         evaluator, dataclasses.replace(objective, base=base), total, spent, task.rng
     )
     spare = share * task.effort.exchanged * move_points
-    scored = share * _SCORING_WORK / (1000 + pool.sensitivities[:, 0].size * objective.size)
+    entries = objective.whiten(support[:1].sensitivities).size
+    scored = share * _SCORING_WORK / (1000 + entries * objective.size)
     for found in exchange.iterate(
         pool, rounded, support.points, spare, scored, iterate.value - _NEGLIGIBLE
     ):

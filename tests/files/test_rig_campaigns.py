@@ -146,6 +146,7 @@ problem = build_problem(build_rigs(), u=0.03, v=0.1)
 """
 
 
+@pytest.mark.slow
 def test_a_campaign_runs_from_the_command_line(cli, study, tmp_path):
     path = study(STUDY)
     folder = tmp_path / "plan"

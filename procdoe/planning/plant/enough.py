@@ -109,9 +109,11 @@ class EnoughPlanner(Planner):
         high = math.inf
         step = _RESOLUTION
         for _ in range(_MOST_TRIES):
-            self._set_effort(low * (1 + step) if best is None else (low + high) / 2)
-            if self._effort >= high or self._effort > allocator.most:
+            trial = low * (1 + step) if best is None else (low + high - allocator.step) / 2
+            trial = allocator.step * math.ceil(trial / allocator.step)
+            if not low < trial < min(high, allocator.most):
                 break
+            self._set_effort(trial)
             spending = allocator.spend(self._effort)
             try:
                 plan = self._plan_runs(spending.task, spending.design, False)
