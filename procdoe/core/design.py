@@ -18,6 +18,7 @@ from procdoe.core.variables import (
     format_setting,
     get_level_names,
     get_names,
+    mask_own_inputs,
     select_rig,
 )
 
@@ -99,7 +100,8 @@ class Design:
         -------
         pandas.DataFrame
             One row for each experiment, with its inputs, its `weight`, and its `runs` if those were
-            planned. Named levels appear by their names.
+            planned. Named levels appear by their names. The inputs of other rigs than a row's own
+            are NaN.
 
         Examples
         --------
@@ -116,6 +118,10 @@ class Design:
         for item, column in zip(self.inputs, self.points.T, strict=True):
             if named := get_level_names(item):
                 frame[item.name] = [named.get(value, value) for value in column.tolist()]
+        is_own = np.array([mask_own_inputs(self.inputs, point) for point in self.points], bool)
+        is_own = is_own.reshape(self.points.shape)
+        is_own[:, 0] = True
+        frame = frame.where(is_own)
         frame["weight"] = self.weights
         if self.runs is not None:
             frame["runs"] = self.runs

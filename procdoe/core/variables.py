@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from itertools import compress
 from typing import Any, Protocol, cast
 
 import numpy as np
@@ -21,6 +22,7 @@ from procdoe.core.levels import NamedLevels, make_named_levels
 # is a multiple of 0.1.
 _STEP_ROUNDING = 1e-9
 # A message that describes a point lists at most this many inputs.
+RIG = "rig"  # The first input of a problem with rigs. Its named levels say which one does a run.
 _MOST_DESCRIBED = 30
 
 
@@ -111,11 +113,6 @@ class Input:
         return levels
 
 
-@dataclass(frozen=True)
-class RigInput(Input):
-    """The first input of a problem with rigs. Its named levels say on which rig a run is done."""
-
-
 def qualify(rig: str, name: str) -> str:
     """Return the name of a rig's variable among those of all rigs, such as "still.T"."""
     return f"{rig}.{name}" if rig else name
@@ -129,6 +126,14 @@ def select_rig(variables: Sequence[Any], rig: str) -> tuple[list[int], list[Any]
         replace(variables[index], name=variables[index].name.removeprefix(prefix))
         for index in places
     ]
+
+
+def mask_own_inputs(inputs: Sequence[Variable], point: Any) -> list[bool]:
+    """Return which inputs belong to the rig of `point`. Without rigs, all do."""
+    rigs = get_level_names(inputs[0]) if inputs and inputs[0].name == RIG else {}
+    prefix = qualify(rigs.get(point[0], ""), "") if rigs else ""
+    is_own = [item.name.startswith(prefix) for item in inputs]
+    return is_own if any(is_own) else [True] * len(inputs)
 
 
 def get_levels(item: Input) -> tuple[float, ...]:
@@ -465,12 +470,9 @@ def get_bounds(variables: Sequence[Input | Parameter | Unknown]) -> tuple[Array,
     return np.array([v.lower for v in variables]), np.array([v.upper for v in variables])
 
 
-def describe_point(inputs: Iterable[Variable], point: Iterable[float]) -> str:
+def describe_point(inputs: Sequence[Variable], point: Any) -> str:
     """Describe an experiment for a message, as in "T = 300, catalyst = Ni"."""
-    pairs = list(zip(inputs, point, strict=True))
-    if pairs and isinstance(pairs[0][0], RigInput):  # The other rigs' inputs mean nothing.
-        prefix = qualify(format_setting(*pairs[0]), "")
-        pairs = [(item, value) for item, value in pairs if item.name.startswith(prefix)]
+    pairs = compress(zip(inputs, point, strict=True), mask_own_inputs(inputs, point))
     settings = [f"{item.name} = {format_setting(item, value)}" for item, value in pairs]
     return join_names(settings, _MOST_DESCRIBED)
 

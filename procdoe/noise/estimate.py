@@ -28,7 +28,8 @@ class NoiseEstimate:
             kind: {k.removeprefix(prefix): v for k, v in values.items() if k.startswith(prefix)}
             for kind, values in vars(self).items()
         }
-        return NoiseEstimate(**own | {"spreads": self.spreads})
+        own["spreads"] = self.spreads
+        return NoiseEstimate(**own)
 
     def apply_to_output(self, item: Output, signal: str) -> Output:
         name = item.name if item.name in self.sigmas else signal

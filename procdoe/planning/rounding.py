@@ -46,6 +46,7 @@ class Plan:
 def round_settings(task: Task, plan: Plan, total: float) -> Plan:
     """Return the plan with round settings. Inputs with levels or a resolution stay as they are."""
     space = task.space
+    plan = _merge_neighbours(task, plan, total)
     pool = plan.support
     runs = plan.runs
     pending = np.arange(len(runs))
@@ -78,6 +79,24 @@ def round_settings(task: Task, plan: Plan, total: float) -> Plan:
                 return plan
     if is_short_of_budget:
         task.notes.append("The budget left too few evaluations for rounding all settings.")
+    return plan
+
+
+def _merge_neighbours(task: Task, plan: Plan, total: float) -> Plan:
+    """Move each experiment's runs to its nearest neighbour, wherever that loses next to nothing."""
+    pool = plan.support
+    runs = plan.runs
+    unit = task.space.to_unit(pool.points)
+    for old in np.argsort(runs):
+        distances = np.where(runs > 0, np.abs(unit - unit[old]).sum(axis=1), np.inf)
+        distances[old] = np.inf
+        moved = runs.copy()
+        moved[old] = 0
+        moved[distances.argmin()] += runs[old]
+        trial = Plan.of(task, pool, moved, total)
+        if trial.value >= plan.value - _LOSSES[1] * runs[old] / runs.sum():
+            plan = trial
+            runs = moved
     return plan
 
 

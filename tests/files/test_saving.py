@@ -10,6 +10,7 @@ import pytest
 import procdoe as doe
 from procdoe.files.atomic import write_atomically
 from procdoe.files.records import build_record, to_json
+from tests.rigs import build_decay, build_rigs
 from tests.studies import FIXTURES, enzyme, polynomial, simulated_results
 
 EARLIER = {"s": [1, 1, 4, 10, 10], "rate": [0.75, 0.86, np.nan, 1.7, 1.8]}
@@ -35,6 +36,16 @@ def fit_lots():
     y = np.repeat([0.9, 1.2, 1.0, 0.8], 5) * x + 1 + np.random.default_rng(0).normal(0, 0.05, 20)
     cells = [value if value > 1.2 else "n.d." for value in y.round(3).tolist()]
     return doe.fit(lots_model(), {"lot": np.repeat(list("ABCD"), 5), "x": x, "y": cells})
+
+
+def plan_for_a_plant():
+    rigs = build_rigs({"model": build_decay(sigma=0.1, cost=2)}, {"most_runs": 3})
+    goal = doe.Predictions(build_decay(), at=[1, 4], tolerances={"y": 0.1})
+    data = {
+        "decay": {"t": [0, 2, 2], "y": [2.1, 0.7, 0.8]},
+        "saturation": {"s": [1, 8], "y": [0.2, 0.42]},
+    }
+    return doe.optimize(doe.Problem(rigs, goal), data=data, total_cost=150)
 
 
 # These made the fixtures of format 3.
@@ -71,7 +82,7 @@ def assert_holds(whole, part):
         if "sigmas" in part and "noise" in whole:  # Format 3 has moved them.
             whole = whole | {"sigmas": whole["noise"]["sigmas"]}
         # Saving writes new sheets, and a workbook's digest changes with its date.
-        for key in part.keys() - {"format", "runs.xlsx"}:
+        for key in (key for key in part if key != "format" and not key.endswith(".xlsx")):
             assert_holds(whole[key], part[key])
     elif isinstance(part, list):
         for pair in zip(whole, part, strict=True):
@@ -120,6 +131,16 @@ def test_noise_limits_and_open_parameters_survive_saving(kind, tmp_path):
     saved = RICH[kind]()
     (tmp_path / f"{kind}.json").write_text(to_json(build_record(saved)))
     assert_equal(saved, LOADERS[kind](tmp_path))
+
+
+def test_a_plan_for_rigs_and_a_plant_comes_back_usable(tmp_path):
+    doe.save(saved := plan_for_a_plant(), tmp_path)
+    assert_equal(saved, doe.load_result(tmp_path))
+    stored = doe.load_result(FIXTURES / "result-3-rigs.json")
+    assert list(stored.designs) == ["decay", "saturation"]
+    errors = doe.predict(build_decay(), stored, at=[1, 4]).standard_errors["y"]
+    widths = [target.after for target in stored.targets.values()]
+    np.testing.assert_allclose(1.96 * errors, widths, rtol=1e-4)
 
 
 def test_a_format_3_fit_comes_back_usable():

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+import procdoe as doe
 from flowsheets import recycle_plant
 from tests.flowsheets.test_idaes_cases import needs_idaes
 from tests.studies import assert_close_jacobians, differenced_jacobian, random_points
@@ -133,3 +134,19 @@ def test_the_idaes_plant_agrees_with_an_integration_and_with_differences(two_rig
     slopes = plant.jacobian(points) * values
     assert_close_jacobians(slopes, differenced_jacobian(plant, points) * values, 1e-6)
     assert np.abs(slopes[:, 0]).min() > 50, "every parameter must matter to the NaOH"
+
+
+@needs_idaes
+def test_the_plan_for_the_idaes_plant_meets_its_tolerances_by_differences(two_rigs):
+    problem = two_rigs.build_problem()
+    result = doe.optimize(problem, total_cost=2800)
+    information = np.zeros((3, 3))
+    for rig, columns in zip(problem.model, ([0, 1], [2]), strict=True):
+        design = result.designs[rig.name]
+        rows = differenced_jacobian(rig.model, design.points)[:, 0] / rig.model.outputs[0].sigma
+        information[np.ix_(columns, columns)] = rows.T * design.runs @ rows
+    goal = problem.criterion
+    slopes = differenced_jacobian(goal.plant, goal.at).transpose(1, 0, 2).reshape(4, 3)
+    widths = 1.96 * np.sqrt((slopes @ np.linalg.solve(information, slopes.T)).diagonal())
+    np.testing.assert_allclose([item.after for item in result.targets.values()], widths, rtol=1e-3)
+    assert (widths < [3, 3, 0.11, 0.11]).all()

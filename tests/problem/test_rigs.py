@@ -275,3 +275,16 @@ def test_a_parameter_must_be_the_same_everywhere(changed, message):
 def test_bad_rigs_are_explained(build, message):
     with pytest.raises(doe.InputError, match=message):
         build()
+
+
+def test_the_frame_of_all_rigs_leaves_the_other_rigs_inputs_empty():
+    frame = doe.optimize(build_rigs()).design.to_frame()
+    assert frame["decay.t"].isna().tolist() == (frame["rig"] == "saturation").tolist()
+    assert frame["saturation.s"].isna().tolist() == (frame["rig"] == "decay").tolist()
+
+
+@pytest.mark.parametrize("total_cost", [500, 1300, 2000])
+def test_runs_that_use_up_a_continuous_cost_do_not_differ_in_their_last_digits(total_cost):
+    rigs = build_rigs(costs=(lambda x: 30 + 7 * x["t"], lambda x: 40 + x["s"]))
+    for design in doe.optimize(rigs, total_cost=total_cost).designs.values():
+        assert (np.diff(design.points[:, 0]) > 0.05).all()

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from procdoe.core.aliases import Array
-from procdoe.core.variables import Input, Output, Parameter, RigInput, get_names
+from procdoe.core.variables import RIG, Input, Output, Parameter, get_names
 from procdoe.models.rigs.backend import JointBackend
 from procdoe.models.rigs.member import RigModel
 from procdoe.models.spec import ModelSpec, revalued
@@ -129,7 +129,7 @@ def join_rigs(rigs: Sequence[RigModel], declared: Sequence[Parameter]) -> JointS
     names = [rig.name for rig in rigs if rig.rest is not None]
     inputs: list[Input] = []
     if any(names):
-        inputs.append(RigInput("rig", levels={name: k for k, name in enumerate(names)}))
+        inputs.append(Input(RIG, levels={name: k for k, name in enumerate(names)}))
     outputs: list[Output] = []
     aliases: dict[str, str] = {}
     placed = []
