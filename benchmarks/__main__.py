@@ -15,6 +15,7 @@ from benchmarks import (
     discrimination,
     efficiency,
     flowsheet_models,
+    plants,
     reliability,
     scaling,
     speed,
@@ -36,6 +37,7 @@ _TABLES: dict[str, tuple[Part, ...]] = {
     ),
     "scaling": (scaling.grid_memory, scaling.fitting, scaling.spectra, scaling.workers),
     "designs": (efficiency.refine, efficiency.frugal_methods),
+    "plants": (plants.rig_speed, plants.plant_money, plants.plant_intervals),
     "rivals": (discrimination.campaigns,),
     "coverage": (coverage.noise_kinds, coverage.intervals, coverage.closed_loops),
     "reliability": (
