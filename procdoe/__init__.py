@@ -54,6 +54,7 @@ from procdoe.planning.diagnosis import Diagnosis
 from procdoe.planning.plant.target import Target
 from procdoe.planning.result import Result, RivalScore, ScenarioScore, Step
 from procdoe.planning.scoring import Score
+from procdoe.planning.standing import Margin, Robustness
 from procdoe.problem.goals import ExpectedLoss, OperatingOptimum, Predictions
 from procdoe.problem.loading import load_problem
 from procdoe.problem.problem import Problem
@@ -84,6 +85,7 @@ __all__ = [
     "Input",
     "InputError",
     "LackOfFit",
+    "Margin",
     "Model",
     "ModelError",
     "OperatingOptimum",
@@ -97,6 +99,7 @@ __all__ = [
     "Result",
     "Rig",
     "RivalScore",
+    "Robustness",
     "SamplingTimes",
     "ScenarioScore",
     "Scenarios",

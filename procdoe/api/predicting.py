@@ -128,7 +128,7 @@ def _predict_from_fit(targets: Targets, fit: Fit, confidence: float) -> Predicti
 
 def _predict_from_plan(targets: Targets, result: Result, confidence: float) -> PredictionIntervals:
     uncertainty = Uncertainty.of(result.parameters, result.covariance, result.evidence.root)
-    critical = float(ndtri((1 + confidence) / 2))
+    critical = _convert_reach(result.evidence.reach or 0, 0.95, confidence)
     found = PredictionIntervals(targets, result.parameters, uncertainty, critical)
     if result.design.runs is None:
         found.notes.append(
@@ -142,9 +142,14 @@ def _predict_from_plan(targets: Targets, result: Result, confidence: float) -> P
 
 def _compute_critical_value(fit: Fit, confidence: float) -> float:
     """Return Student's quantile, with the degrees of freedom that the fit's own bands have."""
-    freedom = fit.degrees_of_freedom if fit.estimated_sigmas else math.inf
     if fit.details:
-        own_level = (1 + fit.confidence) / 2
-        is_normal = fit.details.reach < ndtri(own_level) * (1 + 1e-6)
-        freedom = math.inf if is_normal else stdtridf(own_level, fit.details.reach)
+        return _convert_reach(fit.details.reach, fit.confidence, confidence)
+    freedom = fit.degrees_of_freedom if fit.estimated_sigmas else math.inf
+    return float(stdtrit(freedom, (1 + confidence) / 2))
+
+
+def _convert_reach(reach: float, own: float, confidence: float) -> float:
+    """Return Student's quantile for `confidence`, given that it is `reach` for the `own` level."""
+    is_normal = reach < ndtri((1 + own) / 2) * (1 + 1e-6)
+    freedom = math.inf if is_normal else stdtridf((1 + own) / 2, reach)
     return float(stdtrit(freedom, (1 + confidence) / 2))

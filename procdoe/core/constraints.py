@@ -8,6 +8,8 @@ from procdoe.core.aliases import SymbolicFunction
 from procdoe.core.errors import InputError
 from procdoe.core.variables import clean_bounds
 
+DEFAULT_PROBABILITY = 0.95
+
 
 @dataclass(frozen=True)
 class Constraint:
@@ -23,6 +25,9 @@ class Constraint:
         The limits. Give one of them, both, or `equals`.
     equals : float, optional
         The value that a function of the inputs must have. A prediction cannot be held exactly.
+    probability : float, default 0.95
+        How likely each run is to keep a limit on a prediction, given the uncertainty from data or a
+        prior, and any declared errors in inputs and run effects. With 0.5, no margin is kept.
 
     Examples
     --------
@@ -49,6 +54,7 @@ class Constraint:
     lower: float = -math.inf
     upper: float = math.inf
     equals: float | None = None
+    probability: float = DEFAULT_PROBABILITY
 
     def __post_init__(self) -> None:
         is_predicted = isinstance(self.quantity, str)
@@ -61,5 +67,12 @@ class Constraint:
             raise InputError(
                 f"A prediction cannot be held exactly: give {what} a band with `lower` and `upper`."
             )
+        probability = checks.require_number(self.probability, f"The probability of {what}")
+        if not 0.5 <= probability < 1:
+            raise InputError(
+                f"The probability of {what} must be at least 0.5 and below 1, like 0.95, "
+                f"but is {probability:g}."
+            )
+        checks.assign(self, probability=probability)
         if self.equals is not None:
             checks.assign(self, equals=checks.require_number(self.equals, f"`equals` of {what}"))

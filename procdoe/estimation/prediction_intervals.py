@@ -32,6 +32,7 @@ _GOOD_ENOUGH = 0.1
 _MOST_WORK = 2e11  # The instructions that the probes, the profiles or the draws may take.
 _EVALUATIONS_PER_PROFILE = 60
 _ROUNDING = 1e-7  # Of a prediction, relative to its value.
+_DRAWN_REACH = 1.96  # In standard deviations of the draws.
 _DRAWS = 2048
 _DRAWS_OF_OPTIMA = 256
 
@@ -143,7 +144,7 @@ class PredictionIntervals:
             )
 
         ends = follow_prediction_profiles(
-            likelihood, predict, np.array(starts), lowest, self._critical
+            likelihood, predict, centre, np.array(starts), lowest, self._critical
         )
         ends = ends.reshape(len(poor), 2, -1).max(axis=2)
         ends = np.maximum(ends, np.outer(self.values[poor], [-1, 1])) * [-1, 1]
@@ -171,13 +172,16 @@ class PredictionIntervals:
         if not (len(poor) and self._can_afford(count * len(set(points)))):
             self._note(is_poor, "The interval of {} is linearised, though that is poor.")
             return
+        # Few draws reach far into the tails. So they are widened until the ends lie where many do.
+        reach = min(self._critical, _DRAWN_REACH)
         normal = ndtri(SobolSequence(self._directions.shape[1], 0).take(count))
+        normal *= self._critical / reach
         thetas = self._expand(self._move(normal @ self._directions.T, is_log))
         draws = np.empty((count, len(poor)))
         for point in set(points):
             table = self._operation.evaluate(thetas, np.full(count, point))
             draws[:, points == point] = table[:, self._targets.columns[poor[points == point]], -1]
-        tail = 100 * ndtr(-self._critical)
+        tail = 100 * ndtr(-reach)
         draws = np.vstack([draws, self.values[poor]])
         ends = np.nanpercentile(draws, [tail, 100 - tail], axis=0).T
         self._replace(poor, ends, f"comes from {count:,} draws of the parameters")

@@ -22,6 +22,7 @@ from procdoe.estimation.parameter_space import ParameterSpace
 _SOFTNESS = 0.2  # The sigma of the made-up reading, in local standard errors of the prediction.
 _MOST_ROUNDS = 40
 _MOST_FIT_STEPS = 30
+_RETREAT_STEPS = 64
 _PRECISION = 5e-3  # Of τ at an interval's end.
 
 
@@ -34,6 +35,7 @@ def compute_heights(likelihood: Likelihood, thetas: Array, lowest: float) -> Arr
 def follow_prediction_profiles(
     likelihood: Likelihood,
     predict: Callable[[Array, Array], Array],
+    centre: Array,
     starts: Array,
     lowest: float,
     critical: float,
@@ -41,7 +43,7 @@ def follow_prediction_profiles(
     """Return the highest value (branches,) that each branch's prediction has while τ ≤ `critical`.
 
     `predict` maps values (n, p) and the numbers (n,) of their branches to [gradient, value]
-    (n, p + 1). `starts` is (branches, p), and `lowest` is the least sum of squares. A value is
+    (n, p + 1). `starts` is (branches, p), and `lowest` is the sum of squares at `centre`. A value is
     infinite if it still grows without limit when the rounds are spent.
     """
     count, size = starts.shape
@@ -61,6 +63,7 @@ def follow_prediction_profiles(
     points = np.column_stack([starts, np.arange(count)])
     rows = linearise(points)
     ends = np.full(count, -np.inf)
+    latest = starts.copy()
     going = np.arange(count)
     last = np.full((2, count), np.inf)  # The values and the heights of the round before.
     for number in range(_MOST_ROUNDS):
@@ -69,6 +72,7 @@ def follow_prediction_profiles(
         heights = np.sqrt(((rows[:, :-1, -1] ** 2).sum(axis=1) - lowest).clip(0))
         errors = sigmas[going] * _compute_errors(rows[:, :-1, :size], rows[:, -1, :size])
         missing = critical - heights
+        latest[going] = points[:, :-1]
         is_inside = missing > -_PRECISION
         ends[going] = np.where(is_inside, np.maximum(ends[going], values), ends[going])
         # A prediction may also end at a bound of the parameters, or at an extreme of its own.
@@ -83,14 +87,29 @@ def follow_prediction_profiles(
         readings[going] = values + sigmas[going] * lead + errors * rise
         going = going[goes_on]
         if not len(going):
-            return ends
+            break
         descents = Descents.start(linearise, space, points[goes_on], is_held)
         descents.descend(_MOST_FIT_STEPS, 0, _PRECISION / 10)
         points = descents.thetas
         rows = descents.rows
     is_growing = (missing > _PRECISION) & (changes[0] > _PRECISION * np.abs(values))
     ends[going[is_growing[goes_on]]] = np.inf
-    return ends
+    inside = _retreat(likelihood, centre, latest, lowest, critical)
+    return np.fmax(ends, predict(inside, np.arange(count))[:, -1])
+
+
+def _retreat(
+    likelihood: Likelihood, centre: Array, thetas: Array, lowest: float, critical: float
+) -> Array:
+    """Return the last values with τ ≤ `critical` on the way from `centre` to each of `thetas`.
+
+    A branch stops too far out where its prediction has become flat, as at a bound of an optimum.
+    """
+    shares = np.linspace(0, 1, _RETREAT_STEPS + 1)[:, None, None]
+    trials = centre + shares * (thetas - centre)
+    heights = compute_heights(likelihood, np.concatenate(trials), lowest).reshape(len(trials), -1)
+    last = _RETREAT_STEPS - (heights <= critical)[::-1].argmax(axis=0)
+    return np.asarray(trials[last, np.arange(len(thetas))])
 
 
 def _compute_errors(jacobians: Array, gradients: Array) -> Array:

@@ -120,6 +120,12 @@ class Targets:
                     f"The parameter {item.name!r} has two units: {item.unit} in the plant, and {unit} "
                     "in the experiments. Write both models in one unit, or rename one parameter."
                 )
+            other = known.get(item.name, item)
+            if item.fixed and not (other.fixed and other.value == item.value):
+                raise InputError(
+                    f"The parameter {item.name!r} is fixed at {item.value:g} in the plant, but is "
+                    f"{other.value:g} in the experiments. Declare it alike in both, or rename one."
+                )
         lacking = [item for item in self.plant.parameters if not (item.fixed or item.name in known)]
         varied = [*(item for item in parameters if not item.fixed), *lacking]
         values, gradients = self.linearise(

@@ -15,11 +15,13 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+from scipy.special import ndtri
 
 from procdoe.core.aliases import Array
 from procdoe.core.constraints import Constraint
 from procdoe.core.errors import InputError
 from procdoe.core.variables import get_names, get_values
+from procdoe.criteria.whitening import ScaledSvd
 from procdoe.evaluation.evaluator import NO_NOISE_MESSAGE
 from procdoe.evaluation.model_set import ModelSet
 from procdoe.evaluation.run_noise import RunNoise
@@ -252,6 +254,15 @@ class BuzziFerrarisBackend(ContrastBackend):
             for sign, end in ((1, limit.lower), (-1, limit.upper))
             if np.isfinite(end)
         ]
+        # Each rival's covariance so far is W Wᵀ. Its slacks are backed off by so many linearised errors.
+        self._spreads = {
+            k: ScaledSvd.of(root, self.precision).whitening() for k, root in roots.items()
+        }
+        self._reaches = {
+            outputs.index(str(limit.quantity)): ndtri(limit.probability)
+            for limit in sorted(limits, key=lambda limit: limit.probability)
+            if limit.quantity in outputs
+        }
         # The outputs of the most probable model set the size of a relative noise.
         self._likeliest = max(roots, key=log_probabilities.__getitem__)
 
@@ -285,7 +296,10 @@ class BuzziFerrarisBackend(ContrastBackend):
             [response.solver_state, saved / (2 * jacobians[:, 0] + 1e-150)]
         )
         slacks = [
-            sign * (answers[k].outputs[:, [column]] - end) for k, column, sign, end in self._limits
+            sign * (answers[k].outputs[:, [column]] - end)
+            - self._reaches[column]
+            * np.linalg.norm(answers[k].jacobians[:, [column]] @ self._spreads[k], axis=2)
+            for k, column, sign, end in self._limits
         ]
         response.slacks = np.hstack([*slacks, response.slacks])
         return response

@@ -13,7 +13,7 @@ import copy
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -22,10 +22,12 @@ import psutil
 from procdoe.core.aliases import Array
 from procdoe.core.errors import InputError
 from procdoe.core.space import DesignSpace
-from procdoe.core.variables import get_names, get_scales
+from procdoe.core.variables import get_bounds, get_names, get_scales
+from procdoe.evaluation.back_off import BackOff, compute_slack_blocks
 from procdoe.evaluation.pool import Pool, compress_rows
 from procdoe.evaluation.run_noise import RunNoise
 from procdoe.evaluation.runner import Runner
+from procdoe.evaluation.singularities import SMALL_CHANGE, find_singular_neighbours
 from procdoe.models.backend import Response
 from procdoe.problem.cost import Resources
 from procdoe.problem.study import Study
@@ -107,6 +109,9 @@ class Evaluator:
         self._model = study.model
         self._limits = study.limits
         self._backend = study.model.backend
+        self._back_off = BackOff(study, runner)
+        self._avoids_singularities = study.caution.avoids_singularities
+        self.limits_only_first = False  # Set it if limits need hold only in the first scenario.
         self.shape = (len(thetas), len(study.model.outputs), len(self.scales))
         self._seen = _SeenLimits(
             bool(self._limits), np.zeros(len(self._backend.bound_families), dtype=bool)
@@ -130,7 +135,9 @@ class Evaluator:
     def work(self) -> float:
         """The instructions for one point in all scenarios, with the handling of its numbers."""
         numbers = _PER_INPUT * self.space.dimension + _PER_SENSITIVITY * math.prod(self.shape[1:])
-        return len(self.thetas) * (self._backend.work + numbers + _PER_POINT)
+        runs = len(self.thetas) + 2 * self.shape[2] * self._avoids_singularities
+        runs += self._back_off.simulations * self.is_limited // 2  # Those need no derivatives.
+        return runs * (self._backend.work + numbers + _PER_POINT)
 
     def with_space(self, space: DesignSpace) -> Self:
         """Return the same evaluator for `space`, whose transform and box may differ from its own."""
@@ -176,9 +183,13 @@ class Evaluator:
             slacks = self._compute_slacks(points, response)
         self._watch_broken_bounds(response.slacks)
         sensitivities[:, ~solved] = 0
-        return Sample(
-            points, sensitivities, slacks, solved & ~np.isnan(slacks).any(axis=1), response
-        )
+        solved &= ~np.isnan(slacks).any(axis=1)
+        sample = Sample(points, sensitivities, slacks, solved, response)
+        if self._avoids_singularities:  # Searches keep out of such places, as where a model fails.
+            with self.runner.stopwatch.section("jacobians"):
+                solved = solved & ~self.find_singular_neighbours(sample)
+            return replace(sample, solved=solved)
+        return sample
 
     def get_warm_start(self, sample: Sample) -> Array | None:
         """Return the solver state (n, scenarios, any) of a sample, for points close to its own.
@@ -320,6 +331,8 @@ class Evaluator:
 
         Returns None where differences are cheaper, or are the only way.
         """
+        if self._back_off.simulations or self.limits_only_first:
+            return None
         outputs = get_names(self._model.outputs)
         quantities = [str(limit.quantity) for limit in self._limits]
         with self.runner.stopwatch.section("jacobians"):
@@ -394,21 +407,37 @@ class Evaluator:
 
     def _compute_slacks(self, points: Array, response: Response) -> Array:
         """Return the slacks (n, any) of all limits. A limit must hold in every scenario."""
-        columns = [response.slacks]
-        outputs = get_names(self._model.outputs)
-        for limit in self._limits:
-            name = str(limit.quantity)
-            if name in outputs:
-                low = response.outputs[:, [outputs.index(name)]]
-                high = low
-            else:
-                low, high = self._backend.state_range(name, response.solver_state)
-            if math.isfinite(limit.lower):
-                columns.append(low - limit.lower)
-            if math.isfinite(limit.upper):
-                columns.append(limit.upper - high)
-        slacks = _group_by_point(np.hstack(columns), len(self.thetas))
+        blocks = compute_slack_blocks(self._model, self._limits, response)
+        slacks = _group_by_point(np.hstack(blocks), len(self.thetas))
+        if self.limits_only_first:
+            slacks[:, 1:] = slacks[:, :1]
+        has_limits = slacks.shape[2] > len(self._backend.bound_families)
+        rows = np.flatnonzero(~np.isnan(slacks).any(axis=(1, 2)))
+        if has_limits and self._back_off.simulations and len(rows):
+            widths = [block.shape[1] for block in blocks]
+            backed_off = self._back_off.compute_slacks(points[rows], widths)
+            slacks[rows] = np.minimum(slacks[rows], backed_off[:, None])
         return slacks.reshape(len(points), slacks.shape[1] * slacks.shape[2])
+
+    def find_singular_neighbours(self, sample: Sample) -> Array:
+        """Return a mask of the usable points that a small change of a parameter takes to a singularity."""
+        parameters = self._model.parameters
+
+        def measure(points: Array, thetas: Array) -> Array:
+            response = self._backend.compute_response(points, thetas)
+            found = self.noise.whiten(points, response) * self.scales
+            return np.where(response.solved[:, None, None], found, np.nan)
+
+        rows = np.flatnonzero(sample.usable)
+        is_near = np.zeros(len(sample.points), dtype=bool)
+        if len(rows):
+            points = sample.points[rows]
+            theta = self.thetas[0]
+            steps = SMALL_CHANGE * np.diag(np.where(theta, np.abs(theta), get_scales(parameters)))
+            changed = (theta + np.vstack([steps, -steps])).clip(*get_bounds(parameters))
+            own = sample.sensitivities[0, rows] * np.sqrt(self.costs(points))[:, None, None]
+            is_near[rows] = find_singular_neighbours(measure, points, theta, own, changed)
+        return is_near
 
 
 def _group_by_point(rows: Array, scenarios: int) -> Array:

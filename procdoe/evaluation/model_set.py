@@ -106,6 +106,10 @@ class ModelSet(RunnerSet):
         self._failed |= causes.keys()
         return response
 
+    def simulate(self, points: Array, thetas: Array) -> Response:
+        """Return the outputs of model 0."""
+        return self.runners[0].simulate(points, thetas)
+
     @contextlib.contextmanager
     def discard_failures(self) -> Iterator[None]:
         """Forget the failures within the block, since they belong to a step that is taken back."""

@@ -7,6 +7,7 @@ values. The budget counts evaluations. A black box may need many *calls* for eac
 import contextlib
 import itertools
 import math
+from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NoReturn, Self
 
@@ -83,6 +84,7 @@ class Runner:
         if journal is not None:
             self._archive = Archive(journal, model, study(self.worker_count), self._compute_jobs)
         self._known: Entries = {}
+        self._simulated: Entries = {}
         self._first_failure = ""
         self._has_answered = False  # Whether any output so far has been a number.
 
@@ -166,6 +168,28 @@ class Runner:
             response = self._run_batch(points, thetas, warm_start)
             self._count_response(points, response)
             return response
+
+    def simulate(self, points: Array, thetas: Array) -> Response:
+        """Return the outputs alone, each point with its row of `thetas`.
+
+        That is no evaluation, so it is neither budgeted nor journalled. A black box's calls are counted,
+        and it is asked only for what it has not answered yet.
+        """
+        backend = self._model.backend
+        with self.stopwatch.section("jacobians"):
+            if not backend.is_black_box:
+                return backend.simulate(points, thetas)
+            places = list(
+                zip(map(tuple, points.tolist()), map(tuple, thetas.tolist()), strict=True)
+            )
+            known = ChainMap(self._simulated, self._known)
+            missing = [place for place in dict.fromkeys(places) if place not in known]
+            for index, response in self._compute_jobs(
+                backend.simulate, list(map(make_job, missing))
+            ):
+                known[missing[index]] = response
+                self.charge(0, response.calls)
+            return Response.concatenate([known[place] for place in places])
 
     def list_finished_points(self, thetas: Array) -> Array:
         """Return the remembered points (n, inputs) that are evaluated for all of `thetas`."""

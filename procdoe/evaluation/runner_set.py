@@ -12,6 +12,7 @@ from procdoe.core.aliases import Array, FilePath, Workers
 from procdoe.evaluation.journal import get_rig_journal
 from procdoe.evaluation.runner import Runner
 from procdoe.models.backend import Response
+from procdoe.models.rigs.backend import Respond
 from procdoe.models.rigs.member import RigModel
 from procdoe.models.rigs.spec import JointSpec
 from procdoe.models.spec import ModelSpec
@@ -102,6 +103,12 @@ class RigRunner(RunnerSet):
         new = sum(runner.failures for runner in self.runners) - before
         self.count_failures(points, dict(itertools.islice(response.failures.items(), new)))
         return response
+
+    def simulate(self, points: Array, thetas: Array) -> Response:
+        def bind(runner: Runner) -> Respond:
+            return lambda settings, values, _: runner.simulate(settings, values)
+
+        return self._model.backend.gather(list(map(bind, self.runners)), points, thetas, None)
 
     def list_finished_points(self, thetas: Array) -> Array:
         return self._collect(thetas, lambda _, runner, own: runner.list_finished_points(own))

@@ -194,6 +194,10 @@ class ModelSpec:
         """Return a mask (n, outputs) of the readings that runs at `points` take."""
         return np.ones((len(points), len(self.outputs)), dtype=bool)
 
+    def find_users(self, name: str, points: Array) -> Array:
+        """Return a mask (n,) of the points whose rig has the output or the state `name`."""
+        return np.ones(len(points), dtype=bool)
+
     def compute_times(self, points: Array) -> Array:
         """Return the times (n, outputs) of the readings at `points`. A static model's are NaN."""
         if self.clock is None:

@@ -107,12 +107,12 @@ class BasePlanner:
     def _build_evaluator(self, thetas: Array) -> Evaluator:
         return Evaluator(self._posed, self.runner, thetas, per_cost=self.request.runs is None)
 
-    def _build_task(self, thetas: Array, roots: Array) -> Task:
+    def _build_task(self, thetas: Array, roots: Array, evaluator: Evaluator | None = None) -> Task:
         """Return the task for the equally probable scenarios `thetas` (scenarios, parameters).
 
         `roots` holds each one's R, such that RᵀR is known already for each unit of effort.
         """
-        evaluator = self._build_evaluator(thetas)
+        evaluator = evaluator or self._build_evaluator(thetas)
         return Task(
             self._posed,
             evaluator,

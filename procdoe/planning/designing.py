@@ -1,9 +1,11 @@
 """The whole way from a problem, and perhaps earlier data, to a Result.
 
 1. Fit any earlier data, and take the estimates for the model's values (sequential design).
-2. Have a `Planner` find the optimal weights, and round them to whole runs if that was asked for.
-3. Check the model's answers at the design's points, and look for reasons why no bound holds.
-4. Predict the precision of the parameters, and collect the notes.
+2. Assume any noise that is not stated, and back the limits off by what is uncertain.
+3. Have a `Planner` find the optimal weights, and round them to whole runs if that was asked for.
+4. Plan again if the runs lie next to a singularity, or are poor for other plausible values.
+5. Check the model's answers at the design's points, and look for reasons why no bound holds.
+6. Predict the precision of the parameters, and collect the notes.
 """
 
 import contextlib
@@ -17,19 +19,25 @@ import numpy as np
 
 from procdoe.core.aliases import Array
 from procdoe.core.design import Design, argsort_points
-from procdoe.core.errors import join_names
+from procdoe.core.errors import ProcdoeError, join_names
 from procdoe.core.space import drop_repeated_rows
 from procdoe.core.variables import get_names
+from procdoe.estimation.fit import Fit
 from procdoe.estimation.fitting import Estimator, FitOptions
 from procdoe.estimation.observations import Observations
+from procdoe.estimation.plausible import PlausibleValues
+from procdoe.evaluation.back_off import list_probabilities
 from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.final_check import Findings, run_final_check
 from procdoe.evaluation.pool import Pool
+from procdoe.evaluation.singularities import SMALL_CHANGE
 from procdoe.methods.loop.driver import Outcome
 from procdoe.methods.loop.task import Iterate
 from procdoe.noise.estimate import NoiseEstimate
+from procdoe.planning.default_noise import assume_noise
 from procdoe.planning.effort import count_verification_cost
-from procdoe.planning.planner import EarlierData, Planner
+from procdoe.planning.margins import measure_margins
+from procdoe.planning.planner import Planner
 from procdoe.planning.plant.criteria import PlantCriterion
 from procdoe.planning.plant.enough import EnoughPlanner
 from procdoe.planning.plant.forecast import compute_criterion_value, forecast_targets
@@ -38,11 +46,19 @@ from procdoe.planning.precision import predict_precision
 from procdoe.planning.refitting import refit_study
 from procdoe.planning.request import Request
 from procdoe.planning.result import Evidence, Result, ScenarioScore
+from procdoe.planning.robustness import assess_and_protect, summarise_scenarios
+from procdoe.planning.standing import describe_shifts
 from procdoe.planning.worth import compute_worth
+from procdoe.problem.caution import Caution
 from procdoe.problem.study import Study
 
 # The start of the note that `verify` removes again.
 VERIFY_NOTE = "A true bound (procdoe.verify, or --verify) costs"
+_SINGULARITY = (
+    f"a fold or a threshold, which a change of {100 * SMALL_CHANGE:g} % in a parameter would cross"
+)
+_KEPT_CLEAR = f"The runs keep clear of {_SINGULARITY}. The bound is against designs that do so too."
+_NOT_CLEAR = f"Some runs lie next to {_SINGULARITY}. No plan was found that keeps clear of it."
 _MOST_EVIDENCE = 1200  # Explored points that a result keeps for its figures.
 _MOST_NAMED_BOUNDS = 3  # Active bounds within the model that get a note each.
 
@@ -59,29 +75,87 @@ def find_design(
     """
     request.require_suitable_for(study, observations is not None)
     if observations is None:
-        planner = _build_planner(study, request, None)
-        with planner.runner:
-            return assemble_result(planner, planner.solve())
+        return _plan(study, request, PlausibleValues(study.model.parameters, study.prior_root))
 
     started = time.perf_counter()
-    with Estimator(
-        observations, study.prior_root, fitting or FitOptions(), request.workers, request.journal
-    ) as estimator:
-        known = refit_study(study, estimator)
-        planner = _build_planner(known.study, request, estimator.compute_information_root)
-        if known.fit and known.fit.details:
-            planner.critical_value = max(known.fit.details.reach, planner.critical_value)
-        with planner.runner, known.explaining():
-            result = assemble_result(planner, planner.solve())
+    options = fitting or FitOptions()
+    with contextlib.ExitStack() as stack:
+        estimators = []
+
+        def open_estimator(readings: Observations) -> Estimator:
+            estimator = Estimator(
+                readings, study.prior_root, options, request.workers, request.journal
+            )
+            estimators.append(stack.enter_context(estimator))
+            return estimator
+
+        known = refit_study(study, observations, open_estimator)
+        with known.explaining():
+            result = _plan(known.study, request, known.plausible, estimators[-1], known.fit)
     return add_fit(
-        result, started, [estimator], known.notes, known.noise, known.failure, fit=known.fit
+        result, started, estimators, known.notes, known.noise, known.failure, fit=known.fit
     )
 
 
-def _build_planner(study: Study, request: Request, earlier: EarlierData | None) -> Planner:
-    if request.runs == "enough":
-        return EnoughPlanner(study, request, earlier)
-    return Planner(study, request, request.effort, earlier)
+def _plan(
+    study: Study,
+    request: Request,
+    plausible: PlausibleValues,
+    estimator: Estimator | None = None,
+    fit: Fit | None = None,
+) -> Result:
+    """Plan under the default noise and with margins. Plan again if the runs lie at a singularity."""
+    started = time.perf_counter()
+    assumed = assume_noise(study)
+    earlier = None if estimator is None else estimator.compute_information_root
+
+    def build_planner(posed: Study) -> Planner:
+        planner = (
+            EnoughPlanner(posed, request, earlier)
+            if request.runs == "enough"
+            else Planner(posed, request, request.effort, earlier)
+        )
+        if fit and fit.details:
+            planner.critical_value = max(fit.details.reach, planner.critical_value)
+        planner.notes += assumed.notes
+        planner.runner.calls += assumed.calls
+        return planner
+
+    study = add_sigma_points(assumed.study, plausible)
+    planner = build_planner(study)
+    with planner.runner:
+        outcome = planner.solve()
+        if _lies_at_singularity(planner, outcome):
+            caution = dataclasses.replace(study.caution, avoids_singularities=True)
+            careful = build_planner(dataclasses.replace(study, caution=caution))
+            careful.runner.evaluations = planner.runner.evaluations
+            careful.notes.append(_KEPT_CLEAR)
+            try:
+                with careful.runner:
+                    result = assemble_result(careful, careful.solve(), plausible)
+                seconds = {**result.seconds, "total": time.perf_counter() - started}
+                return dataclasses.replace(result, seconds=seconds)
+            except ProcdoeError:
+                planner.notes.append(_NOT_CLEAR)
+        return assemble_result(planner, outcome, plausible)
+
+
+def add_sigma_points(study: Study, plausible: PlausibleValues) -> Study:
+    """Return `study` with the sigma points by which its limits allow for what is known to be uncertain."""
+    probabilities = list_probabilities(study) if plausible.is_known else []
+    stars = [star for level in probabilities for star in plausible.find_sigma_points(level)]
+    return dataclasses.replace(study, caution=Caution(tuple(stars)))
+
+
+def _lies_at_singularity(planner: Planner, outcome: Outcome) -> bool:
+    """Return whether whole runs were asked for, and they or their weights lie next to a singularity."""
+    is_limited = planner.runner.is_expensive or planner.request.budget is not None
+    if planner.request.effort is None or is_limited or outcome.status == "interrupted":
+        return False
+    designs = [outcome.iterate, planner.round_to_runs(outcome)[0]]
+    points = drop_repeated_rows(np.vstack([design.support.points for design in designs]))
+    evaluator = planner.evaluator
+    return bool(evaluator.find_singular_neighbours(evaluator.sample(points)).any())
 
 
 def add_fit(
@@ -117,15 +191,20 @@ def add_fit(
     )
 
 
-def assemble_result(planner: Planner, outcome: Outcome) -> Result:
-    """Round the planner's weighted design to any whole runs, check it, and describe it.
+def assemble_result(planner: Planner, outcome: Outcome, plausible: PlausibleValues) -> Result:
+    """Round the planner's weighted design to any whole runs, protect it, check it, and describe it.
 
     After Ctrl-C in any of that, the design is returned without the check, and so without a bound.
     """
     # An interrupted black box gets no more slow calls.
     if not (outcome.status == "interrupted" and planner.study.model.backend.is_black_box):
         with contextlib.suppress(KeyboardInterrupt):
-            return _describe_outcome(planner, outcome, is_checked=True)
+            robustness = None
+            if outcome.status != "interrupted":
+                outcome, robustness = assess_and_protect(planner, outcome, plausible)
+            result = _describe_outcome(planner, outcome, is_checked=True)
+            robustness = robustness or summarise_scenarios(result.scenarios)
+            return dataclasses.replace(result, robustness=robustness)
     return _describe_outcome(planner, Outcome(outcome.iterate, "interrupted"), is_checked=False)
 
 
@@ -162,7 +241,13 @@ def _describe_outcome(planner: Planner, outcome: Outcome, *, is_checked: bool) -
     chosen = Design(model.inputs, support.points, shares / shares.sum(), runs)
     precision = predict_precision(planner, support, chosen.weights if runs is None else runs)
     worth = compute_worth(planner, weighted) if is_checked else {}
-    evidence = build_evidence(evaluator, iterate, support)
+    margins = measure_margins(study, planner.runner, support.points) if is_checked else ()
+    evidence = dataclasses.replace(
+        build_evidence(evaluator, iterate, support),
+        root=precision.root,
+        reach=planner.compute_critical_value(precision.runs),
+        caution=study.caution,
+    )
     return Result(
         design=chosen,
         criterion_value=compute_criterion_value(planner, iterate.value, precision),
@@ -173,6 +258,7 @@ def _describe_outcome(planner: Planner, outcome: Outcome, *, is_checked: bool) -
         notes=(
             *findings.notes,
             *filter(None, warnings),
+            *describe_shifts(margins),
             *planner.notes,
             *planner.runner.notes(),
             *_write_advice(planner, iterate, weighted),
@@ -186,7 +272,13 @@ def _describe_outcome(planner: Planner, outcome: Outcome, *, is_checked: bool) -
         scenarios=_score_scenarios(planner, support, weights),
         fit=None,
         worth=worth,
-        evidence=dataclasses.replace(evidence, root=precision.root),
+        limits=margins,
+        evidence=dataclasses.replace(
+            evidence,
+            root=precision.root,
+            reach=planner.compute_critical_value(precision.runs),
+            caution=study.caution,
+        ),
         **forecast_targets(planner, weighted, precision),
         **planner.collect_run_fields(),
     )

@@ -24,6 +24,7 @@ from procdoe.evaluation.evaluator import Evaluator
 from procdoe.evaluation.final_check import run_final_check
 from procdoe.evaluation.inert import find_inert_parameters
 from procdoe.evaluation.runner_set import open_runner
+from procdoe.planning.default_noise import assume_noise
 from procdoe.problem.study import Study
 
 _CHECKED_POINTS = 16  # At so many points the derivatives are checked.
@@ -127,7 +128,9 @@ def diagnose(
 ) -> Diagnosis:
     """Check the model at `count` points. By default, a black box gets far fewer than other models."""
     model = study.model.without_effects()  # Their spreads may still be unknown.
-    study = dataclasses.replace(study, model=model)
+    assumed = assume_noise(dataclasses.replace(study, model=model, rival_models=()))
+    study = assumed.study
+    model = study.model
     backend = model.backend
     theta = get_values(model.parameters)
     known = get_names(model.parameters)
@@ -170,7 +173,7 @@ def diagnose(
         errors={known[index]: float(errors[index]) for index in order},
         errors_alone={known[index]: float(alone[index]) for index in order},
         problems=tuple(problems),
-        notes=(*found.notes, *runner.notes()),
+        notes=(*found.notes, *assumed.notes, *runner.notes()),
     )
 
 

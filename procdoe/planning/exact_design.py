@@ -11,6 +11,7 @@ from the weighted optimum.
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -33,6 +34,7 @@ from procdoe.solvers.search.polish import polish_design
 
 _LARGEST_POOL = 1000  # So many points of the highest variance take part, and half as many others.
 _MOST_EXCHANGED = 64  # Runs. Of more, the rest stay where rounding has put them.
+_SPENT_AT_ONCE = 0.2  # Of the money that a plan has left.
 _SCORING_WORK = 2e9  # The multiplications for scoring all trials.
 # In log efficiency: what each distinct experiment must gain, and a loss that is worth the full effort.
 _NEGLIGIBLE = 1e-5
@@ -114,6 +116,8 @@ def _search_plans(task: Task, iterate: Iterate, total: float, move_points: bool)
     def build_plan(pool: Pool, rows: Array) -> Plan:
         runs = np.bincount(np.append(rows, np.repeat(support_rows, kept)), minlength=len(pool))
         runs[EMPTY] = 0
+        if evaluator.cost:
+            runs = _spend_remainder(task, pool, runs, total)
         return Plan.of(task, pool, runs, total)
 
     plans = [build_plan(pool, rounded)]
@@ -145,6 +149,27 @@ def _search_plans(task: Task, iterate: Iterate, total: float, move_points: bool)
             evaluator, objective, plan.support, plan.runs, steps=100, tolerance=1e-8, total=total
         )
         yield Plan.of(task, moved, plan.runs, total)
+
+
+def _spend_remainder(task: Task, pool: Pool, runs: Array, total: float) -> Array:
+    """Add runs while the money lasts, each time where they add most for their cost (Wynn, 1970).
+
+    The price of one dear run that a plan cannot afford may pay for very many cheap ones.
+    """
+    usage = task.evaluator.resources.compute_shares(pool.points, total)
+    shares = task.evaluator.costs(pool.points) / total
+    runs = runs.copy()
+    while runs.sum() < MOST_RUNS:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            counts = np.nanmin((AFFORDABLE - runs @ usage) / usage, axis=1)
+        affordable = np.flatnonzero(counts >= 1)
+        if not len(affordable):
+            break
+        used = np.flatnonzero(runs)
+        certificate = task.objective.certificate(pool[used].sensitivities, (runs * shares)[used])
+        best = affordable[certificate.variance(pool[affordable].sensitivities).argmax()]
+        runs[best] += min(math.ceil(_SPENT_AT_ONCE * counts[best]), MOST_RUNS - runs.sum())
+    return runs
 
 
 def _require_enough_runs(task: Task, plan: Plan) -> None:

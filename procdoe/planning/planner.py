@@ -16,25 +16,31 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import softmax, stdtridf, stdtrit
 
 from procdoe.core.aliases import Array
-from procdoe.core.errors import InputError
+from procdoe.core.errors import InputError, ProcdoeError
 from procdoe.evaluation.evaluator import Evaluator
+from procdoe.evaluation.runner import Runner
 from procdoe.evaluation.runner_set import open_runner
 from procdoe.methods.loop.driver import Outcome, run_method, salvage_design
 from procdoe.methods.loop.task import Iterate, Task
 from procdoe.planning.allocation import Allocator, select_points
 from procdoe.planning.base_planner import BasePlanner
 from procdoe.planning.choice import METHODS, SCENARIO_ROUNDS, compute_default_budget
+from procdoe.planning.exact_design import describe_plan, find_exact_design
 from procdoe.planning.local_optima import LocalOptima, estimate_design
 from procdoe.planning.maxmin import WorstCase, exchange
 from procdoe.planning.plant.criteria import CRITICAL_VALUE, LossCriterion, pose_goal
 from procdoe.planning.request import Request
+from procdoe.planning.rounding import Plan
 from procdoe.planning.signature import compute_signature
 from procdoe.planning.worst_case import BROKEN, TOLERANCE, RangeSearch
+from procdoe.problem.caution import Caution
 from procdoe.problem.scenarios import tabulate_scenarios
 from procdoe.problem.study import Study
 from procdoe.solvers.search.proposals import draw_points
@@ -48,14 +54,21 @@ _MOST_HINTS = 200  # Points of the scenarios' own optima that a method tries fir
 # The tolerance of an optimum that is only reported. Its value errs by far less than its bound's gap.
 _REFERENCE_TOLERANCE = 5e-3
 _REFERENCE_SPARE = 2000  # The spare points of its search.
+_THINNING = 3  # One of so many explored points takes part in a protected plan.
 _ROUNDING_SHARE = 1 / 5  # The most of a budget that is kept for the rounded settings.
-_ONLY_LISTED = (
-    "the ranges were not searched: the worst case and limits are for the listed scenarios."
-)
+_ONLY_LISTED = "the ranges were not searched: the worst case is for the listed scenarios."
 _LOOSE_OPTIMA = (
     "Some scenarios' own optima have no tight bound, so the efficiencies in them may be lower "
     "than stated."
 )
+
+
+class Protection(NamedTuple):
+    """The draws of the parameters that whole runs should suit."""
+
+    thetas: Array  # (draws, parameters)
+    optima: Array  # The best log information for each.
+    points: Array  # Those that the optima were chosen from.
 
 
 class Planner(BasePlanner):
@@ -83,6 +96,9 @@ class Planner(BasePlanner):
         least precise of a plant's targets counts.
         """
         study = pose_goal(study, takes_largest)
+        study = dataclasses.replace(
+            study, caution=dataclasses.replace(study.caution, heeds_corners=True)
+        )
         super().__init__(study, request)
         self.runner = open_runner(
             study.model,
@@ -110,11 +126,18 @@ class Planner(BasePlanner):
         self._outcome: Outcome | None = None  # The design for `task`.
         # The weighted design that was last rounded, and what `round_to_runs` made of it.
         self._whole_runs: tuple[Iterate, tuple[Iterate, Array]] | None = None
+        self._protection: Protection | None = None
 
     @property
     def known_roots(self) -> Array:
         """Each scenario's scaled R, with the shape (scenarios, any, parameters)."""
         return self.task.prior_roots * math.sqrt(self._effort)
+
+    def compute_critical_value(self, runs: float) -> float:
+        """Return that of a 95 % interval after more `runs`. Each adds a degree of freedom to a sigma."""
+        if self.critical_value < CRITICAL_VALUE * (1 + 1e-6):
+            return CRITICAL_VALUE
+        return float(stdtrit(stdtridf(0.975, self.critical_value) + runs, 0.975))
 
     def solve(self) -> Outcome:
         """Return the best weighted design found, and the reason why the method stopped.
@@ -160,6 +183,21 @@ class Planner(BasePlanner):
             self._whole_runs = (iterate, exact)
         return self._whole_runs[1]
 
+    def protect(self, protection: Protection) -> Outcome:
+        """Plan the whole runs again, so that they suit these draws too. Their limits stay as they are."""
+        assert self._outcome
+        self._protection = protection
+        self._whole_runs = None
+        return self._outcome
+
+    def pose_draw(self, theta: Array, runner: Runner) -> Task:
+        """Return the task for other parameter values, to weigh points that are known to be allowed."""
+        study = dataclasses.replace(self._posed, limits=(), caution=Caution())
+        evaluator = Evaluator(study, runner, theta[None], per_cost=self.request.runs is None)
+        task = self._pose_task(theta[None], evaluator)
+        task.effort = dataclasses.replace(task.effort, spare=0)
+        return task
+
     def to_criterion_value(self, value: float) -> float:
         """Convert a design's log information to the criterion value that users see."""
         if self._is_worst_case:  # Its value is a log efficiency.
@@ -187,6 +225,39 @@ class Planner(BasePlanner):
             pool = task.evaluator.pool(points)
             task.set_up_objective(pool)
         return Outcome(Iterate.of(pool, task.solve_weights(pool, PRECISION**2)), "settled")
+
+    def _plan_runs(
+        self, task: Task, iterate: Iterate, is_interrupted: bool
+    ) -> tuple[Iterate, Array]:
+        """Return the whole runs for `task`. With a protection, they are the best for its draws."""
+        if self._protection is None:
+            return super()._plan_runs(task, iterate, is_interrupted)
+        draws, optima, points = self._protection
+        robust = self._pose_task(np.vstack([task.evaluator.thetas, draws]))
+        robust.evaluator.limits_only_first = True
+        if (
+            self.study.criterion.order
+        ):  # A mean of variances then counts each draw by its efficiency.
+            robust.probabilities = softmax(np.append(iterate.value, optima))
+        is_limited = self.runner.is_expensive or self.request.budget is not None
+        if not is_limited:
+            points = np.vstack([points, select_points(iterate).points[::_THINNING]])
+        pool = robust.evaluator.pool(points)
+        try:
+            robust.set_up_objective(pool)
+        except ProcdoeError:
+            self.notes.append(
+                "No plan was found that suits all plausible values of the parameters."
+            )
+            self._protection = None
+            return super()._plan_runs(task, iterate, is_interrupted)
+        weighted = Iterate.of(pool, robust.solve_weights(pool, _REFERENCE_TOLERANCE))
+        may_move = self._moves_points and not is_limited
+        exact, runs = find_exact_design(
+            robust, weighted, self._effort, may_move, self._rounds_settings
+        )
+        plan = Plan.of(task, task.evaluator.pool(exact.support.points), runs, self._effort)
+        return describe_plan(task, iterate, plan, self._effort), plan.runs
 
     def _find_design(self, thetas: Array) -> None:
         """Find the weights for the scenarios `thetas`, within the rigs' caps and with any back-offs."""
@@ -269,7 +340,7 @@ class Planner(BasePlanner):
                 "each scenario needs its own optimum too. Raise the budget, or use fewer scenarios."
             )
 
-    def _pose_task(self, thetas: Array) -> Task:
+    def _pose_task(self, thetas: Array, evaluator: Evaluator | None = None) -> Task:
         """Return the task for the scenarios `thetas`, with the prior, earlier data and lots as known."""
         roots = []
         for theta in thetas:
@@ -278,7 +349,7 @@ class Planner(BasePlanner):
                 root = np.vstack([root, self._earlier(theta)])
             roots.append(block_diag(root, np.eye(len(self.evaluator.noise.shared))))
         return self._build_task(
-            thetas, np.array(roots) * self.evaluator.scales / math.sqrt(self._effort)
+            thetas, np.array(roots) * self.evaluator.scales / math.sqrt(self._effort), evaluator
         )
 
     def _pose_design(self, thetas: Array, optima: Array | None) -> Task:
@@ -378,6 +449,9 @@ class Planner(BasePlanner):
     def _search_ranges(self, thetas: Array) -> None:
         """Add the worst parameter values to the scenarios `thetas`, until none is worse than they are."""
         self.tolerance = self.request.tolerance or max(self.tolerance, TOLERANCE / 5)
+        caution = dataclasses.replace(self.study.caution, heeds_corners=False)
+        self.study = dataclasses.replace(self.study, caution=caution)
+        self._posed = dataclasses.replace(self._posed, caution=caution)
         self._find_weights(thetas, is_rough=True)
         drawn = draw_points(self.task.space, _LANDMARKS, self.task.rng)
         self._hints = np.vstack([drawn, *self._optima.sample_points(_LANDMARKS)])

@@ -27,6 +27,7 @@ class Precision:
     covariance: Array  # In the parameters' own units, with zeros for the fixed ones.
     svds: list[ScaledSvd]  # One for each scenario.
     root: Array  # R, such that RᵀR is the information on the free parameters, in their own units.
+    runs: float  # The number of the new ones.
 
 
 def predict_precision(planner: Planner, support: Pool, runs: Array) -> Precision:
@@ -53,4 +54,4 @@ def predict_precision(planner: Planner, support: Pool, runs: Array) -> Precision
     stacked = np.vstack([*map(np.multiply, np.sqrt(shares), tables), np.zeros((size, size))])
     root = compute_triangular_root(np.roll(stacked / evaluator.scales, size - count, axis=1))
     covariance = expand_covariance(covariance, model.declared)
-    return Precision(float(log10_det), covariance, svds, root[-count:, -count:])
+    return Precision(float(log10_det), covariance, svds, root[-count:, -count:], float(runs.sum()))

@@ -2,20 +2,32 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from procdoe.core.aliases import Array
 from procdoe.core.errors import IdentifiabilityError, ProcdoeError, join_names
+from procdoe.core.variables import describe_point, get_names
 from procdoe.estimation.fit import LACK_OF_FIT_LEVEL, Fit
 from procdoe.estimation.fit_report import run_fit
 from procdoe.estimation.fitting import Estimator
+from procdoe.estimation.observations import Observations
+from procdoe.estimation.plausible import PlausibleValues
+from procdoe.estimation.solution import Solution
 from procdoe.noise.estimate import NoiseEstimate
+from procdoe.noise.planned import Noise
+from procdoe.planning.default_noise import SHARE_OF_SPREAD
 from procdoe.problem.scenarios import Scenarios
 from procdoe.problem.study import Study
 
 _FAILED = "The fit to the earlier data FAILED, so this design is for {} and may mislead."
+_ASSUMED = (
+    "The readings are too few to estimate a sigma, so it is taken as "
+    f"{100 * SHARE_OF_SPREAD:g} % of the largest. State `sigma` if you know it."
+)
+_NEAR_ZERO = 0.01  # Below this share of its scale, a value's distances are no longer ratios.
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +36,7 @@ class Refitted:
 
     study: Study
     fit: Fit | None
+    plausible: PlausibleValues
     noise: NoiseEstimate
     notes: list[str]
     failure: str = ""
@@ -43,13 +56,17 @@ class Refitted:
             raise
 
 
-def refit_study(study: Study, estimator: Estimator) -> Refitted:
+def refit_study(
+    study: Study, observations: Observations, open_estimator: Callable[[Observations], Estimator]
+) -> Refitted:
     """Fit the earlier data, and adopt the result. A robust problem without scenarios draws them from it."""
+    estimator = open_estimator(observations)
     try:
         fit = run_fit(estimator)
-    except IdentifiabilityError as error:
-        lead = "The parameters keep their values, though the data count."
-        return Refitted(study, None, NoiseEstimate(), [lead, error.message, *error.notes])
+    except IdentifiabilityError:
+        estimator = open_estimator(_assume_sigmas(estimator.observations))
+        fit = run_fit(estimator)
+        fit = dataclasses.replace(fit, noise=_ASSUMED, notes=(_ASSUMED, *fit.notes))
     assert fit.details is not None
     noise = fit.details.noise
     model = study.model.with_noise(noise)
@@ -62,9 +79,9 @@ def refit_study(study: Study, estimator: Estimator) -> Refitted:
                 limits[item.name] = end
         if not limits:
             failure = _FAILED.format("the model's own values")
-            return Refitted(
-                dataclasses.replace(study, model=model), None, noise, [failure, *fit.notes], failure
-            )
+            study = dataclasses.replace(study, model=model)
+            plausible = PlausibleValues(model.parameters, study.prior_root)
+            return Refitted(study, None, plausible, noise, [failure, *fit.notes], failure)
     scenarios = study.scenarios
     if scenarios is None and study.robust is not None:
         scenarios = Scenarios.from_fit(fit, seed=estimator.options.seed)
@@ -82,6 +99,51 @@ def refit_study(study: Study, estimator: Estimator) -> Refitted:
         notes.append(
             f"New runs are taken to have the readings' median sigma: {join_names(typical)}."
         )
-    model = model.with_values(fit.values | limits)
+    first, *rivals = _rank_minima(estimator, fit)
+    values = dict(zip(get_names(model.parameters), first.tolist(), strict=True))
+    if (first != estimator.checked.point.theta).any():
+        notes.append(
+            "The plan's figures are for the minimum that lies nearer to the model's own values: "
+            f"{describe_point(model.parameters, first)}."
+        )
+    model = model.with_values(values | limits)
     study = dataclasses.replace(study, model=model, scenarios=scenarios)
-    return Refitted(study, fit, noise, notes, failure)
+    plausible = PlausibleValues(model.parameters, study.prior_root, estimator, rivals)
+    return Refitted(study, fit, plausible, noise, notes, failure)
+
+
+def _assume_sigmas(observations: Observations) -> Observations:
+    """Give each reading without a sigma one that is a share of its quantity's size."""
+    data = observations.data
+    layout = observations.layout
+    annotations = data.annotations.copy()
+    noise = Noise(layout.outputs, observations.covariance)
+    for column in np.flatnonzero(noise.unstated).tolist():
+        alike = data.measured[:, np.equal(layout.signals, layout.signals[column])]
+        size = np.nanmax(np.abs(alike), initial=0) or 1
+        own = annotations["sigma"][:, column]
+        own[np.isnan(own)] = SHARE_OF_SPREAD * size
+    return dataclasses.replace(
+        observations, data=dataclasses.replace(data, annotations=annotations)
+    )
+
+
+def _rank_minima(estimator: Estimator, fit: Fit) -> list[Array]:
+    """Return the minima that the data cannot rule out, the most probable first.
+
+    That is by a weak prior, in which the model's own values are right to about a factor of 10.
+    """
+    space = estimator.space
+    listed = [
+        [values[item.name] for item in estimator.predictor.parameters]
+        for values in fit.alternatives
+    ]
+    rivals = [item for item in estimator.rivals if item.point.theta.tolist() in listed]
+
+    def compute_deviance(solution: Solution) -> float:
+        logs = np.arcsinh([solution.point.theta, space.start] / (_NEAR_ZERO * space.scales))
+        return solution.likelihood.lowest + float(
+            ((logs[0] - logs[1]) ** 2).sum() / np.log(10) ** 2
+        )
+
+    return [item.point.theta for item in sorted([estimator.checked, *rivals], key=compute_deviance)]

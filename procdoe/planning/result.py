@@ -25,6 +25,8 @@ from procdoe.planning.plant.target import (
     tabulate_curves,
     tabulate_targets,
 )
+from procdoe.planning.standing import Margin, Robustness, summarise_robustness, tabulate_margins
+from procdoe.problem.caution import Caution
 from procdoe.problem.study import RobustForm
 
 
@@ -159,6 +161,8 @@ class Evidence:
     # The steps of whole runs, by the name of their rig.
     protocols: Mapping[str, Protocol] = field(default_factory=dict)
     prices: Array | None = None  # Of the effort and of the rigs' caps, in the certificate.
+    reach: float | None = None  # The half-width of a 95 % interval after the plan, in errors.
+    caution: Caution = field(default_factory=Caution)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -181,6 +185,10 @@ class Result:
         The numbers of runs or the costs at which each target's `curve` gives its precision.
     worth : mapping of str to float
         If readings have a cost, the budget that it would take to do without each output.
+    limits : tuple of Margin
+        For each limit on a prediction, the nearest run and its margin.
+    robustness : Robustness or None
+        The design's efficiency if the parameters have other plausible values.
     method, criterion, name : str
         The method that was used, the criterion, and the problem's name.
     criterion_value : float
@@ -274,6 +282,8 @@ class Result:
     targets: Mapping[str, Target] = field(default_factory=dict)
     budgets: tuple[float, ...] = ()
     worth: Mapping[str, FloatOrInf] = field(default_factory=dict)
+    limits: tuple[Margin, ...] = ()
+    robustness: Robustness | None = None
 
     evaluations: int
     model_calls: int
@@ -385,6 +395,8 @@ def summarise_result(result: Result) -> list[str]:
             f"Whole runs keep {format_percent(result.rounding_efficiency)} of the efficiency of "
             "the best weights found."
         )
+    if result.robustness:
+        sentences += summarise_robustness(result.robustness)
     if result.scenarios:
         worst = min(score.efficiency for score in result.scenarios)
         scenarios = format_count(len(result.scenarios), "scenario")
@@ -426,6 +438,8 @@ def tabulate_plan(result: Result) -> dict[str, tuple[list[str], list[list[str]]]
         if len(design.points) and (design.runs is None or design.runs.any()):
             title = f"Experiments on {rig}" if rig else "Experiments"
             tables[title] = format_design(design, result.shares.get(rig, 1))
+    if result.limits:
+        tables["Limits"] = tabulate_margins(result.limits)
     effort = "total cost" if result.evidence.per_cost else "runs"
     if result.targets:
         after = "after one run" if result.design.runs is None else "after the plan"

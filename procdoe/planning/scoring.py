@@ -17,11 +17,13 @@ from procdoe.core.aliases import Array
 from procdoe.core.design import Design
 from procdoe.core.errors import InputError, ModelError
 from procdoe.core.markup import format_html_paragraphs
-from procdoe.core.variables import describe_point, get_names
+from procdoe.core.variables import describe_point, format_setting, get_names
+from procdoe.estimation.plausible import PlausibleValues
 from procdoe.evaluation.evaluator import Sample
 from procdoe.evaluation.final_check import run_final_check
 from procdoe.evaluation.pool import Pool
-from procdoe.planning.designing import assemble_result
+from procdoe.planning.default_noise import assume_noise
+from procdoe.planning.designing import add_sigma_points, assemble_result
 from procdoe.planning.planner import Planner
 from procdoe.planning.plant.forecast import compute_criterion_value
 from procdoe.planning.precision import Precision, predict_precision
@@ -132,7 +134,12 @@ def score_plan(study: Study, plan: Design, request: Request) -> Score:
     # The optimum gets the same effort, but need not be made of whole runs.
     if plan.runs is None:
         study = dataclasses.replace(study, caps={})
+    assumed = assume_noise(study)
+    plausible = PlausibleValues(study.model.parameters, study.prior_root)
+    study = add_sigma_points(assumed.study, plausible)
     planner = Planner(study, request, efforts.sum(), hints=points[study.space.contains(points)])
+    planner.notes += assumed.notes
+    planner.runner.calls += assumed.calls
     with planner.runner as runner:
         with runner.off_budget():  # The budget is for the optimum.
             sample = planner.evaluator.sample(points)
@@ -143,7 +150,7 @@ def score_plan(study: Study, plan: Design, request: Request) -> Score:
             study.model, runner, points, planner.evaluator.thetas
         ).raise_on_fault()
         outcome = planner.solve()
-        optimum = assemble_result(planner, outcome)
+        optimum = assemble_result(planner, outcome, plausible)
         # The ranges may have added scenarios, and caps may have changed the prices.
         if study.caps or len(planner.evaluator.thetas) != len(sample.sensitivities):
             with runner.off_budget():
@@ -153,6 +160,12 @@ def score_plan(study: Study, plan: Design, request: Request) -> Score:
     precision = predict_precision(planner, Pool(points, sample.sensitivities), runs)
     singularity = _describe_singularity(planner, precision)
     notes = [*findings.notes, *singularity, *describe_violations(study, sample)]
+    for number, most in study.caps.items():
+        if (used := runs[points[:, 0] == number].sum()) > most:
+            rig = format_setting(plan.inputs[0], number)
+            notes.append(
+                f"The plan has {used} runs on {rig}, whose `most_runs` allows only {most}."
+            )
     if optimum.efficiency_bound is None:
         notes.append(
             "The best design found has no bound, so the plan may be further from the optimum."

@@ -70,7 +70,13 @@ def restore_study(result: Result, study: Study) -> Study:
     prices = result.evidence.prices
     if prices is not None and len(prices) != 1 + len(study.caps):
         raise InputError("The result belongs to another problem: other rigs have `most_runs`.")
-    return dataclasses.replace(study, model=model, rival_models=rival_models, prices=prices)
+    return dataclasses.replace(
+        study,
+        model=model,
+        rival_models=rival_models,
+        prices=prices,
+        caution=result.evidence.caution,
+    )
 
 
 def add_variance_map(study: Study, result: Result) -> Result:

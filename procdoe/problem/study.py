@@ -1,7 +1,7 @@
 """A problem as the numerical layers see it: checked, traced, and in arrays."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from procdoe.core.space import LARGEST_ENUMERATED
 from procdoe.core.variables import Parameter, get_free_mask, get_names
 from procdoe.criteria.criterion import Criterion
 from procdoe.models.spec import ModelSpec
+from procdoe.problem.caution import Caution
 from procdoe.problem.goals import Goal
 from procdoe.problem.laboratory import Laboratory
 from procdoe.problem.rivals import RivalModel
@@ -36,6 +37,7 @@ class Study(Laboratory):
     # The model and then its rivals, if the criterion tells them apart.
     rival_models: tuple[RivalModel, ...] = ()
     prices: Array | None = None  # The shadow prices of `Resources`, once a planner has found them.
+    caution: Caution = field(default_factory=Caution)
 
     @property
     def models(self) -> list[ModelSpec]:

@@ -172,10 +172,12 @@ def test_only_what_the_data_leave_open_is_undetermined():
 
 def test_parameters_are_matched_by_name():
     fit = doe.fit(make_line(unit="g/l"), LINE, noise="stated")
-    for options in ({"fixed": True}, {"unit": "kg/m3"}, {"between": {"run": 1}}):
+    for options in ({"unit": "kg/m3"}, {"between": {"run": 1}}):
         found = doe.predict(make(lambda t, p: p["b"] * t, {"b": 7}, **options), fit, [1])
         assert found.values["y"] == pytest.approx(1.99)
         assert found.standard_errors["y"] == pytest.approx(fit.standard_errors["b"])
+    with pytest.raises(doe.InputError, match="'b' is fixed at 7 in the plant"):
+        doe.predict(make(lambda t, p: p["b"] * t, {"b": 7}, fixed=True), fit, [1])
     with pytest.raises(doe.InputError, match="'b' has two units: mg/l in the plant, and g/l"):
         doe.predict(make(lambda t, p: p["b"], {"b": 7}, unit="mg/l"), fit, [1])
     plant = make(lambda t, p: p["b"] + p["A"] * t, {"b": 7, "A": 1})

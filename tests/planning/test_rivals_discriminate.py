@@ -84,12 +84,24 @@ def test_levels_and_black_boxes():
 
 
 def test_a_limit_holds_for_every_plausible_model():
-    result = doe.optimize(problem(constraints=[doe.Constraint("y", upper=4)]), data=DATA, runs=1)
+    limit = doe.Constraint("y", upper=4, probability=0.5)
+    result = doe.optimize(problem(constraints=[limit]), data=DATA, runs=1)
     highest = [
         problem().rivals[name].with_values(fit.values).simulate(result.design.points)[0, 0]
         for name, fit in result.comparison.fits.items()
     ]
     assert max(highest) == pytest.approx(4, abs=0.02) and max(highest) <= 4 and highest[0] < 3.8
+
+
+def test_a_limit_allows_for_each_plausible_models_uncertainty():
+    result = doe.optimize(problem(constraints=[doe.Constraint("y", upper=4)]), data=DATA, runs=1)
+    quantiles = [
+        doe.predict(problem().rivals[name], fit, result.design.points, confidence=0.9).intervals[
+            "y"
+        ]
+        for name, fit in result.comparison.fits.items()
+    ]
+    assert np.max(quantiles) == pytest.approx(4, abs=0.03)
 
 
 def test_a_total_cost():

@@ -72,11 +72,13 @@ def test_data_that_leave_parameters_open_still_count():
     assert "cannot determine all parameters" in result.notes[0]
 
 
-def test_data_that_cannot_be_fitted_yet_still_count():
-    result = doe.optimize(enzyme(sigma=None), data={"s": [10], "rate": [1.7]}, runs=1)
-    np.testing.assert_array_equal(result.design.points, enzyme_optimum()[:1].round(2))
-    assert result.fit is None
-    assert "keep their values" in result.notes[0]
+def test_data_too_few_for_a_sigma_still_update_the_values():
+    # These two readings give vmax = 5 and km = 0.3, far from the model's 2 and 1.5.
+    data = {"s": [0.3, 9.7], "rate": [2.5, 4.85]}
+    result = doe.optimize(enzyme(sigma=None), data=data, runs=2)
+    assert [item.value for item in result.parameters] == pytest.approx([5, 0.3], rel=1e-4)
+    np.testing.assert_allclose(result.design.points, enzyme_optimum(km=0.3), atol=0.03)
+    assert "too few to estimate a sigma" in result.notes[0]
 
 
 def test_earlier_knowledge_needs_the_number_of_runs():

@@ -153,7 +153,7 @@ def test_each_rig_keeps_its_own_noise_and_limits():
         [doe.Output("y"), doe.Output("z")],
         covariance=[[0.04, 0.015], [0.015, 0.01]],
     )
-    limits = [doe.Constraint("z", upper=2.5)]
+    limits = [doe.Constraint("z", upper=2.5, probability=0.5)]
     alone = [
         doe.optimize(doe.Problem(build_noisy_reactor(), constraints=limits)),
         doe.optimize(correlated),

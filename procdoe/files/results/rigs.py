@@ -1,7 +1,7 @@
 """Finding the rig that each table of a campaign belongs to, and reading all rigs' results.
 
-The user may say it by a dict. Otherwise a file's name, its folder or a sheet's title says it. A table
-that nothing names goes to the only rig whose columns it has.
+The user may say it by a dict. Otherwise a column, a sheet's title, a file's name or its folder says it. A
+table that nothing names goes to the only rig whose columns it has.
 """
 
 import os
@@ -15,9 +15,11 @@ from procdoe.core import checks
 from procdoe.core.aliases import Data
 from procdoe.core.errors import InputError, join_names
 from procdoe.core.measurements import Measurements
-from procdoe.files.formats.opening import split_sheet_title
+from procdoe.core.variables import RIG
+from procdoe.files.formats.cells import Grid, Row, unwrap
+from procdoe.files.formats.opening import open_grids, split_sheet_title
 from procdoe.files.results.campaign import CampaignReader, EmptyFolder, NoReadings
-from procdoe.files.results.sources import Source, list_sources
+from procdoe.files.results.sources import Source, list_sources, parse_round
 from procdoe.files.tables.reader import OtherTable
 from procdoe.models.spec import DataLayout
 
@@ -65,19 +67,62 @@ def _assign_tables(
         for name, own in data.items():
             checks.require_choice(name, "rig", readers)
             for source in list_sources(own, notes):
-                # A folder may hold the other rigs' files too.
-                if source.is_named or _find_named_rig(source, readers) in (None, name):
-                    title = source.name if source.path else f"{source.name} of {name}"
-                    yield name, source._replace(name=title)
+                # A folder may hold the other rigs' files too, and a workbook their sheets.
+                parts = _split_by_labels(source, readers)
+                for label, part in parts:
+                    is_given = source.is_named and len(parts) == 1
+                    if is_given or (label or _find_named_rig(part, readers)) in (None, name):
+                        title = part.name if part.path else f"{part.name} of {name}"
+                        yield name, part._replace(name=title)
         return
     entries = list(data) if isinstance(data, list | tuple) else [data]
     folders = [Path(entry) for entry in entries if isinstance(entry, str | os.PathLike)]
     entries += [folder / name for folder in folders for name in readers if (folder / name).is_dir()]
     for source in list_sources(entries, notes):
-        if name := _find_named_rig(source, readers):
-            yield name, source
-        else:
-            yield from _assign_by_columns(source, readers, notes)
+        for label, part in _split_by_labels(source, readers):
+            if name := label or _find_named_rig(part, readers):
+                yield name, part
+            else:
+                yield from _assign_by_columns(part, readers, notes)
+
+
+def _split_by_labels(source: Source, names: Collection[str]) -> list[tuple[str | None, Source]]:
+    """Return a table with the rig that it names within, if any, or else each sheet with its own."""
+    try:
+        grids = open_grids(source.table, source.name)
+    except InputError:  # The reader will say why.
+        return [(None, source)]
+    sheets = [grid for grid in grids if grid.sheet_title and not grid.is_hidden] or grids[:1]
+    labels = [
+        _read_rig_column(grid, names) or _match_start(grid.sheet_title, names) for grid in sheets
+    ]
+    if len(set(labels)) == 1:
+        return [(labels[0], source)]
+    paths = [Path(f"{source.path}:{grid.sheet_title}") for grid in sheets]
+    return [
+        (label, Source(path, source.name, path, source.is_named and label is not None))
+        for label, path in zip(labels, paths, strict=True)
+    ]
+
+
+def _read_rig_column(grid: Grid, names: Collection[str]) -> str | None:
+    """Return the rig that a column called "rig" names. Raises InputError if it names several."""
+
+    def list_texts(row: Row) -> list[str]:
+        return [str(unwrap(cell)).strip().casefold() for cell in row[1]]
+
+    header = next((cells for cells in map(list_texts, grid.read_head()) if RIG in cells), None)
+    if header is None:
+        return None
+    column = header.index(RIG)
+    labels = {cells[column] for cells in map(list_texts, grid.rows()) if len(cells) > column}
+    found = [name for name in names if name.casefold() in labels]
+    if len(found) > 1:
+        raise InputError(
+            f"{grid.name} holds runs of several rigs: {join_names(found)}. Give each rig a file or a "
+            "sheet of its own, whose name starts with that of the rig."
+        )
+    return next(iter(found), None)
 
 
 def _find_named_rig(source: Source, names: Collection[str]) -> str | None:
@@ -90,9 +135,15 @@ def _find_named_rig(source: Source, names: Collection[str]) -> str | None:
 
 
 def _match_start(text: str, names: Collection[str]) -> str | None:
-    """Return the longest of `names` with which `text` starts, as whole words in any case."""
-    starts = [name for name in names if re.match(rf"(?i){re.escape(name)}(?![^\W_])", text)]
-    return max(starts, key=len, default=None)
+    """Return the longest of `names` with which `text` starts, unless it goes on to name another."""
+
+    def find(name: str, within: str) -> re.Match[str] | None:
+        return re.search(rf"(?i)(?<![^\W_]){re.escape(name)}(?![^\W_])", within)
+
+    starts = [name for name in names if (found := find(name, text)) and not found.start()]
+    first = max(starts, key=len, default="")
+    rest = "" if parse_round(Path(f"{text}.csv")) else text[len(first) :]
+    return None if any(find(name, rest) for name in names if name != first) else first or None
 
 
 def _assign_by_columns(

@@ -249,7 +249,7 @@ class Task:
         evaluator = self.evaluator
         count = np.clip(self.effort.spare, *_REGION_POINTS)
         if not self.effort.spare or 2 * count > evaluator.affordable():
-            count = np.clip(evaluator.affordable() // 4, 1, _FEW_REGION_POINTS)
+            count = int(np.clip(evaluator.affordable() / 4, 1, _FEW_REGION_POINTS))
             self.notes.append(
                 f"The I criterion averages over only {count:.0f} points, to save evaluations."
             )

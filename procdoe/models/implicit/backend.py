@@ -109,6 +109,7 @@ class ImplicitBackend(TransientCacheMixin, Backend):
         self._soft_bounds = equations.soft_bounds
         self._bounds = SoftBounds(equations.soft_bounds, self._names)
         self.bound_families = self._bounds.families
+        self.has_inequalities = equations.slacks.numel() > len(self.bound_families)
         self._references = references
         self._limit_derivatives: dict[tuple[int | str, ...], LimitDerivatives] = {}
         self._input_count = equations.x.numel()

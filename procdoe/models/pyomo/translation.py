@@ -26,6 +26,7 @@ from procdoe.models.pyomo import piecewise
 from procdoe.models.pyomo.bounds import IPOPT_RELAXATION, UnknownTable, translate_bounds
 from procdoe.models.pyomo.collocation import estimate_undershoots
 from procdoe.models.pyomo.expressions import Translator, column, find_dependent
+from procdoe.models.pyomo.phases import list_phase_slacks
 from procdoe.models.pyomo.refinement import Snapshot, take_snapshot
 
 _UNSUPPORTED_COMPONENTS = (
@@ -76,6 +77,7 @@ def translate_block(
     residuals, slacks = _translate_constraints(block, translator)
     outputs = list(map(locate, outputs))
     measured = column(translator(output, output) for output in outputs)
+    slacks += list_phase_slacks(outputs, residuals, translator)
     # An input has its own range, but its variable may have bounds that move with other inputs or θ.
     for item in (locate(item) for shares in inputs for item, _ in shares):
         if item.is_variable_type():

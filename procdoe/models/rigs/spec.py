@@ -72,6 +72,10 @@ class JointSpec(ModelSpec):
             is_read[rows, rig.outputs] = rig.find_read(points[rows])
         return is_read & np.not_equal(self.signals, self.unread)
 
+    def find_users(self, name: str, points: Array) -> Array:
+        rig = next(rig for rig in self.open_rigs if name.startswith(rig.qualify("")))
+        return np.isin(np.arange(len(points)), rig.find_rows(points))
+
     def switch_off_unread(self, points: Array) -> Array:
         """Return the points with no switch on for the `unread` signal."""
         points = points.copy()

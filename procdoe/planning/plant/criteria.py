@@ -71,7 +71,8 @@ class PlantCriterion(ACriterion, ABC):
         if not targets.any():
             raise InputError(
                 "The goal depends on no free parameter, so no experiment can add to it. Parameters "
-                "are shared by name: check those of the plant."
+                "are shared by name: check those of the plant. An optimum that lies on its inputs' "
+                "bounds stays there too, whatever the values are."
             )
         return targets
 

@@ -15,10 +15,11 @@ import numpy as np
 from procdoe.core.aliases import Array
 from procdoe.core.errors import InfeasibleError, InputError
 from procdoe.core.variables import format_setting
+from procdoe.methods.loop.driver import Outcome
 from procdoe.methods.loop.task import Iterate
 from procdoe.planning.allocation import Allocator
 from procdoe.planning.exact_design import TooFewRuns, describe_plan
-from procdoe.planning.planner import EarlierData, Planner
+from procdoe.planning.planner import EarlierData, Planner, Protection
 from procdoe.planning.plant.criteria import CRITICAL_VALUE
 from procdoe.planning.plant.forecast import Forecast
 from procdoe.planning.plant.target import describe_shares
@@ -29,7 +30,7 @@ from procdoe.problem.goals import Predictions
 from procdoe.problem.study import Study
 from procdoe.solvers.search.proposals import draw_points
 
-# The log information at which the widest interval is as wide as its tolerance.
+# The log information at which the widest interval is as wide as its tolerance, if the noise is known.
 _NEEDED = 2 * math.log(CRITICAL_VALUE)
 _MOST_TRIES = 16  # Of an effort, in each of steps 1 and 2.
 _RESOLUTION = 0.005  # Efforts that differ by less than this share count as the same.
@@ -71,6 +72,12 @@ class EnoughPlanner(Planner):
         if self.study.scenarios:
             self.optima = self._find_optima(thetas, self.runner.remaining, False)
 
+    def protect(self, protection: Protection) -> Outcome:
+        super().protect(protection)
+        self._plan_cheapest(self.evaluator.thetas, Forecast(self))
+        assert self._outcome
+        return self._outcome
+
     def _plan_no_runs(self) -> None:
         """Keep the best experiments, with no run of any."""
         assert self._outcome
@@ -105,11 +112,15 @@ class EnoughPlanner(Planner):
     def _search_efforts(self, allocator: Allocator, needed: float) -> tuple[Iterate, Array] | None:
         """Return the cheapest plan found that meets the tolerances, and its runs."""
         best = None
-        low = needed  # No plan was found for this effort.
+        low = needed / (1 + _RESOLUTION)  # No plan was found for this effort.
         high = math.inf
         step = _RESOLUTION
         for _ in range(_MOST_TRIES):
-            trial = low * (1 + step) if best is None else (low + high - allocator.step) / 2
+            trial = (
+                low * (1 + step) * (1 - 1e-12)
+                if best is None
+                else (low + high - allocator.step) / 2
+            )
             trial = allocator.step * math.ceil(trial / allocator.step)
             if not low < trial < min(high, allocator.most):
                 break
@@ -117,7 +128,8 @@ class EnoughPlanner(Planner):
             spending = allocator.spend(self._effort)
             try:
                 plan = self._plan_runs(spending.task, spending.design, False)
-                shortfall = _NEEDED - plan[0].value - math.log(self._effort)
+                critical = self.compute_critical_value(plan[1].sum())
+                shortfall = 2 * math.log(critical) - plan[0].value - math.log(self._effort)
             except TooFewRuns:
                 shortfall = math.log(2)
             if shortfall <= 0:
@@ -156,7 +168,7 @@ class EnoughPlanner(Planner):
         spending = allocator.spend(allocator.most)
         self._effort = allocator.effort
         svds = predict_precision(self, spending.design.support, spending.runs).svds
-        widths = forecast.measure(svds)
+        widths = forecast.measure(svds, spending.runs.sum())
         worst = int(np.argmax(widths / [item.tolerance for item in forecast.quantities]))
         name, unit, _, tolerance = forecast.quantities[worst]
         used = spending.runs @ self.evaluator.resources.measure(spending.design.support.points)

@@ -17,7 +17,7 @@ from procdoe.criteria.whitening import ScaledSvd
 from procdoe.methods.loop.task import Iterate
 from procdoe.planning.allocation import Allocator
 from procdoe.planning.planner import Planner
-from procdoe.planning.plant.criteria import CRITICAL_VALUE, PlantCriterion
+from procdoe.planning.plant.criteria import PlantCriterion
 from procdoe.planning.plant.target import Target
 from procdoe.planning.precision import Precision, predict_precision
 
@@ -35,17 +35,23 @@ class Forecast:
             get_values(planner.study.model.parameters)
         )
 
-    def measure(self, svds: Sequence[ScaledSvd], critical: float = CRITICAL_VALUE) -> Array:
-        """Return each target's figure, given each scenario's information. It is their mean."""
+    def measure(self, svds: Sequence[ScaledSvd], runs: float) -> Array:
+        """Return each target's figure after so many new `runs`, given each scenario's information.
+
+        That is the widest of its intervals, or the mean of a loss.
+        """
+        critical = self._planner.compute_critical_value(runs)
         figures = [parts.sum(axis=1) for parts in self._list_parts(svds, critical)]
-        return np.asarray(self._planner.task.probabilities @ figures)
+        if self.quantities[0].tolerance is None:
+            return np.asarray(self._planner.task.probabilities @ figures)
+        return np.asarray(np.max(figures, axis=0))
 
     def measure_now(self) -> Array:
         """Return each target's figure by the prior and the earlier data alone."""
         planner = self._planner
         precision = planner.study.model.backend.precision
         svds = [ScaledSvd.of(root, precision) for root in planner.known_roots]
-        return self.measure(svds, planner.critical_value)
+        return self.measure(svds, 0)
 
     def compute_shares(self, svds: Sequence[ScaledSvd]) -> list[dict[str, float]]:
         """Return for each target the parameters' shares in it, the largest first."""
@@ -87,9 +93,9 @@ def forecast_targets(planner: Planner, weighted: Iterate, precision: Precision) 
         budgets = [factor * effort for factor in _BUDGET_FACTORS]
         for spending in map(allocator.spend, budgets):
             reached = predict_precision(planner, spending.design.support, spending.runs)
-            curves.append(forecast.measure(reached.svds).tolist())
+            curves.append(forecast.measure(reached.svds, reached.runs).tolist())
     now = forecast.measure_now().tolist()
-    after = forecast.measure(precision.svds).tolist()
+    after = forecast.measure(precision.svds, precision.runs).tolist()
     shares = forecast.compute_shares(precision.svds)
     targets = {
         quantity.name: Target(
@@ -103,7 +109,7 @@ def forecast_targets(planner: Planner, weighted: Iterate, precision: Precision) 
 def compute_criterion_value(planner: Planner, value: float, precision: Precision) -> float:
     """Return the figure that users see for a plan with this log information and this precision."""
     if planner.study.criterion.name == "loss" and planner.study.robust != "worst-case":
-        return float(Forecast(planner).measure(precision.svds)[0])
+        return float(Forecast(planner).measure(precision.svds, precision.runs)[0])
     return planner.to_criterion_value(value)
 
 

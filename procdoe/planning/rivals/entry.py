@@ -18,10 +18,12 @@ from procdoe.core.design import Design
 from procdoe.core.errors import InputError, ModelError, join_names
 from procdoe.core.variables import get_names
 from procdoe.estimation.comparing import ModelSelection
-from procdoe.estimation.fitting import FitOptions
+from procdoe.estimation.fitting import Estimator, FitOptions
 from procdoe.estimation.least_squares import Linearise
 from procdoe.estimation.observations import Observations
-from procdoe.planning.designing import add_fit
+from procdoe.estimation.plausible import PlausibleValues
+from procdoe.planning.default_noise import assume_noise
+from procdoe.planning.designing import add_fit, add_sigma_points
 from procdoe.planning.request import Request
 from procdoe.planning.result import Result
 from procdoe.planning.rivals.sequence import RunSequence, require_few_runs
@@ -51,8 +53,10 @@ def design_against_rivals(
     if is_sequence:
         require_few_runs(int(request.runs or 0))
     if not observations:
+        study, notes = _add_defaults(study, None)
         planner = TDesign(study, request, study.prior_root, {})
         with planner.runner:
+            planner.notes += notes
             return planner.result()
 
     started = time.perf_counter()
@@ -62,8 +66,9 @@ def design_against_rivals(
         prior_root = np.zeros((0, len(item.model.parameters))) if cases else study.prior_root
         cases[item.name] = (own, prior_root)
     with ModelSelection(cases, fitting, request.workers, request.journal) as selection:
-        study = _adopt_estimates(study, selection)
         own_name = study.rival_models[0].name
+        study = _adopt_estimates(study, selection)
+        study, assumptions = _add_defaults(study, selection.fitted.get(own_name))
         roots = {name: selection.compute_information_root(name) for name in selection.fitted}
         known = roots.get(own_name, study.prior_root)
         discrimination: RunSequence | TDesign
@@ -74,7 +79,7 @@ def design_against_rivals(
         with discrimination.runner:
             result = discrimination.result()
     comparison = selection.comparison
-    notes = list(comparison.notes)
+    notes = [*comparison.notes, *assumptions]
     if not is_sequence and own_name in comparison.rejected:
         notes.insert(
             0,
@@ -92,7 +97,9 @@ def score_against_rivals(study: Study, plan: Design, request: Request) -> Score:
     if study.criterion.name == "discriminate":
         raise InputError("A plan can be scored by the criterion T, but not by 'discriminate'.")
     points, runs, efforts = unpack_plan(dataclasses.replace(study, has_prior=False), plan)
+    study, notes = _add_defaults(study, None)
     planner = TDesign(study, request, study.prior_root, {})
+    planner.notes += notes
     with planner.runner:
         optimum = planner.result()
         value = planner.compute_t(points, efforts / efforts.sum())
@@ -101,6 +108,13 @@ def score_against_rivals(study: Study, plan: Design, request: Request) -> Score:
             broken = planner.describe_violations(points)
     efficiency = value / optimum.criterion_value
     return assemble_score(plan, optimum, efficiency, value or None, log10_det, covariance, broken)
+
+
+def _add_defaults(study: Study, estimator: Estimator | None) -> tuple[Study, list[str]]:
+    """Return `study` with the default noise and with margins to its limits, and the notes on that."""
+    assumed = assume_noise(study)
+    plausible = PlausibleValues(study.model.parameters, study.prior_root, estimator)
+    return add_sigma_points(assumed.study, plausible), assumed.notes
 
 
 def _adopt_estimates(study: Study, selection: ModelSelection) -> Study:

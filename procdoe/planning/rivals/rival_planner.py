@@ -28,9 +28,11 @@ from procdoe.models.spec import ModelSpec
 from procdoe.planning.base_planner import BasePlanner
 from procdoe.planning.choice import compute_default_budget
 from procdoe.planning.designing import compute_total_cost
+from procdoe.planning.margins import measure_margins
 from procdoe.planning.poles import detect_pole
 from procdoe.planning.request import Request
 from procdoe.planning.result import Evidence, Result, Rivalry
+from procdoe.planning.standing import describe_shifts
 from procdoe.problem.study import Study
 
 OUT_OF_BUDGET = (
@@ -150,6 +152,8 @@ class RivalPlanner(BasePlanner):
             *self.notes,
             *model_set.notes(),
         ]
+        margins = measure_margins(study, model_set, design.points)
+        notes += describe_shifts(margins)
         if noise.unstated.any():
             notes.append(
                 "An output states no sigma, so 1 is assumed. The criterion and the runs needed "
@@ -166,7 +170,8 @@ class RivalPlanner(BasePlanner):
             robust=None,
             scenarios=(),
             fit=None,
-            evidence=dataclasses.replace(evidence, rivalry=rivalry),
+            limits=margins,
+            evidence=dataclasses.replace(evidence, rivalry=rivalry, caution=study.caution),
             **fields,
             **self.collect_run_fields(),
         )

@@ -42,7 +42,12 @@ _CODES = {
     "Maximum_WallTime_Exceeded": AT_LIMIT + 2,
 }
 # After these, IPOPT is run again with other settings.
-_BREAKDOWNS = ("Restoration_Failed", "Error_In_Step_Computation", "Infeasible_Problem_Detected")
+_BREAKDOWNS = (
+    "Restoration_Failed",
+    "Error_In_Step_Computation",
+    "Infeasible_Problem_Detected",
+    "Invalid_Number_Detected",
+)
 _WITHOUT_HESSIAN = {"hessian_approximation": "limited-memory"}
 # The options for polishing a solution. They keep IPOPT from pushing the start away from its bounds.
 _POLISHING = {"bound_push": 1e-10, "bound_frac": 1e-10, "mu_init": 1e-6, "max_iter": 30}
@@ -115,7 +120,9 @@ def solve_program(
 
     if answer.message in _BREAKDOWNS:
         # Exact Hessians can throw a poor start far off. Plain Newton steps often get through.
-        retries = [(options | _WITHOUT_HESSIAN, scales)]
+        # With spare degrees of freedom, so do steps that are short relative to each variable.
+        relative = unscaled._replace(variables=1 / (np.abs(start) + 1))
+        retries = [(options | _WITHOUT_HESSIAN, scales), (options, relative)]
         if (np.concatenate(stated) != 1).any():
             retries.insert(0, (options, unscaled if is_scaled else stated))
         for settings, factors in retries:
