@@ -19,6 +19,7 @@ from benchmarks import (
     reliability,
     scaling,
     speed,
+    wrong_guesses,
 )
 from benchmarks.timing import Figure
 
@@ -38,6 +39,7 @@ _TABLES: dict[str, tuple[Part, ...]] = {
     "scaling": (scaling.grid_memory, scaling.fitting, scaling.spectra, scaling.workers),
     "designs": (efficiency.refine, efficiency.frugal_methods),
     "plants": (plants.rig_speed, plants.plant_money, plants.plant_intervals),
+    "guesses": (wrong_guesses.wrong_guesses,),
     "rivals": (discrimination.campaigns,),
     "coverage": (coverage.noise_kinds, coverage.intervals, coverage.closed_loops),
     "reliability": (

@@ -116,8 +116,24 @@ def studies(earlier: Path, workloads: Path, names: Sequence[str] = ()) -> None:
     print(f"Geometric mean: {statistics.geometric_mean(ratios):.1f} ×")
 
 
+def campaigns(earlier: Path, workloads: Path) -> None:
+    from benchmarks.wrong_guesses import summarise_errors
+
+    script = str(Path(__file__).with_name("wrong_guesses.py"))
+    old, new = (_answer(source, workloads, script) for source in (earlier, _ROOT))
+    for name in new:
+        figures = [
+            "median {:.2%}, worst tenth {:.2%}, ".format(*summarise_errors(found[name]))
+            + f"{sum(item['broken'] for item in found[name])} runs beyond a limit"
+            for found in (old, new)
+        ]
+        print(f"{name}: {' to '.join(figures)}", flush=True)
+
+
 def main() -> None:
-    parts: dict[str, Any] = {part.__name__: part for part in (jacobians, studies, large_models)}
+    parts: dict[str, Any] = {
+        part.__name__: part for part in (jacobians, studies, large_models, campaigns)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
     parser.add_argument("--workloads", type=Path, default=_ROOT.parent / "shared" / "workloads.py")

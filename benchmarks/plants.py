@@ -23,7 +23,12 @@ def plant_intervals() -> Iterator[Figure]:
     truth = doe.optimize(problem).targets
     is_covered = []
     for seed in range(_CAMPAIGNS):
-        intervals = _run_campaign(problem, seed).intervals
+        try:
+            intervals = _run_campaign(problem, seed).intervals
+        except doe.ProcdoeError as error:
+            print(f"Campaign {seed} failed: {error}", flush=True)
+            is_covered.append([False] * len(truth))
+            continue
         ends = np.concatenate([intervals[name] for name in truth])
         values = [target.value for target in truth.values()]
         is_covered.append((ends[:, 0] <= values) & (values <= ends[:, 1]))

@@ -64,4 +64,4 @@ def _measure_shifts(
     if falls.max() <= slack:
         return {}
     names = get_names(model.parameters)
-    return {names[index]: float(falls[index]) for index in np.argsort(-falls)}
+    return {names[index]: float(falls[index]) for index in np.argsort(-falls) if falls[index]}

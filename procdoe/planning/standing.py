@@ -108,7 +108,7 @@ def describe_shifts(margins: Sequence[Margin]) -> list[str]:
     return [
         f"The limit of {item.bound:g} on {item.quantity} holds only if the values are right. A change "
         f"of {100 * CHANGE:g} % would move the prediction by up to "
-        + join_names([f"{shift:.3g} for {name}" for name, shift in item.shifts.items() if shift])
+        + join_names([f"{shift:.3g} for {name}" for name, shift in item.shifts.items()])
         + ". Give a prior or data, and the plan keeps a margin."
         for item in margins
         if item.shifts and not item.back_off

@@ -231,3 +231,21 @@ def test_a_likelihood_is_dropped_with_its_fit():
     doe.fit(make_line(), LINE)
     gc.collect()
     assert len(kept_likelihoods._KEPT) == before
+
+
+@pytest.mark.parametrize("floor", [1.9, 1.95, 1.98])
+def test_an_interval_ends_where_its_prediction_becomes_flat(floor):
+    fit = doe.fit(make_line(), LINE, noise="stated")
+    low, high = fit.confidence_intervals["b"]
+    found = doe.predict(make(lambda t, p: np.fmax(p["b"], floor), {"b": 2}), fit, [1])
+    np.testing.assert_allclose(found.intervals["y"][0], [max(low, floor), high], rtol=2e-3)
+
+
+@pytest.mark.parametrize("confidence", [0.9, 0.99, 0.999])
+def test_draws_reach_as_far_as_students_t(confidence, tmp_path):
+    model = make(lambda t, p: p["b"] * t, {"b": 2}, sigma=None)
+    doe.save(doe.fit(model, {"t": [1, 1, 1], "y": [1.9, 2, 2.1]}), tmp_path)
+    plant = make(lambda t, p: np.exp(3 * p["b"]), {"b": 2})
+    found = doe.predict(plant, doe.load_fit(tmp_path), [1], confidence=confidence)
+    ends = stats.t.interval(confidence, 2, 2, 0.1 / np.sqrt(3))
+    np.testing.assert_allclose(np.log(found.intervals["y"][0]) / 3, ends, rtol=0.02, atol=0.02)

@@ -184,3 +184,36 @@ def test_only_the_untouched_sheets_of_a_plan_are_superseded(tmp_path):
         sorted(path.stem for path in (tmp_path / "superseded").iterdir()) == ["saturation.runs"] * 2
     )
     assert (tmp_path / "decay.runs.xlsx").exists() and (tmp_path / "saturation.runs-2.csv").exists()
+
+
+def build_twins():
+    """Two rigs with the same columns. The second reads twice as much."""
+    doubled = build_decay(function=lambda x, p: {"y": 2 * decay(x, p)["y"]})
+    return [doe.Rig("lab", build_decay()), doe.Rig("pilot", doubled)]
+
+
+@pytest.mark.parametrize("name", ["results.xlsx", "lab book.xlsx", "pilot and lab.xlsx"])
+def test_a_sheets_title_wins_over_the_name_of_its_file(name, tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Measured in week 12"])
+    for title, factor in (("Lab", 1), ("pilot 2", 2)):
+        sheet = book.create_sheet(title)
+        for row in (["t", "y"], [0, 3 * factor], [1, 3 * factor / np.e]):
+            sheet.append(row)
+    book.create_sheet("empty")
+    book.save(tmp_path / name)
+    for data in (tmp_path, tmp_path / name, dict.fromkeys(["lab", "pilot"], tmp_path)):
+        fit = doe.fit(build_twins(), data)
+        assert fit.values == pytest.approx({"a": 3, "b": 1})
+        assert np.isfinite(fit.measured).sum() == 4
+
+
+def test_a_table_that_names_two_rigs_is_not_given_to_the_first(tmp_path):
+    (tmp_path / "lab and pilot.csv").write_text("t,y\n0,3\n1,1\n")
+    (tmp_path / "lab 1.csv").write_text("Rig,t,y\nlab,0,3\npilot,1,1\n")
+    (tmp_path / "lab 2.csv").write_text("Rig,t,y\npilot,0,6\npilot,1,2\n")
+    with pytest.raises(doe.InputError, match="fits several rigs"):
+        doe.fit(build_twins(), tmp_path / "lab and pilot.csv")
+    with pytest.raises(doe.InputError, match="holds runs of several rigs"):
+        doe.fit(build_twins(), tmp_path / "lab 1.csv")
+    assert doe.fit(build_twins(), tmp_path / "lab 2.csv").values["a"] == pytest.approx(3)

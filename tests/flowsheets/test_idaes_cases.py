@@ -91,3 +91,34 @@ def test_each_case_agrees_with_differences_and_can_be_designed(case, name):
         if "mole_frac" in variable:
             assert values.max() < 1 + 1e-6, variable
     assert (response.outputs[:, 0] > response.outputs[:, 1]).all(), "benzene must leave at the top"
+
+
+@needs_idaes
+def test_a_design_keeps_a_measured_vapour_present():
+    from idaes.models.unit_models import Flash
+
+    from flowsheets.idaes_cases.column import add_benzene_toluene
+    from flowsheets.idaes_cases.common import fix_feed, new_flowsheet
+
+    m = new_flowsheet()
+    m.fs.flash = flash = Flash(property_package=add_benzene_toluene(m.fs))
+    fix_feed(flash.inlet, flow=1, temperature=368, pressure=101325)
+    flash.heat_duty.fix(0)
+    flash.deltaP.fix(0)
+    flash.initialize()
+    state = flash.control_volume.properties_out[0]
+
+    def build(output):
+        temperature = (doe.Input("T", 340, 371, "K"), flash.inlet.temperature[0])
+        tau = m.fs.properties.tau["benzene", "toluene"]
+        return doe.PyomoModel(m, [temperature], [tau], [(doe.Output("y", 0.002), output)])
+
+    vapour = build(state.flow_mol_phase["Vap"])
+    for output in (
+        flash.vap_outlet.mole_frac_comp[0, "benzene"],
+        state.mole_frac_phase_comp["Vap", "toluene"],
+    ):
+        cold = doe.Problem(build(output), constraints=[doe.Constraint(lambda x: x["T"], upper=366)])
+        assert vapour.simulate(doe.optimize(cold, runs=2).design.points).min() > 0.019
+        with pytest.raises(doe.InfeasibleError):
+            doe.optimize(doe.Problem(build(output), candidates=[345, 355]))

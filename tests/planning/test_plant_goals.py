@@ -5,6 +5,7 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.optimize import minimize
 
 import procdoe as doe
@@ -208,3 +209,49 @@ def test_the_least_expected_loss_is_found(limit):
     )
     assert result.criterion_value == pytest.approx(least, rel=0.01)
     assert result.targets["expected loss"].after == result.criterion_value
+
+
+def build_line(sigma):
+    return doe.ExplicitModel(
+        lambda x, p: {"y": p["a"] + p["b"] * x["x"]},
+        [doe.Input("x", -1, 1)],
+        [doe.Parameter("a", 1), doe.Parameter("b", 2)],
+        [doe.Output("y", sigma=sigma)],
+    )
+
+
+def aim_at_the_middle(tolerance):
+    return doe.Predictions(build_line(None), at=[0], tolerances={"y": tolerance})
+
+
+def test_one_dear_run_may_be_enough():
+    problem = doe.Problem(build_line(0.02), aim_at_the_middle(0.05), cost=1000)
+    assert doe.optimize(problem, runs="enough").total_cost == 1000
+
+
+@pytest.mark.parametrize("price", [7, 0.5])
+def test_what_a_dear_run_leaves_goes_to_many_cheap_ones(price):
+    sigma = 0.3 * np.sqrt(7 / price)
+    rigs = [
+        doe.Rig("dear", build_line(0.02), cost=1000),
+        doe.Rig("cheap", build_line(sigma), cost=price),
+    ]
+    result = doe.optimize(doe.Problem(rigs, aim_at_the_middle(0.03)), total_cost=1700)
+    information = 0.02**-2 + 700 / price / sigma**2
+    assert result.targets["y"].after == pytest.approx(1.96 / np.sqrt(information), rel=1e-3)
+
+
+def test_enough_allows_for_an_estimated_sigma():
+    data = {"x": [-1, -1, 1, 1], "y": [-1.1, -0.9, 3.05, 2.9]}
+    problem = doe.Problem(build_line(None), aim_at_the_middle(0.11))
+    result = doe.optimize(problem, data=data, runs="enough")
+    counts = np.arange(5, 20)
+    widths = stats.t.ppf(0.975, counts - 2) * result.fit.estimated_sigmas["y"] / np.sqrt(counts)
+    assert 4 + result.design.runs.sum() == counts[widths <= 0.11][0]
+    assert result.targets["y"].after == pytest.approx(widths[widths <= 0.11][0], rel=1e-3)
+
+
+def test_a_scored_plan_is_told_of_a_cap_that_it_breaks():
+    rigs = [doe.Rig("few", build_line(0.02), most_runs=2), doe.Rig("many", build_line(0.3))]
+    score = doe.evaluate(rigs, {"few": {"x": [-1, -1, 1]}, "many": {"x": [1]}})
+    assert any("3 runs on few" in note for note in score.notes)
