@@ -106,7 +106,7 @@ def _plan(
 ) -> Result:
     """Plan under the default noise and with margins. Plan again if the runs lie at a singularity."""
     started = time.perf_counter()
-    assumed = assume_noise(study)
+    assumed = assume_noise(study, request.asks_for_runs)
     earlier = None if estimator is None else estimator.compute_information_root
 
     def build_planner(posed: Study) -> Planner:

@@ -128,7 +128,7 @@ def diagnose(
 ) -> Diagnosis:
     """Check the model at `count` points. By default, a black box gets far fewer than other models."""
     model = study.model.without_effects()  # Their spreads may still be unknown.
-    assumed = assume_noise(dataclasses.replace(study, model=model, rival_models=()))
+    assumed = assume_noise(dataclasses.replace(study, model=model, rival_models=()), False)
     study = assumed.study
     model = study.model
     backend = model.backend

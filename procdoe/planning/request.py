@@ -66,6 +66,11 @@ class Request:
         """What may be spent on whole runs: their number or their cost. None for a weighted design."""
         return None if isinstance(self.runs, str) else self.runs or self.total_cost
 
+    @property
+    def asks_for_runs(self) -> bool:
+        """Whether the design is of whole runs, and not only of weights."""
+        return not (self.runs is None and self.total_cost is None)
+
     def require_suitable_for(self, study: Study, has_data: bool) -> None:
         """Refuse a request that makes no sense for `study`, before any work is done."""
         if self.total_cost is not None and study.cost is None:
@@ -73,7 +78,7 @@ class Request:
                 "A total cost needs the cost of an experiment: Problem(model, cost=...), or Rig(name, "
                 "model, cost=...)."
             )
-        is_weighted = self.runs is None and self.total_cost is None
+        is_weighted = not self.asks_for_runs
         is_capped = len(study.caps) == len(study.space.parts)
         if is_capped and isinstance(self.runs, int) and self.runs > sum(study.caps.values()):
             raise InputError(

@@ -134,7 +134,7 @@ def score_plan(study: Study, plan: Design, request: Request) -> Score:
     # The optimum gets the same effort, but need not be made of whole runs.
     if plan.runs is None:
         study = dataclasses.replace(study, caps={})
-    assumed = assume_noise(study)
+    assumed = assume_noise(study, plan.runs is not None)
     plausible = PlausibleValues(study.model.parameters, study.prior_root)
     study = add_sigma_points(assumed.study, plausible)
     planner = Planner(study, request, efforts.sum(), hints=points[study.space.contains(points)])

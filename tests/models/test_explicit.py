@@ -81,7 +81,7 @@ def test_proportional_noise_moves_the_design_to_the_ends():
         lambda x, p: {"y": p["a"] * ca.exp(-p["k"] * x["t"])},
         [doe.Input("t", 1, 7)],
         [doe.Parameter("a", 3), doe.Parameter("k", 1)],
-        [doe.Output("y", sigma=1e-12, relative_sigma=0.1)],
+        [doe.Output("y", relative_sigma=0.1)],
     )
     result = doe.optimize(model)
     np.testing.assert_allclose(result.design.points.ravel(), [1, 7])

@@ -294,6 +294,12 @@ def test_outputs_in_one_unit_share_a_sigma_and_one_output_keeps_none():
 
 @pytest.mark.parametrize(("limit", "floor"), [(None, 0.05 * 0.01 * 2), (0.03, 0.01)])
 def test_proportional_noise_has_a_floor(limit, floor):
-    result = doe.optimize(build_decay(relative_sigma=0.05, detection_limit=limit))
+    result = doe.optimize(build_decay(relative_sigma=0.05, detection_limit=limit), runs=4)
     assert result.outputs[0].sigma == pytest.approx(floor, rel=0.01)
     assert any("floor" in note for note in result.notes)
+
+
+def test_weights_get_a_floor_only_for_a_quantity_that_vanishes():
+    model = build_decay(relative_sigma=0.05)
+    assert doe.optimize(model).design.points.max() == 10
+    assert doe.optimize(model.with_values({"b": 3})).design.points.max() < 2

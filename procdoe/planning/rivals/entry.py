@@ -53,7 +53,7 @@ def design_against_rivals(
     if is_sequence:
         require_few_runs(int(request.runs or 0))
     if not observations:
-        study, notes = _add_defaults(study, None)
+        study, notes = _add_defaults(study, request.asks_for_runs, None)
         planner = TDesign(study, request, study.prior_root, {})
         with planner.runner:
             planner.notes += notes
@@ -68,7 +68,7 @@ def design_against_rivals(
     with ModelSelection(cases, fitting, request.workers, request.journal) as selection:
         own_name = study.rival_models[0].name
         study = _adopt_estimates(study, selection)
-        study, assumptions = _add_defaults(study, selection.fitted.get(own_name))
+        study, assumptions = _add_defaults(study, True, selection.fitted.get(own_name))
         roots = {name: selection.compute_information_root(name) for name in selection.fitted}
         known = roots.get(own_name, study.prior_root)
         discrimination: RunSequence | TDesign
@@ -97,7 +97,7 @@ def score_against_rivals(study: Study, plan: Design, request: Request) -> Score:
     if study.criterion.name == "discriminate":
         raise InputError("A plan can be scored by the criterion T, but not by 'discriminate'.")
     points, runs, efforts = unpack_plan(dataclasses.replace(study, has_prior=False), plan)
-    study, notes = _add_defaults(study, None)
+    study, notes = _add_defaults(study, plan.runs is not None, None)
     planner = TDesign(study, request, study.prior_root, {})
     planner.notes += notes
     with planner.runner:
@@ -110,9 +110,11 @@ def score_against_rivals(study: Study, plan: Design, request: Request) -> Score:
     return assemble_score(plan, optimum, efficiency, value or None, log10_det, covariance, broken)
 
 
-def _add_defaults(study: Study, estimator: Estimator | None) -> tuple[Study, list[str]]:
+def _add_defaults(
+    study: Study, has_runs: bool, estimator: Estimator | None
+) -> tuple[Study, list[str]]:
     """Return `study` with the default noise and with margins to its limits, and the notes on that."""
-    assumed = assume_noise(study)
+    assumed = assume_noise(study, has_runs)
     plausible = PlausibleValues(study.model.parameters, study.prior_root, estimator)
     return add_sigma_points(assumed.study, plausible), assumed.notes
 
