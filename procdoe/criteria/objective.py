@@ -18,6 +18,7 @@ whitened coordinates, in which a typical design has M near the identity. Sensiti
 shape (scenarios, n, outputs, p) throughout.
 """
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -98,6 +99,20 @@ class Objective:
             1.0,
             self.probabilities.repeat(count) / count,
             np.zeros(len(columns) * count),
+        )
+
+    def with_floor(self, involved: Array, share: float) -> "Objective":
+        """Return the objective of order 1 that also asks a little of the parameters in a mask.
+
+        Each direction among them counts with this `share` of the quantities' weight. A design then has
+        no nearly singular direction in which the quantities have a part.
+        """
+        basis = np.linalg.qr(self.whitening[:, involved].mT)[0]
+        basis = basis.repeat(len(self.targets) // len(self.whitening), axis=0)
+        parts = basis.mT @ self.targets
+        floor = share * (parts**2).sum(axis=(1, 2))[:, None, None] * np.eye(basis.shape[2])
+        return dataclasses.replace(
+            self, targets=basis @ np.linalg.cholesky(parts @ parts.mT + floor)
         )
 
     def information(self, whitened: Array, weights: Array) -> Array:

@@ -3,7 +3,8 @@
 With a root R of the information, the error of the estimates is δ = R⁻¹ u for a standard normal u. A
 nonlinear model's likelihood has curved valleys, which θ + δ would leave. So the values for u are those
 whose predictions of the data change as the linearised ones do (Bates and Watts's parameter-effects
-curvature is then removed). A direction that nothing determines gets a default spread.
+curvature is then removed). A parameter that the data leave open is moved by a default spread, and the
+others are fitted again.
 """
 
 from collections.abc import Sequence
@@ -43,6 +44,8 @@ class PlausibleValues:
     ) -> None:
         self._space = ParameterSpace(parameters)
         self._prior_root = prior_root
+        # An estimate may be next to 0, so sizes are also those of the values that the fit began with.
+        self._scales = (self._space if estimator is None else estimator.space).scales
         self._estimator = estimator
         self.minima = [self._space.start, *rivals]
         self.is_known = estimator is not None or bool(len(prior_root))
@@ -62,7 +65,7 @@ class PlausibleValues:
             sizes = np.where(space.start, np.abs(space.start), space.scales)
             return self._step(space.start, SPREAD * (2 * unit - 1) * sizes)
         normal = ndtri(unit.clip(1e-3, 1 - 1e-3))
-        return np.vstack([self._move(centre, normal) for centre in self.minima])
+        return np.vstack([self._move(centre, normal, OPEN_SPREAD) for centre in self.minima])
 
     def find_sigma_points(self, probability: float) -> list[SigmaPoints]:
         """Return the sigma points around each minimum. An estimated noise widens them, as Student's t."""
@@ -74,35 +77,70 @@ class PlausibleValues:
             )
         size = len(self._space.start)
         normal = reach * np.vstack([-np.eye(size), np.eye(size)])
-        return [
-            SigmaPoints(probability, centre, self._move(centre, normal).reshape(2, size, size))
+        stars = [
+            SigmaPoints(probability, centre, self._move(centre, normal, 0).reshape(2, size, size))
             for centre in self.minima
         ]
+        no_axes = np.zeros((2, 0, size))
+        return stars + [SigmaPoints(probability, row, no_axes) for row in self._explore_open(reach)]
 
-    def _move(self, centre: Array, normal: Array) -> Array:
-        """Return the values around `centre` for standard normal errors (n, parameters)."""
+    def _explore_open(self, reach: float) -> Array:
+        """Return values (any, parameters) that fit the data, with each open parameter moved in turn.
+
+        It moves by `reach` default spreads, from its estimate and from the value that the fit began with.
+        """
+        estimator = self._estimator
+        size = len(self._space.start)
+        if estimator is None:
+            return np.zeros((0, size))
+        best = estimator.checked
+        theta = best.point.theta
+        errors = np.linalg.norm(best.directions, axis=1)
+        is_open = ~best.svd.determines(np.eye(size)) | (errors > _LARGEST_ERROR * np.abs(theta))
+        axes = np.eye(size, dtype=bool)[is_open & estimator.predictor.is_used]
+        if not len(axes):
+            return np.zeros((0, size))
+        factors = (1 + reach * OPEN_SPREAD) ** np.array([[-1], [1]])
+        ends = np.vstack([factors * theta, factors * estimator.space.start])
+        ends = ends.clip(self._space.lower, self._space.upper)
+        starts = np.vstack([theta, *(np.where(axes, end, theta) for end in ends)])
+        is_held = np.vstack([np.ones(size, dtype=bool), *[axes] * len(ends)])
+        descents = Descents.start(best.likelihood, estimator.space, starts, is_held)
+        descents.descend(2 * _STEPS, 0, _CLOSE)
+        return descents.thetas[descents.squares <= descents.squares[0] + reach**2]
+
+    def _move(self, centre: Array, normal: Array, open_spread: float) -> Array:
+        """Return the values around `centre` for standard normal errors (n, parameters).
+
+        A direction that nothing determines has the relative standard deviation `open_spread`.
+        """
         estimator = self._estimator
         size = len(centre)
         roots = [self._prior_root, np.zeros((size, size))]
         if estimator is not None:
             roots.append(estimator.compute_information_root(centre))
-        sizes = self._space.compute_sizes(centre)
+        sizes = np.maximum(np.abs(centre), self._scales)
         _, strengths, axes = np.linalg.svd(np.vstack(roots) * sizes, full_matrices=False)
         is_open = strengths < 1 / _LARGEST_ERROR
-        strengths[is_open] = 1 / OPEN_SPREAD
-        changes = (normal / strengths) @ axes * sizes
-        if estimator is None or estimator.predictor.runner.is_expensive:
+        spreads = np.where(is_open, open_spread, 1 / strengths.clip(1 / _LARGEST_ERROR))
+        changes = (normal * spreads) @ axes * sizes
+        # Only limits are worth further evaluations of an expensive model.
+        if estimator is None or (estimator.predictor.runner.is_expensive and open_spread):
             return self._step(centre, changes)
         held = np.vstack([self._prior_root, axes[is_open] / sizes / OPEN_SPREAD])
         table = estimator.predictor.predict(centre[None])
         return np.array([self._follow_valley(centre, change, held, table) for change in changes])
 
-    def _step(self, centre: Array, changes: Array) -> Array:
-        """Return `centre` after these changes, on a log scale for `log` parameters, within the bounds."""
+    def _step(self, centre: Array, changes: Array, are_ratios: Array | bool = False) -> Array:
+        """Return `centre` after these changes, within the bounds.
+
+        They are taken on a log scale for `log` parameters, and for those in the mask `are_ratios`.
+        """
         space = self._space
-        exponents = changes / np.where(space.is_log, centre, np.inf)
+        is_log = space.is_log | are_ratios
+        exponents = changes / np.where(is_log, centre, np.inf)
         curved = centre * np.exp(exponents.clip(-_LONGEST_LOG_STEP, _LONGEST_LOG_STEP))
-        return np.where(space.is_log, curved, centre + changes).clip(space.lower, space.upper)
+        return np.where(is_log, curved, centre + changes).clip(space.lower, space.upper)
 
     def _follow_valley(self, centre: Array, change: Array, held: Array, table: Array) -> Array:
         """Return the values whose predictions are those of `table`, moved linearly by `change`.
@@ -124,9 +162,16 @@ class PlausibleValues:
             )
             return np.hstack([(system / deviations).swapaxes(0, 1), pulls])
 
-        descents = Descents.start(
-            linearise, self._space, np.array([self._step(centre, change), centre])
-        )
+        # The descent starts from the best guess: all changes straight, or the largest ones as ratios.
+        space = self._space
+        straight = np.where(space.is_log & (change < 0), centre, centre + change)
+        shares = np.abs(change) / np.where(centre, np.abs(centre), np.inf)
+        curved = [
+            self._step(centre, change, (shares > least) & (centre != 0))
+            for least in (shares.max(), shares.max() / 3)
+        ]
+        starts = np.array([*curved, straight.clip(space.lower, space.upper), centre])
+        descents = Descents.start(linearise, space, starts)
         descents = descents[[int(descents.squares.argmin())]]
         descents.descend(_STEPS, _CLOSE, _CLOSE)
         return np.asarray(descents.thetas[0])

@@ -10,9 +10,13 @@ with the norms and the sum over the errors. Both are exact for a linear model, a
 second is right to second order for a function of one combination of the errors, such as an Arrhenius
 term. The first keeps a prediction that saturates on the safe side.
 
-Over ranges of the parameters, each slack is simulated in the corner towards which it falls.
+A limit counts as broken where the model has no valid solution at the parameters' sigma points.
+
+Over ranges of the parameters, the slacks are simulated in all corners. Of too many, those are taken
+towards which a slack falls, together with their neighbours.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 
@@ -32,6 +36,7 @@ from procdoe.problem.study import Study
 
 # A slack that is so many times as large as its linearised fall over the ranges needs no corner.
 _FAR = 100
+_MOST_RANGES = 6  # For which all corners are simulated.
 
 
 def compute_slack_blocks(
@@ -54,6 +59,12 @@ def compute_slack_blocks(
     return blocks
 
 
+def find_valid(model: ModelSpec, response: Response) -> Array:
+    """Return a mask (n,) of the points at which the model is solved within the bounds of its states."""
+    bounds = response.slacks[:, response.slacks.shape[1] - len(model.backend.bound_families) :]
+    return np.asarray(response.solved & (bounds >= 0).all(axis=1))
+
+
 def list_sides(limits: Sequence[Constraint]) -> list[tuple[Constraint, float, int]]:
     """Return each side of the `limits`: its constraint, its bound, and 1 for an upper one or else −1."""
     sides = [(item, *side) for item in limits for side in ((item.lower, -1), (item.upper, 1))]
@@ -63,7 +74,7 @@ def list_sides(limits: Sequence[Constraint]) -> list[tuple[Constraint, float, in
 def list_probabilities(study: Study) -> list[float]:
     """Return the distinct probabilities above 0.5 of a study's limits and its model's own inequalities."""
     probabilities = {item.probability for item in study.limits}
-    if study.models[0].backend.has_inequalities:
+    if study.models[0].backend.inequality_names:
         probabilities.add(DEFAULT_PROBABILITY)
     return sorted(probabilities - {0.5})
 
@@ -96,13 +107,15 @@ class BackOff:
     def simulations(self) -> int:
         """About how many simulations one point takes. With 0, no slack is backed off."""
         effects = self._model.effect_count
-        count = sum(1 + 2 * (star.ends.shape[1] + effects) for star in self._stars[:1])
-        return count + (0 if self._corners is None else 2 + 2 * self._corners.shape[1])
+        count = sum(1 + 2 * (star.ends.shape[1] + effects) for star in self._stars)
+        if self._corners is None:
+            return count
+        return count + 2 ** min(int((self._corners[1] > self._corners[0]).sum()), _MOST_RANGES)
 
     def compute_slacks(self, points: Array, widths: Sequence[int]) -> Array:
         """Return the slacks (n, any) of all blocks, which have these `widths`.
 
-        The bounds of states only say where the model is valid, so they are left as infinity.
+        Those of the bounds of states are left as infinity. NaN means that a limit cannot be kept.
         """
         sides = [side[0].probability for side in list_sides(self._limits)]
         probabilities = np.repeat([DEFAULT_PROBABILITY, *sides], widths)
@@ -127,9 +140,10 @@ class BackOff:
             tables.append(
                 self._simulate(shifted, np.tile(theta, (len(points), 1)), width, simulate)
             )
-        falls = (tables[0] - np.array(tables[1:])).reshape(-1, 2, len(points), width)
-        # Where the model fails on one side, the other side stands for both.
-        falls = np.where(np.isnan(falls), -falls[:, ::-1], falls)
+        falls = (tables[0] - np.array(tables))[1:].reshape(len(tables) // 2, 2, len(points), width)
+        # An input's error may lead out of the model's range. Then the other side stands for both.
+        effects = falls[star.ends.shape[1] :]
+        effects[:] = np.where(np.isnan(effects), -effects[:, ::-1], effects)
         by_worst = np.linalg.norm(falls.max(axis=1).clip(0), axis=0)
         slopes = (falls[:, 0] - falls[:, 1]) / 2
         by_expansion = np.linalg.norm(slopes, axis=0) + falls.mean(axis=1).sum(axis=0)
@@ -157,23 +171,34 @@ class BackOff:
                     yield points, theta.clip(*get_bounds(model.parameters)), model
 
     def _compute_in_corners(self, points: Array, ends: Array, columns: Array) -> Array:
-        """Return the slacks (n, any) in the worst corners for the mask `columns`, and else infinity."""
+        """Return the least slacks (n, any) in the corners for the mask `columns`, and else infinity."""
         middle = get_values(self._model.parameters).clip(*ends)
         varied = np.flatnonzero(ends[1] > ends[0])
-        axes = np.eye(len(middle), dtype=bool)[varied]
-        thetas = np.vstack([np.where(axes, end, middle) for end in ends])
-        low, high = np.split(self._simulate_each(points, thetas, len(columns)), 2)
-        is_near = np.fmin(low, high).min(axis=0) < _FAR * np.abs(high - low).sum(axis=0)
-        rows, near = np.nonzero(is_near & columns)
-        slacks = np.full(is_near.shape, np.inf)
-        if len(rows):
-            cases, _ = group_rows(np.column_stack([rows, (high < low)[:, rows, near].T]))
+        if len(varied) > _MOST_RANGES:
+            cases = self._pick_corners(points, ends, middle, columns)
+        else:
+            sides = [(0, 1)] * len(varied)
+            cases = np.array(list(itertools.product(range(len(points)), *sides)))
+        slacks = np.full((len(points), len(columns)), np.inf)
+        if len(cases):
             owners = cases[:, 0].astype(int)
             corners = np.tile(middle, (len(cases), 1))
             corners[:, varied] = np.where(cases[:, 1:], ends[1, varied], ends[0, varied])
             found = self._simulate(points[owners], corners, len(columns), self._runner.simulate)
-            np.fmin.at(slacks, owners, np.where(columns, found, np.inf))
+            with np.errstate(invalid="ignore"):
+                np.minimum.at(slacks, owners, np.where(columns, found, np.inf))
         return slacks
+
+    def _pick_corners(self, points: Array, ends: Array, middle: Array, columns: Array) -> Array:
+        """Return rows of a point's number and a corner, which has 1 for each upper end of a range."""
+        axes = np.eye(len(middle), dtype=bool)[ends[1] > ends[0]]
+        thetas = np.vstack([np.where(axes, end, middle) for end in ends])
+        low, high = np.split(self._simulate_each(points, thetas, len(columns)), 2)
+        is_far = np.minimum(low, high).min(axis=0) >= _FAR * np.abs(high - low).sum(axis=0)
+        rows, near = np.nonzero(~is_far & columns)
+        picked = np.column_stack([rows, ~(high >= low)[:, rows, near].T])
+        flips = np.diag(np.arange(1 + len(axes)) > 0)
+        return group_rows(np.concatenate(picked[:, None] ^ flips))[0] if len(rows) else picked
 
     def _simulate_each(self, points: Array, thetas: Array, width: int) -> Array:
         """Return the slacks (thetas, n, width) at all points, for each row of `thetas`."""
@@ -185,11 +210,11 @@ class BackOff:
     def _simulate(
         self, points: Array, thetas: Array, width: int, simulate: Callable[[Array, Array], Response]
     ) -> Array:
-        """Return the slacks (n, width), with NaN where the model fails."""
+        """Return the slacks (n, width), with NaN where the model has no valid solution."""
         response = simulate(points, thetas)
         if not response.solved.any():
             return np.full((len(points), width), np.nan)
         slacks = np.hstack(compute_slack_blocks(self._model, self._limits, response))
         # A backend that compares models puts the rivals' slacks first. Those stay as they are.
         slacks = np.pad(slacks, [(0, 0), (width - slacks.shape[1], 0)], constant_values=1e100)
-        return np.where(response.solved[:, None], slacks, np.nan)
+        return np.where(find_valid(self._model, response)[:, None], slacks, np.nan)

@@ -23,7 +23,7 @@ from procdoe.core.aliases import Array
 from procdoe.core.errors import InputError
 from procdoe.core.space import DesignSpace
 from procdoe.core.variables import get_bounds, get_names, get_scales
-from procdoe.evaluation.back_off import BackOff, compute_slack_blocks
+from procdoe.evaluation.back_off import BackOff, compute_slack_blocks, find_valid
 from procdoe.evaluation.pool import Pool, compress_rows
 from procdoe.evaluation.run_noise import RunNoise
 from procdoe.evaluation.runner import Runner
@@ -135,7 +135,7 @@ class Evaluator:
     def work(self) -> float:
         """The instructions for one point in all scenarios, with the handling of its numbers."""
         numbers = _PER_INPUT * self.space.dimension + _PER_SENSITIVITY * math.prod(self.shape[1:])
-        runs = len(self.thetas) + 2 * self.shape[2] * self._avoids_singularities
+        runs = len(self.thetas) * (1 + 2 * self.shape[2] * self._avoids_singularities)
         runs += self._back_off.simulations * self.is_limited // 2  # Those need no derivatives.
         return runs * (self._backend.work + numbers + _PER_POINT)
 
@@ -426,16 +426,18 @@ class Evaluator:
         def measure(points: Array, thetas: Array) -> Array:
             response = self._backend.compute_response(points, thetas)
             found = self.noise.whiten(points, response) * self.scales
-            return np.where(response.solved[:, None, None], found, np.nan)
+            return np.where(find_valid(self._model, response)[:, None, None], found, np.nan)
 
-        rows = np.flatnonzero(sample.usable)
         is_near = np.zeros(len(sample.points), dtype=bool)
-        if len(rows):
+        count = 1 if self.limits_only_first else len(self.thetas)
+        for theta, table in zip(self.thetas[:count], sample.sensitivities, strict=False):
+            rows = np.flatnonzero(sample.usable & ~is_near)
+            if not len(rows):
+                break
             points = sample.points[rows]
-            theta = self.thetas[0]
             steps = SMALL_CHANGE * np.diag(np.where(theta, np.abs(theta), get_scales(parameters)))
             changed = (theta + np.vstack([steps, -steps])).clip(*get_bounds(parameters))
-            own = sample.sensitivities[0, rows] * np.sqrt(self.costs(points))[:, None, None]
+            own = table[rows] * np.sqrt(self.costs(points))[:, None, None]
             is_near[rows] = find_singular_neighbours(measure, points, theta, own, changed)
         return is_near
 

@@ -149,7 +149,7 @@ class Backend(ABC):
     precision = 1e-10
     accuracy = 0.0  # The relative error that the Jacobians may have.
     output_noise = 1e-15  # The relative error that the outputs of `simulate_precisely` may have.
-    has_inequalities = False  # Whether the model has limits of its own, beside bounds of states.
+    inequality_names: Sequence[str] = ()  # Of the first slacks, which are the model's own limits.
     # The last slacks may belong to bounds of states. This holds the number of each one's family.
     bound_families: Array = np.zeros(0, dtype=int)
 

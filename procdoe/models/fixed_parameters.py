@@ -15,7 +15,7 @@ _FORWARDED = (
     "precision",
     "accuracy",
     "output_noise",
-    "has_inequalities",
+    "inequality_names",
     "bound_families",
     "source_files",
     "would_fail_again",

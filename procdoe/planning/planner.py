@@ -54,6 +54,7 @@ _MOST_HINTS = 200  # Points of the scenarios' own optima that a method tries fir
 # The tolerance of an optimum that is only reported. Its value errs by far less than its bound's gap.
 _REFERENCE_TOLERANCE = 5e-3
 _REFERENCE_SPARE = 2000  # The spare points of its search.
+_REGULARITY = 1e-6  # The weight of every parameter of the targets, in a protected plan.
 _THINNING = 3  # One of so many explored points takes part in a protected plan.
 _ROUNDING_SHARE = 1 / 5  # The most of a budget that is kept for the rounded settings.
 _ONLY_LISTED = "the ranges were not searched: the worst case is for the listed scenarios."
@@ -251,6 +252,9 @@ class Planner(BasePlanner):
             )
             self._protection = None
             return super()._plan_runs(task, iterate, is_interrupted)
+        if self.study.criterion.order == 1:
+            involved = np.asarray(robust.targets.any(axis=(0, 2)))
+            robust.objective = robust.objective.with_floor(involved, _REGULARITY)
         weighted = Iterate.of(pool, robust.solve_weights(pool, _REFERENCE_TOLERANCE))
         may_move = self._moves_points and not is_limited
         exact, runs = find_exact_design(

@@ -25,7 +25,7 @@ from procdoe.problem.study import Study
 _FAILED = "The fit to the earlier data FAILED, so this design is for {} and may mislead."
 _ASSUMED = (
     "The readings are too few to estimate a sigma, so it is taken as "
-    f"{100 * SHARE_OF_SPREAD:g} % of the largest. State `sigma` if you know it."
+    f"{100 * SHARE_OF_SPREAD:g} % of their range. State `sigma` if you know it."
 )
 _NEAR_ZERO = 0.01  # Below this share of its scale, a value's distances are no longer ratios.
 
@@ -74,9 +74,9 @@ def refit_study(
     if fit.undetermined and estimator.has_strayed():
         # Where the data set only a limit, the design is for the value nearest to the model's own.
         for item in model.parameters:
-            end = float(np.clip(item.value, *fit.confidence_intervals[item.name]))
-            if item.name in fit.undetermined and end != item.value:
-                limits[item.name] = end
+            interval = fit.confidence_intervals[item.name]
+            if item.name in fit.undetermined and interval != (item.lower, item.upper):
+                limits[item.name] = float(np.clip(item.value, *interval))
         if not limits:
             failure = _FAILED.format("the model's own values")
             study = dataclasses.replace(study, model=model)
@@ -88,7 +88,7 @@ def refit_study(
     failure = "" if fit.converged else _FAILED.format("its last values")
     notes = [failure, *fit.notes] if failure else list(fit.notes)
     for name, end in limits.items():
-        notes.append(f"The data only set a limit on {name}, so this design is for that: {end:.4g}.")
+        notes.append(f"The data only set a limit on {name}, so this design is for {end:.4g}.")
     if fit.lack_of_fit is not None and fit.lack_of_fit.p_value < LACK_OF_FIT_LEVEL:
         notes.append("The model does not explain the earlier data, so this design may mislead.")
     if typical := [
@@ -113,14 +113,15 @@ def refit_study(
 
 
 def _assume_sigmas(observations: Observations) -> Observations:
-    """Give each reading without a sigma one that is a share of its quantity's size."""
+    """Give each reading without a sigma one that is a share of its quantity's range."""
     data = observations.data
     layout = observations.layout
     annotations = data.annotations.copy()
     noise = Noise(layout.outputs, observations.covariance)
     for column in np.flatnonzero(noise.unstated).tolist():
         alike = data.measured[:, np.equal(layout.signals, layout.signals[column])]
-        size = np.nanmax(np.abs(alike), initial=0) or 1
+        present = alike[np.isfinite(alike)]
+        size = (np.ptp(present) or np.abs(present).max() or 1) if len(present) else 1
         own = annotations["sigma"][:, column]
         own[np.isnan(own)] = SHARE_OF_SPREAD * size
     return dataclasses.replace(

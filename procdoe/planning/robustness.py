@@ -33,6 +33,9 @@ _SHARE_OF_EVALUATIONS = 0.1
 _MOST_POINTS = 400
 _TOLERANCE = 0.02  # Of the draws' own optima.
 _SERVES_RIVALS = 0.9  # The worst tenth with which a plan serves all minima of a fit.
+# Whitened information below the first is near that trace. Its share in the variance may be the second.
+_WEAK = 1e-6
+_NEGLIGIBLE = 1e-9
 _WHOLE_CRITERIA = ("D", "A", "E")  # These ask for every parameter, and so are never singular.
 
 
@@ -96,7 +99,8 @@ def assess_and_protect(
         if not len(assessment.protection.thetas):
             return outcome, None
         robustness = summarise_efficiencies(assessment.rate(plan), plausible.description)
-        if may_protect and robustness.worst_tenth < (_SERVES_RIVALS if has_rivals else POOR):
+        is_poor = robustness.worst_tenth < (_SERVES_RIVALS if has_rivals else POOR)
+        if may_protect and (is_poor or _leans_on_ridge(planner.task, plan)):
             classical = plan.value - outcome.iterate.value
             outcome = planner.protect(assessment.protection)
             plan, _ = planner.round_to_runs(outcome)
@@ -106,6 +110,16 @@ def assess_and_protect(
     if robustness.worst_tenth < POOR:
         planner.notes.append(_name_remedy(plausible, is_aimed and runs is None))
     return outcome, robustness
+
+
+def _leans_on_ridge(task: Task, plan: Iterate) -> bool:
+    """Return whether the plan's value rests on the trace of information that keeps criteria computable."""
+    objective = task.objective
+    information = objective.information(objective.whiten(plan.support.sensitivities), plan.weights)
+    eigenvalues, vectors = np.linalg.eigh(information)
+    variances = (vectors.mT @ objective.targets) ** 2 / eigenvalues.clip(1e-300)[:, :, None]
+    is_weak = eigenvalues < _WEAK
+    return bool((variances[is_weak].sum() > _NEGLIGIBLE * variances.sum()).any())
 
 
 def summarise_efficiencies(

@@ -16,7 +16,8 @@ class Margin:
     Attributes
     ----------
     quantity, unit : str
-        The output or the state that is limited. A state's unit is empty.
+        The output or the state that is limited. A state's unit is empty. For a model's own
+        inequality, it is the slack, which must be at least 0.
     bound : float
         The limit.
     is_upper : bool
@@ -28,8 +29,8 @@ class Margin:
     back_off : float
         The part of the margin that the uncertainty, or the corners of ranges, call for.
     shifts : mapping of str to float
-        Without data or a prior: how far a change of 10 % in each parameter could move the prediction
-        towards the limit, the largest first. It is empty if no such change would break the limit.
+        For the parameters that no data or prior cover: how far a change of 10 % in each could move
+        the prediction towards the limit, the largest first. It is empty if none would break the limit.
 
     Examples
     --------
@@ -111,7 +112,7 @@ def describe_shifts(margins: Sequence[Margin]) -> list[str]:
         + join_names([f"{shift:.3g} for {name}" for name, shift in item.shifts.items()])
         + ". Give a prior or data, and the plan keeps a margin."
         for item in margins
-        if item.shifts and not item.back_off
+        if item.shifts
     ]
 
 

@@ -3,6 +3,7 @@
 The recycle plant's reference figures come from a separate implementation in NumPy.
 """
 
+import dataclasses
 import itertools
 
 import numpy as np
@@ -139,7 +140,7 @@ def test_the_idaes_plant_agrees_with_an_integration_and_with_differences(two_rig
 @needs_idaes
 def test_the_plan_for_the_idaes_plant_meets_its_tolerances_by_differences(two_rigs):
     problem = two_rigs.build_problem()
-    result = doe.optimize(problem, total_cost=2800)
+    result = doe.optimize(dataclasses.replace(problem, scenarios=[{}]), total_cost=2800)
     information = np.zeros((3, 3))
     for rig, columns in zip(problem.model, ([0, 1], [2]), strict=True):
         design = result.designs[rig.name]

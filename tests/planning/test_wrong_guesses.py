@@ -303,3 +303,113 @@ def test_weights_get_a_floor_only_for_a_quantity_that_vanishes():
     model = build_decay(relative_sigma=0.05)
     assert doe.optimize(model).design.points.max() == 10
     assert doe.optimize(model.with_values({"b": 3})).design.points.max() < 2
+
+
+def arrhenius(is_centred=True, kind=doe.ExplicitModel, **energy):
+    exp = ca.exp if kind is doe.ExplicitModel else np.exp
+    return kind(
+        lambda x, p: {"y": p["k"] * exp(-p["E"] * (1 / x["T"] - is_centred / 350))},
+        [doe.Input("T", 320, 400)],
+        [
+            doe.Parameter("k", 5 if is_centred else 5 * np.exp(20)),
+            doe.Parameter("E", 7000, **energy),
+        ],
+        [doe.Output("y", sigma=0.3)],
+    )
+
+
+@pytest.mark.parametrize("energy", [{"lower": 0}, {"log": True}])
+def test_an_estimate_on_its_bound_leaves_a_margin(energy):
+    data = {"T": [320, 320, 325, 325], "y": [1.0, 0.9, 0.6, 0.7]}
+    result = doe.optimize(below(arrhenius(**energy), 20), data=data, runs=2)
+    assert result.parameters[1].value < 1
+    assert arrhenius().simulate(result.design.points).max() < 20
+
+
+@pytest.mark.parametrize("is_centred", [True, False])
+def test_an_open_parameter_moves_along_the_valley_that_fits(is_centred):
+    result = doe.optimize(
+        below(arrhenius(is_centred), 20), data={"T": [350] * 2, "y": [5] * 2}, runs=2
+    )
+    energy = 7000 * (1 + 0.3 * Z)
+    assert 5 * np.exp(-energy * (1 / result.design.points.max() - 1 / 350)) == pytest.approx(
+        20, rel=0.02
+    )
+
+
+def test_a_black_box_gets_the_margin_of_its_equations():
+    data = {"T": np.repeat([325, 335, 345], 2), "y": [1.3, 0.9, 1.8, 2.3, 3.5, 4.0]}
+    highest = [
+        doe.optimize(
+            below(model, 20), data=data, runs=2, candidates=np.arange(320, 401.0, 2)
+        ).design.points.max()
+        for model in (arrhenius(), arrhenius(False), arrhenius(False, doe.BlackBoxModel))
+    ]
+    assert np.ptp(highest) <= 2
+
+
+def test_a_limit_is_broken_where_the_solution_ends():
+    model = doe.ImplicitModel(
+        lambda z, x, p: [p["mu"] * z["S"] / (0.2 + z["S"]) - x["D"], z["X"] - (5 - z["S"])],
+        [doe.Input("D", 0.05, 0.6)],
+        [doe.Parameter("mu", 0.5)],
+        [doe.Output("X", 0.1)],
+        unknowns=[doe.Unknown("S", 1, 0, 5), doe.Unknown("X", 4, 0, 5)],
+    )
+    problem = doe.Problem(model, constraints=[doe.Constraint("X", lower=1)], prior={"mu": 0.05})
+    highest = doe.optimize(problem, runs=2).design.points.max()
+    assert highest == pytest.approx((0.5 - Z * 0.05) * 4 / 4.2, rel=2e-3)
+
+
+@pytest.mark.parametrize("count", [2, 8])
+def test_a_corner_counts_though_the_slopes_point_elsewhere(count):
+    names = [f"p{index}" for index in range(count)]
+
+    def function(
+        x, p
+    ):  # At the present values, y falls with p0. At the top of p1's range, it rises.
+        return {
+            "y": x["x"] * (sum(p[name] for name in names[1:]) + 20 * p["p0"] * (p["p1"] - 1.01))
+        }
+
+    model = doe.ExplicitModel(
+        function,
+        [doe.Input("x", 0, 10)],
+        [doe.Parameter(name, 1) for name in names],
+        [doe.Output("y", 1)],
+    )
+    scenarios = doe.Scenarios.from_ranges(model, 0.2, count=1)
+    problem = below(model, 10, scenarios=scenarios, prior=dict.fromkeys(names, 1e-4))
+    worst = 1.2 * (count - 1) + 20 * 1.2 * 0.19
+    assert doe.optimize(problem, runs=1).design.points.item() == pytest.approx(10 / worst, rel=0.01)
+
+
+def test_data_that_only_limit_one_parameter_still_update_the_other():
+    result = doe.optimize(
+        build_decay(sigma=0.01), data={"t": [0, 0, 90, 90], "y": [0.7, 0.72, 0, -0.01]}, runs=2
+    )
+    assert [item.value for item in result.parameters] == pytest.approx([0.71, 0.5])
+    assert not any("FAILED" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("at", [[355.37, 20.11], [340, 30]])
+def test_runs_next_to_the_plants_own_setting_give_what_their_bound_says(at):
+    goal = doe.Predictions(reactor(), at=[at], tolerances={"X": 0.01})
+    result = doe.optimize(doe.Problem(reactor(), goal), runs=4)
+    # Four replicates at that setting would give half a sigma.
+    efficiency = (1.96 * 0.005 / result.targets["X"].after) ** 2
+    assert efficiency >= max(0.6, result.efficiency_bound / 1.3)
+    assert result.criterion_value == pytest.approx(
+        (result.targets["X"].after / 0.0196) ** 2, rel=0.01
+    )
+
+
+def test_runs_keep_clear_of_a_threshold_in_every_scenario():
+    model = doe.ExplicitModel(
+        lambda x, p: {"y": ca.fmin(p["k"] * x["x"], 10)},
+        [doe.Input("x", 0, 10)],
+        [doe.Parameter("k", 2)],
+        [doe.Output("y", 0.1)],
+    )
+    result = doe.optimize(doe.Problem(model, scenarios=[{"k": 2}, {"k": 2.2}]), runs=3)
+    assert 4.4 < result.design.points.max() < 10 / 2.2 / 1.02

@@ -42,6 +42,10 @@ _REGION_POINTS = (4096, 65_536)
 _FEW_REGION_POINTS = 64
 # A direction that is weaker than this share of the strongest is lost, however exact the derivatives.
 _ROUNDING = 1e-14
+_MARGINS = (
+    "The limits keep a margin for the parameters' uncertainty, within which the model must be solvable. "
+    "Narrow that by data, a prior or the parameters' bounds, or lower the limits' `probability`. "
+)
 _MAX_WHITENING_POINTS = 2000  # So many of the points behind one whitening take part in the next.
 
 
@@ -122,10 +126,11 @@ class Task:
         if not len(pool):
             if runner.failures >= runner.evaluations:
                 runner.give_up()
+            margins = _MARGINS if self.study.caution.sigma_points else ""
             raise InfeasibleError(
                 f"None of the {runner.evaluations:,} experiments tried meets the limits on the "
                 "model's predictions: the feasible region is empty, or too small to find. Relax a "
-                "limit, or widen the inputs' bounds. " + " ".join(runner.notes())
+                f"limit, or widen the inputs' bounds. {margins}" + " ".join(runner.notes())
             )
         model = self.study.model
         evaluator = self.evaluator

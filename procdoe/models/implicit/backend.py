@@ -85,6 +85,7 @@ class ImplicitEquations:
     # Bounds that limit the design rather than the solver. If there are any, it may follow a branch
     # beyond `lower` and `upper`, and a negative slack then rules that point out.
     soft_bounds: Sequence[SoftBound] = ()
+    inequality_names: Sequence[str] = ()  # Of the slacks that come before those of the bounds.
 
 
 class ImplicitBackend(TransientCacheMixin, Backend):
@@ -109,7 +110,7 @@ class ImplicitBackend(TransientCacheMixin, Backend):
         self._soft_bounds = equations.soft_bounds
         self._bounds = SoftBounds(equations.soft_bounds, self._names)
         self.bound_families = self._bounds.families
-        self.has_inequalities = equations.slacks.numel() > len(self.bound_families)
+        self.inequality_names = equations.inequality_names
         self._references = references
         self._limit_derivatives: dict[tuple[int | str, ...], LimitDerivatives] = {}
         self._input_count = equations.x.numel()
@@ -174,6 +175,7 @@ class ImplicitBackend(TransientCacheMixin, Backend):
                 newton.upper,
                 self._equation_names,
                 self._soft_bounds,
+                self.inequality_names,
             )
             backend = ImplicitBackend(equations, self._references)
             backend.review = self.review

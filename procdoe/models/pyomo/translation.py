@@ -117,6 +117,7 @@ def translate_block(
         np.array(upper),
         [name for name, _ in residuals],
         unknowns.soft_bounds,
+        [name for name, slack in slacks if not slack.is_constant()],
     )
     ramps = [locate(item) for shares in inputs if isinstance(shares, Ramp) for item, _ in shares]
     snapshot = take_snapshot(block, translator, outputs, ramps)

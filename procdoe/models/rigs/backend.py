@@ -47,7 +47,9 @@ class JointBackend(Backend):
             _choose_placeholder(rig, name) for rig in rigs for name in get_names(rig.model.outputs)
         ]
         self.is_black_box = any(backend.is_black_box for backend in self._backends)
-        self.has_inequalities = any(backend.has_inequalities for backend in self._backends)
+        self.inequality_names = [
+            rig.qualify(name) for rig in rigs for name in rig.model.backend.inequality_names
+        ]
         self.precision = max((backend.precision for backend in self._backends), default=0)
         self.accuracy = max((backend.accuracy for backend in self._backends), default=0)
         # For each bound of a state: its rig's number, and its index in that rig.
