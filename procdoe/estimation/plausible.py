@@ -7,6 +7,7 @@ curvature is then removed). A parameter that the data leave open is moved by a d
 others are fitted again.
 """
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,6 +25,7 @@ from procdoe.problem.caution import SigmaPoints
 SPREAD = 0.2  # Without data or a prior, each value may be off by up to this share.
 OPEN_SPREAD = 0.3  # The relative standard deviation in a direction that nothing determines.
 _LARGEST_ERROR = 100  # A direction with a larger relative standard error counts as such.
+_LEAST_SHARE = 1e-3  # A `log` parameter below this share of its first value has run to 0.
 _STEPS = 30
 _CLOSE = 0.01  # In squared standard deviations: predictions that miss by less are close enough.
 _LONGEST_LOG_STEP = 10
@@ -171,7 +173,10 @@ class PlausibleValues:
             for least in (shares.max(), shares.max() / 3)
         ]
         starts = np.array([*curved, straight.clip(space.lower, space.upper), centre])
-        descents = Descents.start(linearise, space, starts)
+        # On its log scale, a parameter that has run to 0 would not come back.
+        plain = copy.copy(self._estimator.space)
+        plain.is_log = space.is_log & (centre > _LEAST_SHARE * plain.start)
+        descents = Descents.start(linearise, plain, starts)
         descents = descents[[int(descents.squares.argmin())]]
         descents.descend(_STEPS, _CLOSE, _CLOSE)
         return np.asarray(descents.thetas[0])

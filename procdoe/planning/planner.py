@@ -55,6 +55,7 @@ _MOST_HINTS = 200  # Points of the scenarios' own optima that a method tries fir
 _REFERENCE_TOLERANCE = 5e-3
 _REFERENCE_SPARE = 2000  # The spare points of its search.
 _REGULARITY = 1e-6  # The weight of every parameter of the targets, in a protected plan.
+_DRAW_SPARE = 4096  # For the region of the I criterion, if the model is fast.
 _THINNING = 3  # One of so many explored points takes part in a protected plan.
 _ROUNDING_SHARE = 1 / 5  # The most of a budget that is kept for the rounded settings.
 _ONLY_LISTED = "the ranges were not searched: the worst case is for the listed scenarios."
@@ -196,7 +197,8 @@ class Planner(BasePlanner):
         study = dataclasses.replace(self._posed, limits=(), caution=Caution())
         evaluator = Evaluator(study, runner, theta[None], per_cost=self.request.runs is None)
         task = self._pose_task(theta[None], evaluator)
-        task.effort = dataclasses.replace(task.effort, spare=0)
+        spare = _DRAW_SPARE if task.effort.spare >= 4 * _DRAW_SPARE else 0
+        task.effort = dataclasses.replace(task.effort, spare=spare)
         return task
 
     def to_criterion_value(self, value: float) -> float:

@@ -50,8 +50,9 @@ class Assessment:
                 task = planner.pose_draw(theta, runner)
                 pool = task.evaluator.pool(points)
                 task.set_up_objective(pool)
-                optima.append(task.solve_weights(pool, _TOLERANCE).value)
-                self._tasks.append(task)
+                if task.targets.any():
+                    optima.append(task.solve_weights(pool, _TOLERANCE).value)
+                    self._tasks.append(task)
         self.protection = Protection(
             np.array([task.evaluator.thetas[0] for task in self._tasks]), np.array(optima), points
         )

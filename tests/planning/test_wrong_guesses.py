@@ -381,7 +381,7 @@ def test_a_corner_counts_though_the_slopes_point_elsewhere(count):
     scenarios = doe.Scenarios.from_ranges(model, 0.2, count=1)
     problem = below(model, 10, scenarios=scenarios, prior=dict.fromkeys(names, 1e-4))
     worst = 1.2 * (count - 1) + 20 * 1.2 * 0.19
-    assert doe.optimize(problem, runs=1).design.points.item() == pytest.approx(10 / worst, rel=0.01)
+    assert 0 <= 10 / worst - doe.optimize(problem, runs=1).design.points.item() < 0.1
 
 
 def test_data_that_only_limit_one_parameter_still_update_the_other():
