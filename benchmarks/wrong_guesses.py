@@ -115,8 +115,10 @@ def run_campaign(process: Process, seed: int) -> dict[str, Any]:
             new = np.repeat(result.design.points, result.design.runs, axis=0)
             values = truth.simulate(new)[:, 0]
             if data and process.limit:
-                counts["at_limit"] += int(_find_runs_at_limit(process, result, new).sum())
-                counts["broken"] += int((values > process.limit).sum())
+                is_broken = values > process.limit
+                is_at_limit = is_broken | _find_runs_at_limit(process, result, new)
+                counts["at_limit"] += int(is_at_limit.sum())
+                counts["broken"] += int(is_broken.sum())
             points = np.vstack([points, new])
             readings = np.append(readings, rng.normal(values, process.sigma))
             data = dict(zip(process.ranges, points.T, strict=True)) | {"y": readings}
@@ -138,8 +140,8 @@ def _find_runs_at_limit(process: Process, result: doe.Result, points: Any) -> An
 
 def run_campaigns() -> dict[str, list[dict[str, Any]]]:
     return {
-        name: [run_campaign(process, seed) for seed in range(_CAMPAIGNS)]
-        for name, process in PROCESSES.items()
+        name: [run_campaign(process, _CAMPAIGNS * number + seed) for seed in range(_CAMPAIGNS)]
+        for number, (name, process) in enumerate(PROCESSES.items())
     }
 
 

@@ -103,7 +103,7 @@ class PlausibleValues:
         if not len(axes):
             return np.zeros((0, size))
         factors = (1 + reach * OPEN_SPREAD) ** np.array([[-1], [1]])
-        ends = np.vstack([factors * theta, factors * estimator.space.start])
+        ends = np.unique(np.vstack([factors * theta, factors * estimator.space.start]), axis=0)
         ends = ends.clip(self._space.lower, self._space.upper)
         starts = np.vstack([theta, *(np.where(axes, end, theta) for end in ends)])
         is_held = np.vstack([np.ones(size, dtype=bool), *[axes] * len(ends)])

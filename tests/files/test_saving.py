@@ -39,7 +39,11 @@ def fit_lots():
 
 
 def plan_for_a_plant():
-    rigs = build_rigs({"model": build_decay(sigma=0.1, cost=2)}, {"most_runs": 3})
+    first = {
+        "model": build_decay(sigma=0.1, cost=2),
+        "constraints": [doe.Constraint("y", upper=1.2)],
+    }
+    rigs = build_rigs(first, {"most_runs": 3})
     goal = doe.Predictions(build_decay(), at=[1, 4], tolerances={"y": 0.1})
     data = {
         "decay": {"t": [0, 2, 2], "y": [2.1, 0.7, 0.8]},
@@ -137,6 +141,7 @@ def test_a_plan_for_rigs_and_a_plant_comes_back_usable(tmp_path):
     doe.save(saved := plan_for_a_plant(), tmp_path)
     assert_equal(saved, doe.load_result(tmp_path))
     stored = doe.load_result(FIXTURES / "result-3-rigs.json")
+    assert stored.limits[0].back_off > 0 and stored.evidence.caution.sigma_points
     assert list(stored.designs) == ["decay", "saturation"]
     errors = doe.predict(build_decay(), stored, at=[1, 4]).standard_errors["y"]
     widths = [target.after for target in stored.targets.values()]
