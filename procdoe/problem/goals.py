@@ -126,7 +126,7 @@ class ExpectedLoss:
     """The goal of losing little by running a plant at the optimum for estimated parameters.
 
     The loss is in the objective's unit. It includes the back-off with which each active limit on a
-    prediction holds with a probability of 95 %.
+    prediction holds with its `probability`.
 
     Parameters
     ----------

@@ -255,3 +255,19 @@ def test_a_scored_plan_is_told_of_a_cap_that_it_breaks():
     rigs = [doe.Rig("few", build_line(0.02), most_runs=2), doe.Rig("many", build_line(0.3))]
     score = doe.evaluate(rigs, {"few": {"x": [-1, -1, 1]}, "many": {"x": [1]}})
     assert any("3 runs on few" in note for note in score.notes)
+
+
+@pytest.mark.parametrize("probability", [0.8, 0.999])
+def test_the_back_off_of_a_plant_follows_the_limits_probability(probability):
+    # The profit is x, and b x ≤ 1 holds it at 1/2. An error of b moves that limit by a quarter of it.
+    plant = doe.ExplicitModel(
+        lambda x, p: {"profit": x["x"], "load": p["b"] * x["x"]},
+        [doe.Input("x", 0, 4)],
+        [doe.Parameter("b", 2)],
+        [doe.Output("profit"), doe.Output("load")],
+    )
+    limit = doe.Constraint("load", upper=1, probability=probability)
+    goal = doe.ExpectedLoss(doe.OperatingOptimum(plant, maximize="profit", constraints=[limit]))
+    result = doe.optimize(doe.Problem(build_line(0.02), goal), runs=4)
+    expected = stats.norm.ppf(probability) * 0.01 / 4
+    assert result.targets["expected loss"].after == pytest.approx(expected, rel=1e-3)

@@ -30,7 +30,6 @@ _ON_LIMIT = 1e-6
 _NEGLIGIBLE = 1e-10  # A multiplier or a curvature, relative to the largest, that counts as 0.
 # An optimum is regular if doubling the differences' step changes its curvature by less than this.
 _CURVATURE_ERROR = 0.3
-_BACK_OFF = float(ndtri(0.95))  # In standard deviations of a limited prediction.
 
 
 class NoOptimumError(ModelError):
@@ -161,11 +160,13 @@ class KktPoint:
         moves = self._solve(np.zeros((len(self.sizes), count)), np.eye(count))
         curvatures = np.diag(moves.T @ self._hessian @ moves).clip(0)
         is_uncertain = by_slacks.any(axis=1)
+        probabilities = self.plant.list_probabilities(self.point, self.theta)
+        reaches = ndtri(probabilities[self.active][is_uncertain])
         is_free = np.ones(self._root.shape[1])
         return LossTerms(
             np.vstack([self._root.T @ by_lagrangian, by_slacks[is_uncertain]]),
-            np.append(is_free, (1 + _BACK_OFF**2) * curvatures[is_uncertain]) / 2,
-            np.append(0 * is_free, _BACK_OFF * self._multipliers[self.active][is_uncertain]),
+            np.append(is_free, (1 + reaches**2) * curvatures[is_uncertain]) / 2,
+            np.append(0 * is_free, reaches * self._multipliers[self.active][is_uncertain]),
         )
 
     def describe(self) -> str:

@@ -21,9 +21,11 @@ import numpy as np
 
 from procdoe.core.aliases import Array
 from procdoe.core.blas import restore_user_threads
+from procdoe.core.constraints import DEFAULT_PROBABILITY
 from procdoe.core.space import DesignSpace
 from procdoe.core.transform import Transform
 from procdoe.core.variables import describe_point, get_bounds, get_names, get_scales
+from procdoe.evaluation.back_off import list_sides
 from procdoe.evaluation.runner import Runner
 from procdoe.models.backend import Response, broadcast_theta
 from procdoe.models.spec import ModelSpec
@@ -95,6 +97,23 @@ class Plant:
         offsets = 0 if are_derivatives else self._offsets
         signed = (quantities[self._columns].T - offsets) * self._signs
         return np.concatenate([signed.T, quantities[self._first_state :]])
+
+    def list_probabilities(self, point: Array, theta: Array) -> Array:
+        """Return for each slack the probability with which it should hold."""
+        response = self._simulate(point[None], theta)
+        outputs = get_names(self.model.outputs)
+        on_outputs = []
+        on_states = []
+        predicted = [item for item in self.optimum.constraints if isinstance(item.quantity, str)]
+        for limit, _, _ in list_sides(predicted):
+            if limit.quantity in outputs:
+                on_outputs.append(limit.probability)
+            else:
+                low, _ = self._backend.state_range(str(limit.quantity), response.solver_state)
+                on_states += [limit.probability] * low.shape[1]
+        before = [DEFAULT_PROBABILITY] * (self.first_limit - 1)
+        own = [DEFAULT_PROBABILITY] * response.slacks.shape[1]
+        return np.array([*before, *on_outputs, *own, *on_states])
 
     def compute_sizes(self, points: Array) -> Array:
         """Return the lengths (..., sliding inputs) over which the plant may change much.
