@@ -447,6 +447,17 @@ def get_values(parameters: Iterable[Parameter]) -> Array:
     return np.array([parameter.value for parameter in parameters])
 
 
+def compute_magnitudes(theta: Array, parameters: Sequence[Parameter]) -> Array:
+    """Return the size of each value in `theta`, or its parameter's scale where it is 0."""
+    return np.where(theta != 0, np.abs(theta), get_scales(parameters))
+
+
+def vary_one_at_a_time(theta: Array, parameters: Sequence[Parameter], share: float) -> Array:
+    """Return `theta` (2, parameters, parameters) with each value raised, and then lowered, by a `share`."""
+    steps = share * np.diag(compute_magnitudes(theta, parameters))
+    return np.asarray((theta + np.array([steps, -steps])).clip(*get_bounds(parameters)))
+
+
 def get_free_mask(parameters: Iterable[Parameter]) -> Array:
     """Return a mask of the parameters that are not fixed."""
     return np.array([not item.fixed for item in parameters])

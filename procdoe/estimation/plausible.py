@@ -50,12 +50,13 @@ class PlausibleValues:
         self._scales = (self._space if estimator is None else estimator.space).scales
         self._estimator = estimator
         self.minima = [self._space.start, *rivals]
-        self.is_known = estimator is not None or bool(len(prior_root))
+        self.has_fit = estimator is not None
+        self.is_known = self.has_fit or bool(len(prior_root))
 
     @property
     def description(self) -> str:
         """The words for these values, as in "the efficiency under …"."""
-        if self._estimator is not None:
+        if self.has_fit:
             return "the fit's uncertainty"
         return "the prior" if self.is_known else f"errors of up to {100 * SPREAD:g} % in the values"
 
@@ -79,12 +80,14 @@ class PlausibleValues:
             )
         size = len(self._space.start)
         normal = reach * np.vstack([-np.eye(size), np.eye(size)])
-        stars = [
+        around_minima = [
             SigmaPoints(probability, centre, self._move(centre, normal, 0).reshape(2, size, size))
             for centre in self.minima
         ]
         no_axes = np.zeros((2, 0, size))
-        return stars + [SigmaPoints(probability, row, no_axes) for row in self._explore_open(reach)]
+        return around_minima + [
+            SigmaPoints(probability, row, no_axes) for row in self._explore_open(reach)
+        ]
 
     def _explore_open(self, reach: float) -> Array:
         """Return values (any, parameters) that fit the data, with each open parameter moved in turn.

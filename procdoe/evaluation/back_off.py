@@ -86,10 +86,10 @@ class BackOff:
         self._model = study.models[0]
         self._limits = study.limits
         self._runner = runner
-        self._stars = study.caution.sigma_points
-        if self._model.effect_count and not self._stars:
+        self._sigma_points = study.caution.sigma_points
+        if self._model.effect_count and not self._sigma_points:
             centres = tabulate_scenarios(study.scenarios, self._model.parameters)
-            self._stars = tuple(
+            self._sigma_points = tuple(
                 SigmaPoints(probability, centre, np.zeros((2, 0, len(centre))))
                 for centre in centres
                 for probability in list_probabilities(study)
@@ -107,7 +107,7 @@ class BackOff:
     def simulations(self) -> int:
         """About how many simulations one point takes. With 0, no slack is backed off."""
         effects = self._model.effect_count
-        count = sum(1 + 2 * (star.ends.shape[1] + effects) for star in self._stars)
+        count = sum(1 + 2 * (sigmas.ends.shape[1] + effects) for sigmas in self._sigma_points)
         if self._corners is None:
             return count
         return count + 2 ** min(int((self._corners[1] > self._corners[0]).sum()), _MOST_RANGES)
@@ -121,28 +121,28 @@ class BackOff:
         probabilities = np.repeat([DEFAULT_PROBABILITY, *sides], widths)
         probabilities[widths[0] - len(self._model.backend.bound_families) : widths[0]] = 0
         slacks = np.full((len(points), len(probabilities)), np.inf)
-        for star in self._stars:
-            columns = probabilities == star.probability
+        for sigmas in self._sigma_points:
+            columns = probabilities == sigmas.probability
             if columns.any():
-                found = self._compute_quantiles(points, star, len(columns))
+                found = self._compute_quantiles(points, sigmas, len(columns))
                 slacks[:, columns] = np.minimum(slacks, found)[:, columns]
         if self._corners is not None and probabilities.any():
             found = self._compute_in_corners(points, self._corners, probabilities > 0)
             slacks = np.minimum(slacks, found)
         return slacks
 
-    def _compute_quantiles(self, points: Array, star: SigmaPoints, width: int) -> Array:
-        """Return the slacks (n, width) that are kept with the probability of `star`."""
-        thetas = np.vstack([star.centre, *star.ends.swapaxes(0, 1)])
+    def _compute_quantiles(self, points: Array, sigmas: SigmaPoints, width: int) -> Array:
+        """Return the slacks (n, width) that are kept with the probability of `sigmas`."""
+        thetas = np.vstack([sigmas.centre, *sigmas.ends.swapaxes(0, 1)])
         tables = [*self._simulate_each(points, thetas, width)]
-        for shifted, theta, model in self._list_effects(points, star):
+        for shifted, theta, model in self._list_effects(points, sigmas):
             simulate = self._runner.simulate if model is self._model else model.backend.simulate
             tables.append(
                 self._simulate(shifted, np.tile(theta, (len(points), 1)), width, simulate)
             )
         falls = (tables[0] - np.array(tables))[1:].reshape(len(tables) // 2, 2, len(points), width)
         # An input's error may lead out of the model's range. Then the other side stands for both.
-        effects = falls[star.ends.shape[1] :]
+        effects = falls[sigmas.ends.shape[1] :]
         effects[:] = np.where(np.isnan(effects), -effects[:, ::-1], effects)
         by_worst = np.linalg.norm(falls.max(axis=1).clip(0), axis=0)
         slopes = (falls[:, 0] - falls[:, 1]) / 2
@@ -150,24 +150,24 @@ class BackOff:
         return np.asarray(tables[0] - np.maximum(by_worst, by_expansion))
 
     def _list_effects(
-        self, points: Array, star: SigmaPoints
+        self, points: Array, sigmas: SigmaPoints
     ) -> Iterator[tuple[Array, Array, ModelSpec]]:
         """Yield the points, the values and the model on both sides of each declared random effect."""
         model = self._model
-        reaches = ndtri(star.probability) * np.array([-1, 1])
+        reaches = ndtri(sigmas.probability) * np.array([-1, 1])
         for axis, item in zip(np.eye(len(model.inputs)), model.inputs, strict=True):
             if item.sigma and item.levels is None:
                 for reach in reaches:
-                    yield points + reach * item.sigma * axis, star.centre, model
+                    yield points + reach * item.sigma * axis, sigmas.centre, model
         names = get_names(model.parameters)
         for parameter in model.declared:
             spread = math.hypot(*(value or 0 for value in parameter.between.values()))
             for step in reaches * spread if spread else ():
                 if parameter.fixed:
                     value = np.clip(parameter.value + step, parameter.lower, parameter.upper)
-                    yield points, star.centre, model.with_values({parameter.name: value})
+                    yield points, sigmas.centre, model.with_values({parameter.name: value})
                 else:
-                    theta = star.centre + step * np.equal(names, parameter.name)
+                    theta = sigmas.centre + step * np.equal(names, parameter.name)
                     yield points, theta.clip(*get_bounds(model.parameters)), model
 
     def _compute_in_corners(self, points: Array, ends: Array, columns: Array) -> Array:

@@ -22,7 +22,7 @@ import psutil
 from procdoe.core.aliases import Array
 from procdoe.core.errors import InputError
 from procdoe.core.space import DesignSpace
-from procdoe.core.variables import get_bounds, get_names, get_scales
+from procdoe.core.variables import get_names, get_scales, vary_one_at_a_time
 from procdoe.evaluation.back_off import BackOff, compute_slack_blocks, find_valid
 from procdoe.evaluation.pool import Pool, compress_rows
 from procdoe.evaluation.run_noise import RunNoise
@@ -435,8 +435,7 @@ class Evaluator:
             if not len(rows):
                 break
             points = sample.points[rows]
-            steps = SMALL_CHANGE * np.diag(np.where(theta, np.abs(theta), get_scales(parameters)))
-            changed = (theta + np.vstack([steps, -steps])).clip(*get_bounds(parameters))
+            changed = np.concatenate(vary_one_at_a_time(theta, parameters, SMALL_CHANGE))
             own = table[rows] * np.sqrt(self.costs(points))[:, None, None]
             is_near[rows] = find_singular_neighbours(measure, points, theta, own, changed)
         return is_near

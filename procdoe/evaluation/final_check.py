@@ -19,7 +19,7 @@ from procdoe.core.blas import restore_user_threads
 from procdoe.core.constraints import Constraint
 from procdoe.core.errors import ModelError
 from procdoe.core.space import group_rows
-from procdoe.core.variables import describe_point, get_scales
+from procdoe.core.variables import compute_magnitudes, describe_point
 from procdoe.evaluation.archive import StaleJournal
 from procdoe.evaluation.discretisation import check_discretisation
 from procdoe.evaluation.runner import Runner
@@ -268,7 +268,7 @@ def _check_jacobians(
         return np.where(np.isnan(response.outputs[group]), 0, found).ravel()
 
     # Errors are judged as scaled sensitivities.
-    sizes = np.where(thetas != 0, np.abs(thetas), get_scales(model.parameters))
+    sizes = compute_magnitudes(thetas, model.parameters)
     sigmas = model.noise.deviations(response.outputs)
     scaling = np.nan_to_num(sizes[:, None] / sigmas[:, :, None], posinf=0)
     jacobians = np.nan_to_num(response.jacobians)

@@ -143,14 +143,17 @@ def _plan(
 def add_sigma_points(study: Study, plausible: PlausibleValues) -> Study:
     """Return `study` with the sigma points by which its limits allow for what is known to be uncertain."""
     probabilities = list_probabilities(study) if plausible.is_known else []
-    stars = [star for level in probabilities for star in plausible.find_sigma_points(level)]
-    return dataclasses.replace(study, caution=Caution(tuple(stars)))
+    found = [item for level in probabilities for item in plausible.find_sigma_points(level)]
+    return dataclasses.replace(study, caution=Caution(tuple(found)))
 
 
 def _lies_at_singularity(planner: Planner, outcome: Outcome) -> bool:
     """Return whether whole runs were asked for, and they or their weights lie next to a singularity."""
-    is_limited = planner.runner.is_expensive or planner.request.budget is not None
-    if planner.request.effort is None or is_limited or outcome.status == "interrupted":
+    if (
+        planner.request.effort is None
+        or planner.saves_evaluations
+        or outcome.status == "interrupted"
+    ):
         return False
     designs = [outcome.iterate, planner.round_to_runs(outcome)[0]]
     points = drop_repeated_rows(np.vstack([design.support.points for design in designs]))
@@ -273,12 +276,7 @@ def _describe_outcome(planner: Planner, outcome: Outcome, *, is_checked: bool) -
         fit=None,
         worth=worth,
         limits=margins,
-        evidence=dataclasses.replace(
-            evidence,
-            root=precision.root,
-            reach=planner.compute_critical_value(precision.runs),
-            caution=study.caution,
-        ),
+        evidence=evidence,
         **forecast_targets(planner, weighted, precision),
         **planner.collect_run_fields(),
     )

@@ -6,7 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from procdoe.core.aliases import Array
-from procdoe.core.variables import describe_point, get_bounds, get_names, get_scales, get_values
+from procdoe.core.variables import (
+    describe_point,
+    get_names,
+    get_values,
+    vary_one_at_a_time,
+)
 from procdoe.evaluation.back_off import BackOff, compute_slack_blocks, list_sides
 from procdoe.evaluation.runner import Runner
 from procdoe.planning.standing import CHANGE, Margin
@@ -76,12 +81,11 @@ def _measure_shifts(
     """
     model = study.model
     theta = get_values(model.parameters)
-    varied = np.vstack([theta, *(row for star in study.caution.sigma_points for row in star.ends)])
+    varied = np.vstack([theta, *(row for item in study.caution.sigma_points for row in item.ends)])
     chosen = np.flatnonzero(np.isclose(varied, theta, rtol=1e-9, atol=0).all(axis=0))
     if not len(chosen):
         return {}
-    steps = CHANGE * np.diag(np.where(theta, np.abs(theta), get_scales(model.parameters)))[chosen]
-    thetas = (theta + np.vstack([steps, -steps])).clip(*get_bounds(model.parameters))
+    thetas = np.concatenate(vary_one_at_a_time(theta, model.parameters, CHANGE)[:, chosen])
     response = runner.simulate(np.tile(point, (len(thetas), 1)), thetas)
     if not response.solved.any():
         return {}

@@ -135,6 +135,11 @@ class Planner(BasePlanner):
         """Each scenario's scaled R, with the shape (scenarios, any, parameters)."""
         return self.task.prior_roots * math.sqrt(self._effort)
 
+    @property
+    def saves_evaluations(self) -> bool:
+        """Whether the model is expensive, or the user has set a budget."""
+        return self.runner.is_expensive or self.request.budget is not None
+
     def compute_critical_value(self, runs: float) -> float:
         """Return that of a 95 % interval after more `runs`. Each adds a degree of freedom to a sigma."""
         if self.critical_value < CRITICAL_VALUE * (1 + 1e-6):
@@ -158,7 +163,7 @@ class Planner(BasePlanner):
         try:
             self._prepare_method(thetas)
             self._limit_evaluations()
-            if has_ranges and not (self.runner.is_expensive or self.request.budget):
+            if has_ranges and not self.saves_evaluations:
                 self._search_ranges(thetas)
             else:
                 self._find_design(thetas)
@@ -238,12 +243,10 @@ class Planner(BasePlanner):
         draws, optima, points = self._protection
         robust = self._pose_task(np.vstack([task.evaluator.thetas, draws]))
         robust.evaluator.limits_only_first = True
-        if (
-            self.study.criterion.order
-        ):  # A mean of variances then counts each draw by its efficiency.
+        if self.study.criterion.order:
+            # A mean of variances then counts each draw by its efficiency.
             robust.probabilities = softmax(np.append(iterate.value, optima))
-        is_limited = self.runner.is_expensive or self.request.budget is not None
-        if not is_limited:
+        if not self.saves_evaluations:
             points = np.vstack([points, select_points(iterate).points[::_THINNING]])
         pool = robust.evaluator.pool(points)
         try:
@@ -258,7 +261,7 @@ class Planner(BasePlanner):
             involved = np.asarray(robust.targets.any(axis=(0, 2)))
             robust.objective = robust.objective.with_floor(involved, _REGULARITY)
         weighted = Iterate.of(pool, robust.solve_weights(pool, _REFERENCE_TOLERANCE))
-        may_move = self._moves_points and not is_limited
+        may_move = self._moves_points and not self.saves_evaluations
         exact, runs = find_exact_design(
             robust, weighted, self._effort, may_move, self._rounds_settings
         )
@@ -331,9 +334,7 @@ class Planner(BasePlanner):
         """Give `surrogate` a default budget, and decide whether the scenarios' optima may be estimated."""
         is_listed = self.study.candidates is not None or self.study.space.has_levels.any()
         self.runner.is_exploring = self.method.is_expensive and not is_listed
-        self._optima.may_estimate = self.method.moves_points and not (
-            self.runner.is_expensive or self.request.budget
-        )
+        self._optima.may_estimate = self.method.moves_points and not self.saves_evaluations
         evaluator = self._build_evaluator(self.evaluator.thetas)
         count = len(evaluator.thetas)
         searches = SCENARIO_ROUNDS * count if self.study.scenarios else 1

@@ -79,7 +79,7 @@ def assess_and_protect(
     may_protect = runs is not None and (is_aimed or has_rivals)
     if study.scenarios or (runs is not None and not runs.any()):
         return outcome, None
-    is_expensive = planner.runner.is_expensive or planner.request.budget is not None
+    is_expensive = planner.saves_evaluations
     if is_expensive and not may_protect:
         return outcome, None
 
@@ -154,7 +154,7 @@ def _choose_points(planner: Planner, plan: Iterate, weighted: Iterate, count: in
 def _name_remedy(plausible: PlausibleValues, needs_runs: bool) -> str:
     """Return the note for a plan that is not robust."""
     remedy = f"Problem(scenarios=Scenarios.from_ranges(model, {SPREAD:g})), or --spread {SPREAD:g}"
-    if plausible.description == "the fit's uncertainty":
+    if plausible.has_fit:
         remedy = 'Problem(robust="average"), or --robust average'
     if needs_runs:
         remedy = f"whole runs (runs=N), or {remedy}"

@@ -14,7 +14,6 @@ black box, with the weights of polynomial interpolation (Fornberg 1988).
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -24,7 +23,12 @@ from procdoe.core.blas import restore_user_threads
 from procdoe.core.constraints import DEFAULT_PROBABILITY
 from procdoe.core.space import DesignSpace
 from procdoe.core.transform import Transform
-from procdoe.core.variables import describe_point, get_bounds, get_names, get_scales
+from procdoe.core.variables import (
+    compute_magnitudes,
+    describe_point,
+    get_bounds,
+    get_names,
+)
 from procdoe.evaluation.back_off import list_sides
 from procdoe.evaluation.runner import Runner
 from procdoe.models.backend import Response, broadcast_theta
@@ -82,12 +86,9 @@ class Plant:
         terms += [(column, -1, space.upper[column]) for column in sliding]
         terms += [(column, 1, 0.0) for column in range(len(names), self._first_state)]
         self.first_limit = len(terms)
-        limits = [
-            (item.quantity, sign, bound)
-            for item in optimum.constraints
-            for sign, bound in ((1, item.lower), (-1, item.upper))
-            if isinstance(item.quantity, str) and math.isfinite(bound)
-        ]
+        predicted = [item for item in optimum.constraints if isinstance(item.quantity, str)]
+        self._sides = list_sides(predicted)
+        limits = [(str(item.quantity), -side, bound) for item, bound, side in self._sides]
         terms += [(names.index(name), sign, bound) for name, sign, bound in limits if name in names]
         self._state_limits = [limit for limit in limits if limit[0] not in names]
         self._columns, self._signs, self._offsets = map(np.array, zip(*terms, strict=True))
@@ -104,8 +105,7 @@ class Plant:
         outputs = get_names(self.model.outputs)
         on_outputs = []
         on_states = []
-        predicted = [item for item in self.optimum.constraints if isinstance(item.quantity, str)]
-        for limit, _, _ in list_sides(predicted):
+        for limit, _, _ in self._sides:
             if limit.quantity in outputs:
                 on_outputs.append(limit.probability)
             else:
@@ -127,7 +127,7 @@ class Plant:
 
     def compute_parameter_sizes(self, theta: Array) -> Array:
         """Return each parameter's magnitude, or its scale where it is 0."""
-        return np.where(theta != 0, np.abs(theta), get_scales(self.model.parameters))
+        return compute_magnitudes(theta, self.model.parameters)
 
     def evaluate(self, points: Array, theta: Array) -> Array:
         """Return the quantities (n, quantities) at points (n, inputs), with NaN where the model fails."""
