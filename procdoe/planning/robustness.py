@@ -95,7 +95,9 @@ def assess_and_protect(
     # Like the final check, cheap draws are not counted, and their failures are not the design's.
     with contextlib.ExitStack() as stack:
         runner = planner.runner if is_expensive else open_runner(study.model)
-        stack.enter_context(runner.off_budget())
+        # An expensive model remembers its answers, so the user's budget pays for them only once.
+        if not (runner.is_expensive and planner.request.budget):
+            stack.enter_context(runner.off_budget())
         assessment = Assessment(planner, runner, thetas, points)
         if not len(assessment.protection.thetas):
             return outcome, None

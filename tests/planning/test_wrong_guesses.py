@@ -413,3 +413,9 @@ def test_runs_keep_clear_of_a_threshold_in_every_scenario():
     )
     result = doe.optimize(doe.Problem(model, scenarios=[{"k": 2}, {"k": 2.2}]), runs=3)
     assert 4.4 < result.design.points.max() < 10 / 2.2 / 1.02
+
+
+@pytest.mark.parametrize("budget", [68, 70, 72])
+def test_protecting_a_black_boxs_runs_keeps_to_the_budget(budget):
+    result = doe.optimize(doe.Problem(reactor(doe.BlackBoxModel), "Ds:E"), runs=6, budget=budget)
+    assert result.evaluations <= budget
