@@ -44,7 +44,7 @@ def mixture_model(
     The inputs are the feed's mole fractions `x_<name>`, and either `P` or `T`. The outputs are the
     vapour's mole fractions `y_<name>`, and the other of `T` and `P`. The last component has neither
     an input nor an output, since it takes the rest. Constraints may also name the liquid's mole
-    fractions, `liquid_<name>`. docs/flowsheets.md says more.
+    fractions, `liquid_<name>`. docs/mixtures.md says more.
 
     Parameters
     ----------

@@ -43,7 +43,7 @@ def blocks(page, language):
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
 def test_a_pages_python_runs(page, python, tmp_path):
-    if page.name == "flowsheets.md":
+    if page.name == "mixtures.md":
         pytest.importorskip("thermo")
     (tmp_path / "page.py").write_text(
         "\n".join([*blocks(page, "python"), "print('ran')"]), encoding="utf-8"

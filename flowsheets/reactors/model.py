@@ -52,7 +52,7 @@ def reactor_model(
     - `V0`, `F` and `A_feed` are a "fed-batch" reactor's first volume, its feed flow, and the
       concentration of A in that feed.
 
-    docs/flowsheets.md gives the units and further details.
+    docs/reactors.md gives the units and further details.
 
     Parameters
     ----------
