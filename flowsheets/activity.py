@@ -1,18 +1,22 @@
 """Activity coefficients γ of a liquid with any number of components, by local-composition models.
 
-They correct Raoult's law for a liquid that is not ideal: yᵢ P = xᵢ γᵢ P°ᵢ(T).
+They correct Raoult's law for a liquid that is not ideal: yᵢ P = xᵢ γᵢ P°ᵢ(T). The public functions take
+lists. Those that compute ln γ take the arrays of `flowsheets.arrays`.
 """
 
 import numbers
 from collections.abc import Sequence
 from typing import Any
 
-import casadi as ca
+import numpy as np
+
+from flowsheets.arrays import QUIET, Array, exp, log, stack
 
 Table = Sequence[Sequence[Any]]  # A square matrix, indexed as [i][j].
 _HALF_COORDINATION = 5  # z/2, with UNIQUAC's usual coordination number z = 10.
 
 
+@QUIET
 def nrtl(x: Sequence[Any], tau: Table, alpha: float | Table = 0.3) -> list[Any]:
     """Return the activity coefficients of the NRTL model (Renon and Prausnitz 1968).
 
@@ -40,18 +44,14 @@ def nrtl(x: Sequence[Any], tau: Table, alpha: float | Table = 0.3) -> list[Any]:
     >>> [round(gamma, 3) for gamma in gammas]
     [1.994, 1.171]
     """
-    indices = range(len(x))
     is_single = isinstance(alpha, numbers.Real) or getattr(alpha, "shape", None) in ((), (1, 1))
-    alphas: Any = [[alpha] * len(x)] * len(x) if is_single else alpha
-    g = [[ca.exp(-alphas[i][j] * tau[i][j]) for j in indices] for i in indices]
-    total = [sum(x[k] * g[k][j] for k in indices) for j in indices]
-    mean = [sum(x[k] * tau[k][j] * g[k][j] for k in indices) / total[j] for j in indices]
-    return [
-        ca.exp(mean[i] + sum(x[j] * g[i][j] / total[j] * (tau[i][j] - mean[j]) for j in indices))
-        for i in indices
-    ]
+    alphas: Any = [[alpha]] if is_single else alpha
+    taus = stack(map(stack, tau))
+    weights = exp(-stack(map(stack, alphas)) * taus)
+    return _list_gammas(compute_log_nrtl(taus, weights, stack(x)))
 
 
+@QUIET
 def wilson(x: Sequence[Any], lambdas: Table) -> list[Any]:
     """Return the activity coefficients of Wilson's (1964) model.
 
@@ -77,14 +77,10 @@ def wilson(x: Sequence[Any], lambdas: Table) -> list[Any]:
     >>> [round(gamma, 3) for gamma in gammas]
     [1.722, 1.198]
     """
-    indices = range(len(x))
-    total = [sum(x[j] * lambdas[i][j] for j in indices) for i in indices]
-    return [
-        ca.exp(1 - sum(x[k] * lambdas[k][i] / total[k] for k in indices)) / total[i]
-        for i in indices
-    ]
+    return _list_gammas(compute_log_wilson(stack(map(stack, lambdas)), stack(x)))
 
 
+@QUIET
 def uniquac(x: Sequence[Any], tau: Table, r: Sequence[float], q: Sequence[float]) -> list[Any]:
     """Return the activity coefficients of the UNIQUAC model (Abrams and Prausnitz 1975).
 
@@ -116,17 +112,46 @@ def uniquac(x: Sequence[Any], tau: Table, r: Sequence[float], q: Sequence[float]
     >>> [round(gamma, 3) for gamma in gammas]
     [1.657, 1.172]
     """
-    indices = range(len(x))
-    volume, area = (sum(x[i] * sizes[i] for i in indices) for sizes in (r, q))
+    return _list_gammas(compute_log_uniquac(stack(map(stack, tau)), r, q, stack(x)))
+
+
+def compute_log_nrtl(tau: Array, weights: Array, x: Array) -> Array:
+    """Return NRTL's ln γ. The `weights` are G."""
+    weighted = tau * weights
+    total = _multiply_transposed(weights, x)
+    mean = _multiply_transposed(weighted, x) / total
+    shares = x / total
+    return mean + _multiply(weighted, shares) - _multiply(weights, shares * mean)
+
+
+def compute_log_wilson(lambdas: Array, x: Array) -> Array:
+    """Return Wilson's ln γ."""
+    total = _multiply(lambdas, x)
+    return 1 - log(total) - _multiply_transposed(lambdas, x / total)
+
+
+def compute_log_uniquac(tau: Array, r: Sequence[float], q: Sequence[float], x: Array) -> Array:
+    """Return UNIQUAC's ln γ."""
+    volumes, areas = np.reshape([r, q], (2, -1, *[1] * (x.ndim - 1)))
+    relative_volume = volumes / (x * volumes).sum(
+        axis=0
+    )  # The volume fraction over the mole fraction.
+    relative_area = areas / (x * areas).sum(axis=0)
+    shape = relative_volume / relative_area
+    combinatorial = 1 - relative_volume + log(relative_volume)
+    combinatorial -= _HALF_COORDINATION * areas * (1 - shape + log(shape))
     # The residual part is Wilson's equation in the area fractions, with τ transposed.
-    residual = wilson(
-        [x[i] * q[i] / area for i in indices], [[tau[j][i] for j in indices] for i in indices]
-    )
-    gammas = []
-    for i in indices:
-        relative = r[i] / volume  # The volume fraction over the mole fraction.
-        shape = r[i] * area / (q[i] * volume)  # The volume fraction over the area fraction.
-        shape_term = _HALF_COORDINATION * q[i] * (1 - shape + ca.log(shape))
-        combinatorial = 1 - relative + ca.log(relative) - shape_term
-        gammas.append(ca.exp(combinatorial + q[i] * ca.log(residual[i])))
-    return gammas
+    return combinatorial + areas * compute_log_wilson(tau.swapaxes(0, 1), x * relative_area)
+
+
+def _multiply(matrix: Array, vector: Array) -> Array:
+    return np.einsum("ij...,j...->i...", matrix, vector)
+
+
+def _multiply_transposed(matrix: Array, vector: Array) -> Array:
+    return _multiply(matrix.swapaxes(0, 1), vector)
+
+
+def _list_gammas(logs: Array) -> list[Any]:
+    gammas = exp(logs)
+    return gammas[:, 0].tolist() if gammas.shape[1] == 1 else list(gammas)

@@ -5,14 +5,15 @@ summations Σ xᵢ = Σ yᵢ = 1, and the enthalpy balance, which gives the duty
 the activity coefficients γ of the liquid are NRTL's. The pressure and V/F are set.
 """
 
-from collections.abc import Sequence
+import functools
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 import procdoe as doe
-from flowsheets.activity import nrtl
+from flowsheets.activity import compute_log_nrtl, nrtl
+from flowsheets.boiling import estimate_bubble_point, review_vapour_pressures
+from flowsheets.mixtures.stability import UNSTABLE, find_incipient_liquid
 from flowsheets.thermo import (
     PASCAL_PER_BAR,
     REFERENCE_TEMPERATURE,
@@ -21,14 +22,9 @@ from flowsheets.thermo import (
     liquid_enthalpy,
     vapour_enthalpy,
 )
-from flowsheets.validity import review_equilibrium
 
 _FEED_FLOW = 1.0  # kmol/h, of a liquid at 25 °C
 _B_SCALE = 100  # K. The typical size of a parameter b whose value is 0.
-# The search for an ideal bubble point starts at this temperature in K, or at this share of the upper
-# end of a vapour pressure's range if that is lower. Beyond its range, a correlation may turn back.
-_START_TEMPERATURE = 350
-_START_SHARE = 0.8
 
 
 def flash_model(
@@ -93,22 +89,34 @@ def flash_model(
     feed_name = f"x_{label}"
     vapour_flow = vapour_fraction * _FEED_FLOW
 
-    def activities(x: Sequence[Any], t: Any, p: Any) -> list[Any]:
-        return nrtl(x, [[0, p["a12"] + p["b12"] / t], [p["a21"] + p["b21"] / t, 0]], alpha)
+    def compute_tau(t: Any, p: Any) -> list[list[Any]]:
+        return [[0 * t, p["a12"] + p["b12"] / t], [p["a21"] + p["b21"] / t, 0 * t]]
 
     def feed(inputs: Any) -> list[Any]:
         return [inputs[feed_name], 1 - inputs[feed_name]]
 
     def review(s: Any, inputs: Any, p: Any) -> list[str]:
         x = np.array([s["x1"], s["x2"]])
-        return review_equilibrium(components, activities, x, s["T_K"], p)
+        notes = review_vapour_pressures(components, x, s["T_K"])
+        tau = np.array(compute_tau(s["T_K"], p))[:, :, None]
+        weights = np.exp(-alpha * tau)
+        distances, _ = find_incipient_liquid(
+            lambda rows: functools.partial(compute_log_nrtl, tau[..., rows], weights[..., rows]), x
+        )
+        if splitting := np.count_nonzero(distances < UNSTABLE):
+            notes.append(
+                f"At {splitting} of the points, the liquid would split into two phases, as with "
+                f"x1 = {x[0, distances.argmin()]:.3f}. This model has one liquid, so it is wrong there. "
+                "`mixture_model` has two."
+            )
+        return notes
 
     def mesh_residuals(s: Any, inputs: Any, p: Any) -> list[Any]:
         z = feed(inputs)
         x = [s["x1"], s["x2"]]
         y = [s["y1"], s["y2"]]
         t = s["T_K"]
-        gamma = activities(x, t, p)
+        gamma = nrtl(x, compute_tau(t, p), alpha)
         pressure = inputs["P"] * PASCAL_PER_BAR
         material = [_FEED_FLOW * z[i] - vapour_flow * y[i] - s["L"] * x[i] for i in (0, 1)]
         equilibrium = [
@@ -150,21 +158,3 @@ def flash_model(
         measure=lambda s, x, p: {f"y_{label}": s["y1"], "T": s["T_K"] - ZERO_CELSIUS},
         review=review,
     )
-
-
-def estimate_bubble_point(components: Sequence[Component], x: Sequence[Any], pressure: Any) -> Any:
-    """Return an expression for the temperature, in K, at which Σ xᵢ P°ᵢ(T) is `pressure`, in Pa.
-
-    It is the result of three Newton steps in 1/T, in which ln P° is nearly straight.
-    """
-    inverse = ca.SX.sym("inverse")
-    total = sum(
-        share * c.vapour_pressure(1 / inverse) for share, c in zip(x, components, strict=True)
-    )
-    excess = ca.log(total / pressure)
-    improved = inverse - excess / ca.gradient(excess, inverse)
-    highest = min(item.vapour_pressure.temperatures[1] for item in components)
-    estimate = ca.SX(1 / min(_START_TEMPERATURE, _START_SHARE * highest))
-    for _ in range(3):
-        estimate = ca.substitute(improved, inverse, estimate)
-    return 1 / estimate

@@ -1,44 +1,41 @@
 """Looking up substances by name in the tables of the `chemicals` package, an optional dependency."""
 
-import difflib
 import functools
-import importlib
 import itertools
 import math
 import re
 from collections.abc import Sequence
 from importlib import resources
-from types import ModuleType
-from typing import Any
 from xml.etree import ElementTree
 
 import procdoe as doe
+from flowsheets.substance_names import (
+    find_cas_number,
+    import_extra,
+    load_names,
+    load_vapour_pressures,
+)
 from flowsheets.thermo import GAS_CONSTANT, REFERENCE_TEMPERATURE, Component, VapourPressure
 
 _MAX_NAME_LENGTH = 200  # Characters.
 _MAX_COMPONENTS = 12  # In one mixture.
-# Text that looks like a chemical formula, such as CH3(CH2)2OH or CH2=CH2.
-_FORMULA = re.compile(r"(?:(?:[A-Z][a-z]?|\))\d*|[(=-])+")
-_ABBREVIATIONS = {
-    "ACN": "acetonitrile",
-    "DCM": "dichloromethane",
-    "DMSO": "dimethyl sulfoxide",
-    "IPA": "isopropanol",
-    "MEG": "ethylene glycol",
-    "THF": "tetrahydrofuran",
-}
+# By UNIFAC's subgroups HCOOH and COOH: A and B in log₁₀(K·mmHg) = A + B/T for the dimers of formic acid
+# (Coolidge 1928) and of acetic acid (Marek 1955). The latter's serve for the higher acids too.
+_DIMERISATIONS = {43: (-10.743, 3083), 42: (-10.4205, 3166)}
+_PASCAL_PER_MMHG = 133.322
 
 
 def component(name: str) -> Component:
     """Look up a substance by its name or CAS number.
 
-    This needs the `properties` extra. The vapour pressure is from Perry's handbook (table 2-8), the
-    liquid's heat capacity from its table 2-153, and UNIQUAC's r and q from ChemSep.
+    This needs the `properties` extra. The vapour pressure and the critical point are from Perry's
+    handbook (table 2-8), the liquid's heat capacity from its table 2-153, and UNIQUAC's r and q from
+    ChemSep. A carboxylic acid gets a dimerisation constant.
 
     Parameters
     ----------
     name : str
-        A name, a synonym, a common abbreviation, a formula or a CAS number.
+        A name, a systematic synonym, a common abbreviation, a formula or a CAS number.
 
     Returns
     -------
@@ -48,7 +45,8 @@ def component(name: str) -> Component:
     Raises
     ------
     InputError
-        If the substance is not in Perry's table, or if the name fits several, as "xylene" does.
+        If the substance is not in Perry's table, if the name fits several, as "xylene" does, or if
+        it may stand for a cut or a blend.
 
     Examples
     --------
@@ -65,17 +63,20 @@ def component(name: str) -> Component:
         raise doe.InputError(
             f"A substance needs a name or a CAS number, like 'ethanol', not {name!r:.60}."
         )
-    cas = _find_cas_number(name)
-    row = _load_vapour_pressures().loc[cas]
+    cas = find_cas_number(name)
+    row = load_vapour_pressures().loc[cas]
     a, b, c, d, e, low, high = map(float, row[["C1", "C2", "C3", "C4", "C5", "Tmin", "Tmax"]])
-    table_name = _load_names()[cas]
+    table_name = load_names()[cas]
+    curve = VapourPressure(a, b, c, d, e, (low, high))
     return Component(
         table_name if name == cas else name,
-        VapourPressure(a, b, c, d, e, (low, high)),
+        curve,
         _look_up_heat_capacity(cas),
         cas,
         read_uniquac_sizes().get(cas),
         "" if name.lower() in (cas, table_name) else table_name,
+        critical_point=(high, curve(high)),  # Perry's curves end there.
+        dimerisation=_look_up_dimerisation(cas),
     )
 
 
@@ -94,15 +95,11 @@ def resolve_components(given: Sequence[Component | str]) -> list[Component]:
     return parts
 
 
-def import_extra(module: str) -> ModuleType:
-    """Import a module of the `properties` extra, or raise an InputError that says how to install it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise doe.InputError(
-            "Tabulated properties need the `properties` extra. In procdoe's folder, run: pip "
-            "install '.[properties]'"
-        ) from error
+@functools.cache
+def read_unifac_groups(cas: str) -> dict[int, int]:
+    """Return the count of each subgroup of modified UNIFAC in a molecule, or nothing if unknown."""
+    assign = import_extra("thermo.unifac").UNIFAC_group_assignment_DDBST
+    return assign(cas, "MODIFIED_UNIFAC") or {}
 
 
 @functools.cache
@@ -118,78 +115,22 @@ def read_uniquac_sizes() -> dict[str, tuple[float, float]]:
     return sizes
 
 
-def _load_vapour_pressures() -> Any:
-    """Return Perry's table 2-8 as a DataFrame, indexed by CAS number."""
-    return import_extra("chemicals.vapor_pressure").Psat_data_Perrys2_8
-
-
-def _load_names() -> dict[str, str]:
-    """Return the names in that table, in lower case, by CAS number."""
-    return {cas: name.strip().lower() for cas, name in _load_vapour_pressures()["Chemical"].items()}
-
-
-def _find_cas_number(name: str) -> str:
-    """Return the CAS number of a substance in Perry's table, or raise an InputError with suggestions.
-
-    `chemicals` takes CH3CH2OH or "xylene" for one of the isomers. So a formula or a name that fits
-    several substances of the table is refused.
-    """
-    names = _load_names()
-    for cas, known in names.items():
-        if name.lower() in (cas, known):
-            return cas
-    # The table's names that add only a prefix, such as o-xylene.
-    meanings = [known for known in names.values() if known.partition("-")[2] == name.lower()]
-    found = None if name.isdigit() else _search(_ABBREVIATIONS.get(name.upper(), name))
-    if found and _is_formula_of(name, found.formula):
-        meanings = [
-            known
-            for cas, known in names.items()
-            if getattr(_search(cas), "formula", "") == found.formula
-        ]
-        if found.CASs not in names:
-            found = None  # The user may not have meant the isomer that `chemicals` chose.
-    if len(meanings) > 1:
-        raise doe.InputError(
-            f"{name!r} could be {', '.join(meanings)}. Choose one, or give its CAS number."
-        )
-    if found and found.CASs in names:
-        return found.CASs
-    if found:
-        message = f"{name!r} is {found.common_name} ({found.CASs}), which is not in Perry's table."
-    else:
-        message = f"The substance {name!r} is unknown."
-    if nearest := difflib.get_close_matches(name.lower(), names.values(), n=5):
-        message += f" The nearest names are {', '.join(nearest)}."
-    raise doe.InputError(f"{message} For any other, make a flowsheets.Component.")
-
-
-def _search(identifier: str) -> Any:
-    """Return the record that `chemicals` has for a name, a formula or a CAS number, or None."""
-    search = import_extra("chemicals.identifiers").search_chemical
-    try:
-        return search(identifier)
-    except (ValueError, KeyError):
-        return None
-
-
-def _is_formula_of(name: str, formula: str) -> bool:
-    """Return whether `name` is a way to write `formula`, and not an abbreviation such as DMF."""
-    parse = import_extra("chemicals.elements").nested_formula_parser
-    try:
-        return bool(_FORMULA.fullmatch(name)) and parse(re.sub("[=-]", "", name)) == parse(formula)
-    except (ValueError, KeyError, IndexError):
-        return False
+def _look_up_dimerisation(cas: str) -> tuple[float, float] | None:
+    """Return a carboxylic acid's `Component.dimerisation`, and None for any other substance."""
+    for group, (a, b) in _DIMERISATIONS.items():
+        if group in read_unifac_groups(cas):
+            return a * math.log(10) - math.log(_PASCAL_PER_MMHG), b * math.log(10)
+    return None
 
 
 def _look_up_heat_capacity(cas: str) -> float:
     """Return the liquid's heat capacity in J/(mol K), at 25 °C or as near as Perry's table 2-153 goes.
 
-    Without an entry it is 10 R. Only a flash's duty needs it.
+    Without an entry it is 10 R. Only duties need it.
     """
     tables = import_extra("chemicals.heat_capacity")
     dippr = import_extra("chemicals.dippr")
-    critical = float(_load_vapour_pressures().loc[cas, "Tmax"])
+    critical = float(load_vapour_pressures().loc[cas, "Tmax"])
     # The table has two parts, for DIPPR's equations 100 and 114. The latter also takes `critical`.
     for table, equation, leading, columns in (
         (tables.Cp_data_Perry_Table_153_100, dippr.EQ100, [], "ABCDE"),

@@ -10,6 +10,7 @@ GAS_CONSTANT = 8.314462618  # J/(mol K)
 REFERENCE_TEMPERATURE = 298.15  # K. Enthalpies count from the liquid at this temperature.
 ZERO_CELSIUS = 273.15  # K
 PASCAL_PER_BAR = 1e5
+ATMOSPHERE = 1.01325  # bar
 
 
 @dataclass(frozen=True)
@@ -102,13 +103,18 @@ class Component:
     vapour_pressure : VapourPressure
         Its vapour pressure curve.
     liquid_heat_capacity : float
-        In J/(mol K), taken as constant. It affects only the duty of `flash_model`.
+        In J/(mol K), taken as constant. It affects only duties.
     cas : str, optional
         The CAS number, by which tabulated binary parameters and UNIQUAC sizes are found.
     uniquac_size : (float, float), optional
         UNIQUAC's relative volume r and surface area q.
     known_as : str, optional
         The substance's name in the tables, if that is another. A note then says so.
+    critical_point : (float, float), optional
+        The critical temperature in K and pressure in Pa. A real vapour needs those of all components.
+    dimerisation : (float, float), optional
+        For a substance whose vapour forms dimers: A and B in ln(K·Pa) = A + B/T, with T in K. K is
+        the partial pressure of the dimer over the square of that of the monomer.
 
     Examples
     --------
@@ -125,6 +131,8 @@ class Component:
     cas: str = ""
     uniquac_size: tuple[float, float] | None = None
     known_as: str = ""
+    critical_point: tuple[float, float] | None = None
+    dimerisation: tuple[float, float] | None = None
 
 
 def liquid_enthalpy(component: Component, temperature: Any) -> Any:
@@ -138,14 +146,26 @@ def vapour_enthalpy(component: Component, temperature: Any) -> Any:
     return liquid_enthalpy(component, temperature) + latent
 
 
-# docs/paper.md gives the origin of the vapour pressures. The heat capacities are rounded handbook
-# values near room temperature; they affect the duty alone.
+# docs/paper.md gives the origin of the vapour pressures. The heat capacities, near room temperature,
+# and the critical points are rounded handbook values.
 METHANOL = Component(
-    "methanol", VapourPressure(100.8986, -7210.917, -12.44128, 1.307676e-2, 1), 81, "67-56-1"
+    "methanol",
+    VapourPressure(100.8986, -7210.917, -12.44128, 1.307676e-2, 1),
+    81,
+    "67-56-1",
+    critical_point=(512.5, 80.8e5),
 )
 WATER = Component(
-    "water", VapourPressure(64.36627, -6955.958, -5.802231, 3.114927e-9, 3), 75, "7732-18-5"
+    "water",
+    VapourPressure(64.36627, -6955.958, -5.802231, 3.114927e-9, 3),
+    75,
+    "7732-18-5",
+    critical_point=(647.1, 220.6e5),
 )
 ACETONE = Component(
-    "acetone", VapourPressure(78.89993, -5980.876, -8.636991, 7.92829e-6, 2), 125, "67-64-1"
+    "acetone",
+    VapourPressure(78.89993, -5980.876, -8.636991, 7.92829e-6, 2),
+    125,
+    "67-64-1",
+    critical_point=(508.1, 47e5),
 )

@@ -42,7 +42,8 @@ def trace(callback: Callable[..., Any], what: str, *arguments: NamedValues) -> A
     if not callable(callback):
         raise InputError(f"{what} must be a function, but is {callback!r}.")
     try:
-        with warnings.catch_warnings():
+        # CasADi sets floating-point flags as it builds expressions, which NumPy would report.
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
             # NumPy's functions work on symbols; CasADi announces a change that does not matter here.
             warnings.filterwarnings("ignore", r"\s*casadi: a numpy function", FutureWarning)
             return callback(*arguments)

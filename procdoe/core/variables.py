@@ -21,9 +21,8 @@ from procdoe.core.levels import NamedLevels, make_named_levels
 # The rounding error allowed for in bound / resolution: 0.3 / 0.1 is not quite 3, but a bound of 0.3
 # is a multiple of 0.1.
 _STEP_ROUNDING = 1e-9
-# A message that describes a point lists at most this many inputs.
 RIG = "rig"  # The first input of a problem with rigs. Its named levels say which one does a run.
-_MOST_DESCRIBED = 30
+_MOST_DESCRIBED = 30  # A message that describes a point lists at most this many inputs.
 
 
 class Variable(Protocol):
@@ -56,6 +55,9 @@ class Input:
     sigma : float, optional
         The standard deviation of the true setting about the recorded one, in the input's unit. Each
         run has an error of its own. An input with `levels` cannot have one.
+    remainder : str, optional
+        For a fraction: the name of the last one, which adds up to 1 with all inputs that name it.
+        A table may hold that fraction in place of one of theirs.
 
     Examples
     --------
@@ -74,6 +76,7 @@ class Input:
     resolution: float | None = None
     levels: Sequence[float] | Mapping[str, float] | None = None
     sigma: float | None = None
+    remainder: str = field(default="", repr=False)
 
     def __post_init__(self) -> None:
         what = _check_name_and_unit(self, "input")
@@ -368,6 +371,8 @@ class Output:
         Smaller readings are only known to lie below it. Tables may hold them as "<LOD" or "n.d.".
     cost : float, optional
         The cost of one reading. A plan by cost then leaves out the readings that do not pay.
+    remainder : str, optional
+        As for an Input: the name of the fraction that adds up to 1 with all outputs that name it.
 
     Examples
     --------
@@ -386,6 +391,7 @@ class Output:
     correlation_time: float | None = None
     detection_limit: float | None = None
     cost: float | None = None
+    remainder: str = field(default="", repr=False)
 
     def __post_init__(self) -> None:
         what = _check_name_and_unit(self, "output")
@@ -517,6 +523,8 @@ def _check_name_and_unit(variable: Variable, kind: str) -> str:
     """Check a variable's name and unit, and return how messages call it, as in "input 'T'"."""
     checks.require_label(variable.name, f"each {kind}")
     what = f"{kind} {variable.name!r}"
+    if remainder := getattr(variable, "remainder", ""):
+        checks.require_label(remainder, f"the remainder of {what}")
     if not isinstance(variable.unit, str) or not variable.unit.isprintable():
         raise InputError(f"The unit of {what} must be printable text, but is {variable.unit!r}.")
     return what

@@ -18,6 +18,7 @@ from procdoe.core.variables import (
     Parameter,
     format_heading,
     get_free_mask,
+    get_names,
     select_rig,
 )
 from procdoe.noise.estimate import NoiseEstimate
@@ -125,6 +126,8 @@ class Fit:
     measured, predicted, weighted_residuals : array of shape (rows, outputs)
         NaN where there is no reading. A weighted residual is (measured − predicted) / σ, with σ as
         it was declared or estimated before the check of the noise.
+    settings : dict
+        By the name of an input, its value in each of those rows.
     log_likelihood : float
         The logarithm of the readings' density at the estimates, without a prior.
     lack_of_fit : LackOfFit or None
@@ -179,6 +182,12 @@ class Fit:
     @property
     def standard_errors(self) -> dict[str, float]:
         return dict(zip(self.values, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+
+    @property
+    def settings(self) -> dict[str, Array]:
+        if self.details is None:
+            return {}
+        return dict(zip(get_names(self.details.inputs), self.details.points.T, strict=True))
 
     @property
     def correlations(self) -> Array:

@@ -69,6 +69,7 @@ class Model:
     # The constructor of a subclass calls `_declare`, and then sets the backend.
     _backend: Backend
     _constraints: tuple[Constraint, ...] = ()  # On the inputs. They hold in every design.
+    _limits: tuple[Constraint, ...] = ()  # The same for predictions.
     _aliases: Mapping[str, str]
     _may_lack_inputs = False  # A model without inputs can be fitted, but not designed for.
 
@@ -225,6 +226,7 @@ class Model:
             self._backend,
             self._constraints,
             self._aliases,
+            limits=self._limits,
         )
 
     def _create_symbols(self) -> tuple[ca.SX, ca.SX, tracing.NamedValues, tracing.NamedValues]:

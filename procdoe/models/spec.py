@@ -135,6 +135,8 @@ class ModelSpec:
     constraints: tuple[Constraint, ...]
     # The names of inputs and outputs, by other names that tables, points and constraints may use.
     aliases: Mapping[str, str]
+    # The model's own constraints on its predictions.
+    limits: tuple[Constraint, ...] = dataclasses.field(default=(), kw_only=True)
 
     @functools.cached_property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -11,10 +11,10 @@ from procdoe.models.spec import ModelSpec
 
 
 def check_limits(model: ModelSpec, constraints: Sequence[Constraint]) -> tuple[Constraint, ...]:
-    """Return the constraints on predictions, after checking that each names an output or a state."""
+    """Return the constraints on predictions, with the model's own. Each names an output or a state."""
     limits = tuple(
         replace(item, quantity=model.aliases.get(item.quantity, item.quantity))
-        for item in constraints
+        for item in dict.fromkeys([*constraints, *model.limits])
         if isinstance(item.quantity, str)
     )
     for limit in limits:

@@ -13,6 +13,7 @@ import numpy as np
 from procdoe.core.errors import InputError, join_names, suggest_name
 from procdoe.core.variables import Output, Variable, get_names
 from procdoe.files.results.context import check_qualifiers, check_stated_units, check_stated_values
+from procdoe.files.results.remainders import fill_by_difference, list_remainders
 from procdoe.files.results.samples import Sample, SampleReader
 from procdoe.files.results.stamps import subtract_starts
 from procdoe.files.results.steps import check_steps
@@ -95,7 +96,8 @@ def make_schema(
         needed.difference_update(clock.times)
     aliases = {**dict.fromkeys(foreign), **layout.aliases}
     labels = [name for name in groupings if name not in aliases]
-    outputs = clock.signals if clock else layout.outputs
+    settings += list_remainders(layout.inputs)
+    outputs = clock.signals if clock else [*layout.outputs, *list_remainders(layout.outputs)]
     return Schema(settings, needed, outputs, labels, aliases, columns, clock)
 
 
@@ -111,6 +113,8 @@ def read_results(
     names = _widen(table)
     subtract_starts(table)
     clock = layout.clock
+    fill_by_difference(table, layout.inputs)
+    fill_by_difference(table, () if clock else layout.outputs)
     signals = clock.signals if clock else layout.outputs
     series = [own for pair in enumerate(signals) for own in _take_series(table, *pair)]
     chosen = clock.chosen if clock else []

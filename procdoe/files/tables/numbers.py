@@ -140,6 +140,8 @@ class ColumnReader:
 
     def _read(self, cell: Any, unit: str) -> Entry | None:
         """Read a cell whose unit is `unit`, unless it shows another. None stands for no value."""
+        if isinstance(cell, Entry):  # It was computed from other columns.
+            return cell
         if isinstance(cell, Quantity):
             return self._read(cell.value, cell.unit)
         if self._has_levels and (level := find_level(self.variable, cell)) is not None:

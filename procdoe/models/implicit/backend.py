@@ -50,6 +50,7 @@ from procdoe.models.backend import (
 )
 from procdoe.models.implicit.bounds import SoftBound, SoftBounds
 from procdoe.models.implicit.limits import LimitDerivatives
+from procdoe.models.implicit.restarts import Restart, apply_restarts
 
 # Points are differentiated in chunks that hold about this many numbers, which limits the memory.
 _ENTRIES_PER_CHUNK = 1_500_000
@@ -99,6 +100,7 @@ class ImplicitBackend(TransientCacheMixin, Backend):
     # The user's own check of the solutions, which `cross_check` calls. It maps (z, x, θ), each with
     # a row for each point, to sentences for the result's notes.
     review: Callable[[Array, Array, Array], Sequence[str]] | None = None
+    restart: Restart | None = None  # The user's own choice among the solutions.
 
     def __init__(self, equations: ImplicitEquations, references: Array) -> None:
         z = equations.z
@@ -179,6 +181,7 @@ class ImplicitBackend(TransientCacheMixin, Backend):
             )
             backend = ImplicitBackend(equations, self._references)
             backend.review = self.review
+            backend.restart = self.restart
             return backend
 
         return build
@@ -248,7 +251,9 @@ class ImplicitBackend(TransientCacheMixin, Backend):
             sizes = np.abs(z) + 1e-9 * np.abs(z).max(axis=1, keepdims=True)
             terms = newton.pattern.sum_magnitudes(newton.linearisation(z, q)[1], sizes)
             terms += np.abs(newton.residual(z, q * (1 + 1e-3))[0]) * 1e3
-            others = self._solver.find_other_roots(z, q)
+            others = np.full(z.shape, np.nan)
+            if not self.restart:
+                others = self._solver.find_other_roots(z, q)
             tangent = self._compute_tangent(z, q)
             changes = np.abs(self._measure(others, q, tangent)[0] - response.outputs)
             others[(changes <= _SAME_OUTPUT * np.abs(response.outputs)).all(axis=1)] = np.nan
@@ -337,8 +342,14 @@ class ImplicitBackend(TransientCacheMixin, Backend):
         # the step, which is cheaper than the solver's last resorts (`rescue`): multistart and IPOPT.
         for chosen, rescue in ((is_warm, False), (~is_warm, True)):
             if len(rows := np.flatnonzero(np.isnan(z[:, 0]) & chosen)):
-                z[rows] = solver.solve(q[rows], self._reference, rescue=rescue)
-        return z
+                z[rows] = solver.solve(q[rows], self._reference, rescue=rescue and not self.restart)
+        return self._apply_restarts(z, q)
+
+    def _apply_restarts(self, roots: Array, q: Array) -> Array:
+        """Let a model with `restart` have the last word. Its starts replace the last resorts."""
+        if not self.restart:
+            return roots
+        return apply_restarts(self._newton, self.restart, roots, q, self._input_count)
 
     def _get_roots(self, solver_state: Array) -> Array:
         return np.ascontiguousarray(solver_state[:, : len(self._names)])
@@ -369,7 +380,9 @@ class ImplicitBackend(TransientCacheMixin, Backend):
         pivot order. A root beyond the soft bounds is taken only if no reference has one within.
         """
         relaxed = self._solver.relaxed_newton
-        methods: list[Callable[[Array], Array]] = [self._solver.solve]
+        methods: list[Callable[[Array], Array]] = [
+            lambda q: self._apply_restarts(self._solver.solve(q, rescue=not self.restart), q)
+        ]
         if relaxed is not self._newton:
             methods.append(lambda q: relaxed(relaxed.guess(q)[0], q))
         for solve in methods:
@@ -384,6 +397,8 @@ class ImplicitBackend(TransientCacheMixin, Backend):
     def _warm_start_table(self) -> WarmStartTable | None:
         """Solved points all over the design space, if the system needs them."""
         solver = self._solver
+        if self.restart:
+            return None
         if self._reference and self._input_count and needs_warm_starts(solver, self._references):
             return WarmStartTable(solver, self._reference, self._references, self._input_count)
         return None

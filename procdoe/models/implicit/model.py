@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -10,7 +11,6 @@ from numpy.typing import ArrayLike
 from procdoe.core import checks, tracing
 from procdoe.core.aliases import Array, SymbolicFunction
 from procdoe.core.constraints import Constraint
-from procdoe.core.errors import InputError
 from procdoe.core.space import DesignSpace
 from procdoe.core.variables import (
     Input,
@@ -53,7 +53,11 @@ class ImplicitModel(Model):
     covariance : array_like of shape (outputs, outputs), optional
         The covariance of correlated noise, in place of each output's sigma.
     constraints : sequence of Constraint, optional
-        Constraints on the inputs, which hold in every design for this model.
+        Constraints that hold in every design for this model, and in its operating optimum.
+    restart : callable, optional
+        `restart(z, x, p)` gets arrays over any points that were solved, by name. It returns a list
+        of alternative starts, each a dict with arrays for some unknowns, and with NaN for the points
+        whose solution it accepts. The others are solved again, from the first start that converges.
     review : callable, optional
         `review(z, x, p)` gets arrays over the points of a design or a fit, by name. It returns
         sentences for the notes of that result.
@@ -83,6 +87,7 @@ class ImplicitModel(Model):
         measure: SymbolicFunction | None = None,
         covariance: ArrayLike | None = None,
         constraints: Sequence[Constraint] = (),
+        restart: Callable[..., Sequence[Mapping[str, ArrayLike]]] | None = None,
         review: Callable[..., Sequence[str]] | None = None,
     ) -> None:
         self._declare(inputs, parameters, outputs, covariance)
@@ -111,22 +116,22 @@ class ImplicitModel(Model):
             *get_bounds(unknowns),
             equation_names,
         )
-        self._constraints = checks.require_items(constraints, Constraint, "constraints", empty=True)
-        if any(isinstance(item.quantity, str) for item in self._constraints):
-            raise InputError(
-                "A model's constraints are functions of the inputs. Give others to the Problem."
-            )
+        constraints = checks.require_items(constraints, Constraint, "constraints", empty=True)
+        self._constraints = tuple(item for item in constraints if callable(item.quantity))
+        self._limits = tuple(item for item in constraints if isinstance(item.quantity, str))
         backend = ImplicitBackend(equations, choose_reference_points(self, self._constraints))
+        groups = unknown_names, get_names(self.inputs), get_names(self.parameters)
+        if restart is not None:
+            backend.restart = functools.partial(_call_restart, restart, groups)
         if review is not None:
-            groups = unknown_names, get_names(self.inputs), get_names(self.parameters)
             backend.review = functools.partial(_call_review, review, groups)
         self._backend = backend
 
 
-def _call_review(
-    review: Callable[..., Sequence[str]], groups: Sequence[Sequence[str]], *tables: Array
-) -> list[str]:
-    """Call the user's `review` with columns by name, and return its sentences.
+def _call_on_columns(
+    function: Callable[..., Any], what: str, groups: Sequence[Sequence[str]], *tables: Array
+) -> Any:
+    """Call a user's function with the columns of `tables` by name, and return its result.
 
     `groups` are the names of the unknowns, the inputs and the parameters, and `tables` are their
     values, with a row for each point.
@@ -134,7 +139,27 @@ def _call_review(
     columns = map(
         tracing.NamedValues, ("unknown", "input", "parameter"), groups, map(np.transpose, tables)
     )
-    found = tracing.trace(review, "`review`", *columns)
+    return tracing.trace(function, what, *columns)
+
+
+def _call_restart(
+    restart: Callable[..., Any], groups: Sequence[Sequence[str]], z: Array, *knowns: Array
+) -> list[Array]:
+    """Return the starts of the user's `restart`. An unknown that they leave out keeps its value."""
+    starts = []
+    for changes in _call_on_columns(restart, "`restart`", groups, z, *knowns) or ():
+        starts.append(z.copy())
+        for name, values in changes.items():
+            checks.require_choice(name, "unknown", groups[0])
+            starts[-1][:, groups[0].index(name)] = values
+    return starts
+
+
+def _call_review(
+    review: Callable[..., Any], groups: Sequence[Sequence[str]], *tables: Array
+) -> list[str]:
+    """Return the sentences of the user's `review`."""
+    found = _call_on_columns(review, "`review`", groups, *tables)
     return [found] if isinstance(found, str) else list(map(str, found or ()))
 
 
