@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 GAS_CONSTANT = 8.314462618  # J/(mol K)
 REFERENCE_TEMPERATURE = 298.15  # K. Enthalpies count from the liquid at this temperature.
@@ -65,7 +66,8 @@ class VapourPressure:
         1.01
         """
         t = temperature
-        return ca.exp(self.a + self.b / t + self.c * ca.log(t) + self.d * t**self.e)
+        maths: Any = np if isinstance(t, np.ndarray) else ca
+        return maths.exp(self.a + self.b / t + self.c * maths.log(t) + self.d * t**self.e)
 
     def heat_of_vaporisation(self, temperature: Any) -> Any:
         """Return the heat of vaporisation, by Clausius–Clapeyron for an ideal vapour: R T² d ln P°/dT.

@@ -7,6 +7,6 @@
 | `liquids.py`, `stability.py` | The equations of one or two liquids, and the test that chooses |
 | `stages.py` | The equations of vapour–liquid equilibrium |
 | `still.py`, `liquid_rigs.py`, `plants.py` | The public models |
-| `column_start.py` | The first estimate of a column's profiles |
+| `substitution.py` | Rough solutions of flashes and columns, for Newton's method to start from |
 | `diagrams.py`, `parameter_table.py` | What a fit is shown as |
 """

@@ -98,14 +98,18 @@ def tie_line_model(
         names = liquids.name_components
         return scatter(names("xI"), rich) | scatter(names("xII"), poor)
 
-    def restart(s: Values, inputs: Values, p: Values) -> list[dict[str, Array]]:
-        temperature = _get_kelvins(inputs)
+    def restart(s: Values, inputs: Values, p: Values) -> list[dict[str, Any]]:
         x = get_overall(s, inputs)
+        temperature = _get_kelvins(inputs)
         if not is_binary:
-            return liquids.propose_starts(s, x, temperature, p)
+            return liquids.test_phases(s, x, temperature, p)[0]
         log_gammas = whole.binaries.prepare(temperature[None], p)
         x = np.where(s[SHARE] > 0, x, find_least_stable(log_gammas, len(temperature)))
-        return [start | {"middle": x[0]} for start in liquids.propose_starts(s, x, temperature, p)]
+        starts, _ = liquids.test_phases(s, x, temperature, p)
+        for start in starts:
+            split = liquids.get_split(start, x)
+            start |= {"middle": (split.first[0] + split.second[0]) / 2, SHARE: 0.5}
+        return starts
 
     def review(s: Values, inputs: Values, p: Values) -> list[str]:
         if count := np.count_nonzero(s[SHARE] == 0):
@@ -187,7 +191,7 @@ def excess_enthalpy_model(
         return {"hE": liquids.compute_excess_enthalpy(split, _get_kelvins(inputs), p)[0]}
 
     def restart(s: Values, inputs: Values, p: Values) -> list[dict[str, Array]]:
-        return liquids.propose_starts(s, get_feed(whole, inputs), _get_kelvins(inputs), p)
+        return liquids.test_phases(s, get_feed(whole, inputs), _get_kelvins(inputs), p)[0]
 
     return doe.ImplicitModel(
         equations,

@@ -15,13 +15,14 @@ import numpy as np
 import procdoe as doe
 from flowsheets.arrays import Array, apply, differentiate, exp, stack
 from flowsheets.mixtures.mixture import Mixture
-from flowsheets.mixtures.stability import UNSTABLE, estimate_split, find_incipient_liquid
+from flowsheets.mixtures.stability import UNSTABLE, LogGammas, estimate_split, find_incipient_liquid
 from flowsheets.thermo import GAS_CONSTANT
 
 Values = Mapping[str, Any]  # Unknowns, inputs or parameters, by name.
 SHARE = "second_liquid"  # The name of β.
 _DISTINCT = 1e-6  # There are two phases if Σ (ln K)² is larger.
-SHARE_ROUNDING = 1e-7
+_SHARE_ROUNDING = 1e-7
+_STRETCH = 3  # A second start has its ln K times this.
 
 
 class Split(NamedTuple):
@@ -80,41 +81,36 @@ class Liquids:
 
         return -GAS_CONSTANT * temperature**2 * differentiate(compute_gibbs_energy, temperature)
 
-    def propose_starts(
-        self, s: Values, x: Array, temperature: Array, p: Values, names: Array | None = None
-    ) -> list[dict[str, Array]]:
-        """Return the starts of `ImplicitModel`'s `restart`, for the points with a wrong set of phases.
+    def test_phases(
+        self, s: Values, x: Array, temperature: Array, p: Values
+    ) -> tuple[list[dict[str, Any]], Array]:
+        """Return starts for the points with a wrong set of phases, and a liquid that is more stable.
 
         A phase with a negative share is dropped, and an unstable liquid gets the phase that the
-        stability test has found. The last axis of the arrays runs over the places, and within each
-        over the points. If x is unknown and has the `names`, that phase may also take its place.
+        stability test has found. There are no starts if all points are right. The more stable liquid is
+        NaN where there is none. The arrays' last axis runs over the places, and within each over the
+        points.
         """
         if not self.mixture.binaries.can_split:
-            return []
+            return [], np.nan * x
         split = self.get_split(s, x)
         places = len(self._places)
         p = {name: np.tile(values, places) for name, values in p.items()}
 
-        def prepare(rows: Array) -> Any:
+        def prepare(rows: Array) -> LogGammas:
             own = {name: values[None, rows] for name, values in p.items()}
             return self.mixture.binaries.prepare(temperature[None, rows], own)
 
         distances, incipient = find_incipient_liquid(prepare, split.first)
-        is_empty = np.abs(split.share - 0.5) > 0.5 + SHARE_ROUNDING
+        is_empty = np.abs(split.share - 0.5) > 0.5 + _SHARE_ROUNDING
         is_unstable = (distances < UNSTABLE) & ~is_empty
-        is_wrong = is_empty | is_unstable | (split.share > 0.5 + SHARE_ROUNDING)
+        is_wrong = is_empty | is_unstable | (split.share > 0.5 + _SHARE_ROUNDING)
+        remaining = np.where(split.share < 0, split.first, split.second)
+        better = np.select([is_empty, is_unstable], [remaining, incipient], np.nan)
         if not is_wrong.any():
-            return []
+            return [], better
         log_ratios = np.where(is_empty, 0, split.log_ratios)
         share = np.where(is_empty, 0, split.share)
-        overall = np.where(is_empty, np.where(split.share < 0, split.first, split.second), x)
-        starts = [
-            (
-                np.where(is_unstable, incipient, overall),
-                log_ratios * ~is_unstable,
-                share * ~is_unstable,
-            )
-        ]
         if len(rows := np.flatnonzero(is_unstable)):
             # Of two phases, the one on the far side of x stays.
             is_far = ((split.first - split.second) * (incipient - x)).sum(axis=0) < 0
@@ -122,17 +118,13 @@ class Liquids:
             log_ratios[:, rows], share[rows] = estimate_split(
                 prepare(rows), x[:, rows], partner[:, rows], incipient[:, rows]
             )
-        starts.insert(0, (overall, log_ratios, share))
-        stands = np.tile(~is_wrong.reshape(places, -1).any(axis=0), places)
-        proposals = []
-        for overall, log_ratios, share in starts[: 1 if names is None else 2]:
-            signs = np.where(stands, np.nan, np.where(share > 0.5, -1, 1))
-            proposals.append(
-                scatter(self.names[:-1], signs * log_ratios)
-                | scatter(self.names[-1], np.minimum(share, 1 - share))
-                | ({} if names is None else scatter(names, overall))
-            )
-        return proposals
+        start = np.vstack(
+            [np.where(share > 0.5, -log_ratios, log_ratios), np.minimum(share, 1 - share)]
+        )
+        start[:, np.tile(~is_wrong.reshape(places, -1).any(axis=0), places)] = np.nan
+        # Near a critical point, Newton's method shrinks a tie line that starts too short to nothing.
+        longer = np.vstack([_STRETCH * start[:-1], start[-1]])
+        return [scatter(self.names, start), scatter(self.names, longer)], better
 
 
 def gather(values: Values, names: Array) -> Array:

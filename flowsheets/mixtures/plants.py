@@ -16,7 +16,6 @@ import numpy as np
 
 import procdoe as doe
 from flowsheets.arrays import Array, as_array
-from flowsheets.mixtures.column_start import estimate_profiles
 from flowsheets.mixtures.liquids import Values, gather, scatter
 from flowsheets.mixtures.mixture import (
     FRACTION,
@@ -28,7 +27,8 @@ from flowsheets.mixtures.mixture import (
     build_temperature_input,
     read_range,
 )
-from flowsheets.mixtures.stages import Stages, State
+from flowsheets.mixtures.stages import Estimate, Stages
+from flowsheets.mixtures.substitution import State, estimate_column, estimate_flash
 from flowsheets.thermo import ATMOSPHERE, PASCAL_PER_BAR, ZERO_CELSIUS
 
 Feed = Mapping[str, float] | Sequence[float]
@@ -114,13 +114,21 @@ def flash_plant(
             "duty": heat * plant.kilowatts,
         }
 
+    def estimate(inputs: Values, p: Values, liquid: Array) -> dict[str, Any]:
+        fed = plant.estimate_feed(inputs, p)
+        temperature = inputs["T"] + ZERO_CELSIUS if "T" in inputs else None
+        drum, share = estimate_flash(
+            whole, p, fed.x, liquid, temperature, fed.pressure, inputs.get("vapour_fraction")
+        )
+        return plant.name_states([fed, drum]) | {"V": share}
+
     return plant.build(
         equations,
         [setting, build_pressure_input(whole, pressures)],
         [reading, doe.Output("duty", unit="kW")],
-        [doe.Unknown("V", 0.5, 0, 1)],
+        [doe.Unknown("V", 0.5)],
         measure,
-        plant.stages.restart,
+        estimate,
     )
 
 
@@ -229,33 +237,20 @@ def column_plant(
             "condenser_duty": s[vapour_names[0]] * (vapour[2] - liquid[1]) * plant.kilowatts,
         }
 
-    def restart(s: Values, inputs: Values, p: Values) -> list[dict[str, Array]]:
-        """Replace the guess, if no solution was found from it. Otherwise test the liquid phases."""
-        state = plant.stages.get_state(s)
-        x, y, temperature = (a.reshape(*a.shape[:-1], stages + 2, -1).copy() for a in state[:3])
-        is_guess = np.ptp(temperature, axis=0) == 0
-        starts = plant.stages.restart(s, inputs, p)
-        if not is_guess.any():
-            return starts
-        liquid, vapour = (
-            gather(s, names).reshape(stages, -1) for names in (liquid_names, vapour_names)
-        )
-        vapour[0] = inputs["distillate"]
-        fed = x[:, :1, :1] * is_fed[:, None]
-        x[:, 2:], y[:, 2:], temperature[2:] = estimate_profiles(
-            whole, p, fed, (liquid, vapour), temperature[0], state.pressure
-        )
-        x[:, 1] = y[:, 1] = y[:, 2]
-        temperature[1] = temperature[2]
-        temperature[:, ~is_guess] = np.nan
-        x, y, temperature = (a.reshape(*a.shape[:-2], -1) for a in (x, y, temperature))
-        return [plant.stages.name_state(State(x, y, temperature, state.pressure)), *starts]
-
-    flows = [doe.Unknown(str(name), get_top_vapour, lower=0) for name in vapour_names]
+    guesses = dict.fromkeys(map(str, vapour_names), get_top_vapour)
     for number, name in enumerate(liquid_names, start=1):
-        flows.append(
-            doe.Unknown(str(name), functools.partial(guess_liquid, number=number), lower=0)
-        )
+        guesses[str(name)] = functools.partial(guess_liquid, number=number)
+
+    def estimate(inputs: Values, p: Values, _: Array) -> dict[str, Any]:
+        fed = plant.estimate_feed(inputs, p)
+        flows = {name: guess(inputs, p) for name, guess in guesses.items()}
+        liquid = np.array([flows[name] for name in liquid_names])
+        vapour = np.array([inputs["distillate"], *(flows[name] for name in vapour_names[1:])])
+        x, y, temperature, pressure = estimate_column(whole, p, fed, is_fed, liquid, vapour)
+        condenser = State(y[:, 0], y[:, 0], temperature[0], pressure)
+        trays = [State(x[:, k], y[:, k], temperature[k], pressure) for k in range(stages)]
+        return plant.name_states([fed, condenser, *trays]) | flows
+
     return plant.build(
         equations,
         [
@@ -267,9 +262,9 @@ def column_plant(
             *(doe.Output(name, unit="°C") for name in ("T_top", "T_bottom")),
             *(doe.Output(name, unit="kW") for name in ("duty", "condenser_duty")),
         ],
-        flows,
+        [doe.Unknown(name, guess, lower=0) for name, guess in guesses.items()],
         measure,
-        restart,
+        estimate,
     )
 
 
@@ -309,6 +304,17 @@ class _Plant:
             residuals["T in the feed"] = state.temperature[0] - ZERO_CELSIUS - self._temperature
         return residuals, saturation[1:]
 
+    def estimate_feed(self, inputs: Values, p: Values) -> State:
+        """Return roughly the feed at its bubble point."""
+        pressure = inputs["P"] * PASCAL_PER_BAR
+        feed = np.outer(self._feed, np.ones(len(pressure)))
+        return estimate_flash(self._mixture, p, feed, feed, None, pressure, 0)[0]
+
+    def name_states(self, states: Sequence[State]) -> dict[str, Any]:
+        """Return the unknowns of all stages by name, from their states in order."""
+        x, y, temperature, _ = map(np.hstack, zip(*states, strict=True))
+        return self.stages.name_state(State(x, y, temperature, states[0].pressure))
+
     def name_products(self, top: Array, bottom: Array) -> dict[str, Any]:
         names = self._mixture.name_components
         return dict(zip(names("top") + names("bottom"), [*top, *bottom], strict=True))
@@ -320,7 +326,7 @@ class _Plant:
         outputs: Sequence[doe.Output],
         flows: Sequence[doe.Unknown],
         measure: Any,
-        restart: Any,
+        estimate: Estimate,
     ) -> doe.ImplicitModel:
         """Return the model. The products' mole fractions come before the further `outputs`."""
 
@@ -339,7 +345,7 @@ class _Plant:
             ],
             unknowns=[*self.stages.build_unknowns(guess), *flows],
             measure=measure,
-            restart=restart,
+            restart=functools.partial(self.stages.restart, estimate),
             review=self.stages.review,
         )
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from flowsheets.arrays import Array
+from flowsheets.arrays import QUIET, Array
 
 LogGammas = Callable[[Array], Array]
 UNSTABLE = -1e-9  # A liquid splits if a tangent-plane distance, in units of RT, is below this.
@@ -19,6 +19,7 @@ _TRIVIAL = 0.02  # A trial phase has failed once it is this close to the liquid 
 _RACHFORD_RICE_STEPS = 3  # In each substitution.
 
 
+@QUIET
 def find_incipient_liquid(prepare: Callable[[Array], LogGammas], x: Array) -> tuple[Array, Array]:
     """Return the lowest tangent-plane distance of each liquid x, and the composition w that has it.
 
@@ -60,6 +61,7 @@ def find_incipient_liquid(prepare: Callable[[Array], LogGammas], x: Array) -> tu
     return distances, incipient
 
 
+@QUIET
 def estimate_split(
     log_gammas: LogGammas, x: Array, first: Array, second: Array
 ) -> tuple[Array, Array]:
@@ -75,9 +77,7 @@ def estimate_split(
         previous = log_ratios, share
         log_ratios = np.subtract(*log_gammas(phases).swapaxes(0, 1))
         ratios = np.exp(log_ratios)
-        for _ in range(_RACHFORD_RICE_STEPS):
-            terms = (ratios - 1) / (1 + share * (ratios - 1))
-            share = (share + (x * terms).sum(axis=0) / (x * terms**2).sum(axis=0)).clip(0, 1)
+        share = update_share(x, ratios, share)
         first = np.maximum(x, _TRACE) / (1 + share * (ratios - 1))
         phases = np.stack([first, ratios * first], axis=1)
         phases /= phases.sum(axis=0)
@@ -85,6 +85,14 @@ def estimate_split(
         if not (np.abs(changes) > _SETTLED).any():
             break
     return log_ratios, share
+
+
+def update_share(x: Array, ratios: Array, share: Array) -> Array:
+    """Return a better `share` of the second phase, by Newton steps on Rachford and Rice's equation."""
+    for _ in range(_RACHFORD_RICE_STEPS):
+        terms = (ratios - 1) / (1 + share * (ratios - 1))
+        share = (share + (x * terms).sum(axis=0) / (x * terms**2).sum(axis=0)).clip(0, 1)
+    return share
 
 
 def find_least_stable(log_gammas: LogGammas, points: int) -> Array:

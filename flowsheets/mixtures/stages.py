@@ -4,8 +4,8 @@ With the ratios Kᵢ = γᵢ f°ᵢ / (φᵢ P) of the first liquid phase x′, 
 saturated if Σ Kᵢ x′ᵢ = 1. The models add their own balances.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -15,19 +15,13 @@ from flowsheets.arrays import Array, apply, as_array, exp, log, stack
 from flowsheets.boiling import estimate_bubble_point, review_vapour_pressures
 from flowsheets.mixtures.liquids import Liquids, Split, Values, gather, scatter
 from flowsheets.mixtures.mixture import Mixture
+from flowsheets.mixtures.substitution import State
 from flowsheets.thermo import PASCAL_PER_BAR
 
 # A mole fraction may lie this far outside [0, 1], since rounded data can leave the last one below 0.
 _FRACTION_MARGIN = 1e-4
-
-
-class State(NamedTuple):
-    """The stages' compositions, temperatures in K and pressure in Pa. Also a guess of them."""
-
-    x: Array
-    y: Array
-    temperature: Array
-    pressure: Array
+# From the inputs, the parameters and a first liquid (or NaN) to rough values of the unknowns, by name.
+Estimate = Callable[[Values, Values, Array], dict[str, Any]]
 
 
 class Stages:
@@ -124,10 +118,30 @@ class Stages:
             s, np.vstack([liquid, vapour.compute_enthalpy(y, temperature, pressure)])
         )
 
-    def restart(self, s: Values, inputs: Values, p: Values) -> list[dict[str, Array]]:
-        """Return new starts for the points at which a stage has a wrong set of liquid phases."""
+    def restart(
+        self, estimate: Estimate, s: Values, inputs: Values, p: Values
+    ) -> Iterator[dict[str, Array]]:
+        """Yield the starts of `ImplicitModel`'s `restart`.
+
+        The first ones mend the liquid phases of a solution. The last is for the points that still have
+        none. It comes from `estimate`, which begins with any more stable liquid for the last stage.
+        """
         state = self.get_state(s)
-        return self._liquids.propose_starts(s, state.x, state.temperature, p, self._x_names)
+        starts, better = self._liquids.test_phases(s, state.x, state.temperature, p)
+        yield from starts
+        is_unsolved = np.isnan(state.pressure)
+        better = better[:, -len(is_unsolved) :]
+        is_chosen = is_unsolved | ~np.isnan(better[0])
+        if is_chosen.any():
+            inputs, p = (
+                {key: own[is_chosen] for key, own in group.items()} for group in (inputs, p)
+            )
+            start = dict.fromkeys(self._liquids.names.flat, 0) | estimate(
+                inputs, p, better[:, is_chosen]
+            )
+            table = np.full((len(start), len(is_chosen)), np.nan)
+            table[:, is_chosen] = np.broadcast_arrays(*start.values())
+            yield dict(zip(start, table, strict=True))
 
     def review(self, s: Values, inputs: Values, p: Values) -> list[str]:
         """Return the notes on the mixture, and on the temperatures of some solutions."""

@@ -4,6 +4,7 @@ A feed z splits into a liquid x and a vapour y, with the balances zᵢ = β yᵢ
 vapour fraction β. One of T and P is set, and the other is solved for. There is no energy balance.
 """
 
+import functools
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,7 +12,8 @@ from typing import Any
 import numpy as np
 
 import procdoe as doe
-from flowsheets.mixtures.liquids import SHARE, SHARE_ROUNDING, Values, scatter
+from flowsheets.arrays import Array
+from flowsheets.mixtures.liquids import SHARE, Values, scatter
 from flowsheets.mixtures.mixture import (
     Mixture,
     MixtureLike,
@@ -24,11 +26,12 @@ from flowsheets.mixtures.mixture import (
     check_pressure,
     get_feed,
 )
-from flowsheets.mixtures.stages import Stages, State
+from flowsheets.mixtures.stages import Stages
+from flowsheets.mixtures.substitution import State, estimate_flash
 from flowsheets.thermo import ATMOSPHERE, PASCAL_PER_BAR, ZERO_CELSIUS
 
 # The model is right inside the gap too, so a design needs no margin to it.
-ONE_LIQUID = doe.Constraint(SHARE, upper=SHARE_ROUNDING, probability=0.5)
+ONE_LIQUID = doe.Constraint(SHARE, upper=0, probability=0.5)
 
 
 def mixture_model(
@@ -112,11 +115,21 @@ def mixture_model(
         check_pressure(mixture, min(item.vapour_pressure(hottest) for item in mixture.components))
     stage = Stages(mixture)
 
-    def guess(inputs: Values, p: Values) -> State:
-        feed = get_feed(mixture, inputs)
+    def get_conditions(inputs: Values) -> tuple[Any, Any]:
+        """Return the temperature in K and the pressure in Pa, with None for the one that is not set."""
         if "P" in inputs:
-            return stage.guess_bubble_point(feed, p, pressure=inputs["P"] * PASCAL_PER_BAR)
-        return stage.guess_bubble_point(feed, p, temperature=inputs["T"] + ZERO_CELSIUS)
+            return None, inputs["P"] * PASCAL_PER_BAR
+        return inputs["T"] + ZERO_CELSIUS, None
+
+    def guess(inputs: Values, p: Values) -> State:
+        return stage.guess_bubble_point(get_feed(mixture, inputs), p, *get_conditions(inputs))
+
+    def estimate(inputs: Values, p: Values, liquid: Array) -> dict[str, Any]:
+        feed = get_feed(mixture, inputs)
+        state, _ = estimate_flash(
+            mixture, p, feed, liquid, *get_conditions(inputs), vapour_fraction
+        )
+        return stage.name_state(state)
 
     def measure(s: Values, inputs: Values, p: Values) -> dict[str, Any]:
         state = stage.get_state(s)
@@ -141,7 +154,7 @@ def mixture_model(
         unknowns=stage.build_unknowns(guess),
         measure=measure,
         constraints=[*build_feed_constraints(mixture), *keep_out_of_gap(mixture, two_liquids)],
-        restart=stage.restart,
+        restart=functools.partial(stage.restart, estimate),
         review=stage.review,
     )
 

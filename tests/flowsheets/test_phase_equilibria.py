@@ -84,7 +84,7 @@ def test_against_the_whole_flash_of_thermo():
     )
     flasher = thermo.FlashVLN(constants, properties, [liquid, liquid], gas)
     drum = flowsheets.flash_plant(oracle.build_mixture(), [0.5, 0.5], temperatures=(20, 200))
-    theirs, ours = flasher.flash(T=415, P=4e5, zs=[0.5, 0.5]), name_outputs(drum, [141.85, 4])
+    theirs, ours = flasher.flash(T=410, P=4e5, zs=[0.5, 0.5]), name_outputs(drum, [136.85, 4])
     assert 0.1 < theirs.VF < 0.9 and ours["vapour_fraction"] == pytest.approx(theirs.VF, abs=0.01)
     assert ours["top_water"] == pytest.approx(theirs.gas.zs[0], abs=0.002)
     poor, rich = sorted(phase.zs[0] for phase in flasher.flash(T=330, P=1e5, zs=[0.8, 0.2]).phases)
@@ -159,12 +159,12 @@ def test_a_column_against_stepping_off_stages():
     def miss(top):
         bottom, y = (0.4 - 0.35 * top) / 0.65, top
         for stage in range(1, 10):
-            x = y / (2.5 - 1.5 * y)
+            x = max(y, 0) / (2.5 - 1.5 * min(y, 1))
             y = (0.7 * x + 0.35 * top if stage < 4 else 1.7 * x - 0.65 * bottom) / 1.05
         return x - bottom
 
     found = name_outputs(column, [2, 0.35, 1])
-    assert found["top_light"] == pytest.approx(brentq(miss, 0.8, 0.97), rel=1e-8)
+    assert found["top_light"] == pytest.approx(brentq(miss, 0.6, 1), rel=1e-8)
     assert [found["duty"], found["condenser_duty"]] == pytest.approx([10.5 * R * 4] * 2, rel=1e-8)
 
 

@@ -313,9 +313,14 @@ class ImplicitBackend(TransientCacheMixin, Backend):
         if unsolved.any():
             # Finding a cause is slow, and only the first is ever shown.
             first = int(unsolved.argmax())
-            response.failures[first] = self._solver.explain_failure(q[first])
+            response.failures[first] = self._explain_failure(q[first])
             response.fail(unsolved, "the equations have no regular solution that could be found")
         return response.fail_non_finite()
+
+    def _explain_failure(self, q: Array) -> str:
+        if self.restart and np.isfinite(self._solver.solve(q[None], rescue=False)).all():
+            return "no solution passes the model's own test, such as that of the phases' stability"
+        return self._solver.explain_failure(q)
 
     def _find_roots(self, q: Array, warm_start: Array) -> Array:
         """Return the roots (n, unknowns), with NaN where none was found.
@@ -324,9 +329,12 @@ class ImplicitBackend(TransientCacheMixin, Backend):
         of warm starts if that is nearer. The table is the second choice, and then the solver
         starts afresh.
         """
+        size = len(self._names)
+        if self.restart:
+            warm_roots = np.broadcast_to(warm_start[:, :size], (len(q), size))
+            return self._solve_with_restarts(self.restart, q, warm_roots)
         solver = self._solver
         table = self._warm_start_table
-        size = len(self._names)
         z = np.full((len(q), size), np.nan)
         is_warm = np.isfinite(warm_start).all(axis=1)
         used_table = np.zeros(len(q), dtype=bool)
@@ -342,14 +350,13 @@ class ImplicitBackend(TransientCacheMixin, Backend):
         # the step, which is cheaper than the solver's last resorts (`rescue`): multistart and IPOPT.
         for chosen, rescue in ((is_warm, False), (~is_warm, True)):
             if len(rows := np.flatnonzero(np.isnan(z[:, 0]) & chosen)):
-                z[rows] = solver.solve(q[rows], self._reference, rescue=rescue and not self.restart)
-        return self._apply_restarts(z, q)
+                z[rows] = solver.solve(q[rows], self._reference, rescue=rescue)
+        return z
 
-    def _apply_restarts(self, roots: Array, q: Array) -> Array:
-        """Let a model with `restart` have the last word. Its starts replace the last resorts."""
-        if not self.restart:
-            return roots
-        return apply_restarts(self._newton, self.restart, roots, q, self._input_count)
+    def _solve_with_restarts(self, restart: Restart, q: Array, warm_roots: Array) -> Array:
+        """Return the roots that `restart` accepts. Its starts take the place of all further attempts."""
+        roots = self._solver.solve(q, warm_start=warm_roots, rescue=False)
+        return apply_restarts(self._newton, restart, roots, q, self._input_count)
 
     def _get_roots(self, solver_state: Array) -> Array:
         return np.ascontiguousarray(solver_state[:, : len(self._names)])
@@ -380,9 +387,7 @@ class ImplicitBackend(TransientCacheMixin, Backend):
         pivot order. A root beyond the soft bounds is taken only if no reference has one within.
         """
         relaxed = self._solver.relaxed_newton
-        methods: list[Callable[[Array], Array]] = [
-            lambda q: self._apply_restarts(self._solver.solve(q, rescue=not self.restart), q)
-        ]
+        methods: list[Callable[[Array], Array]] = [self._solver.solve]
         if relaxed is not self._newton:
             methods.append(lambda q: relaxed(relaxed.guess(q)[0], q))
         for solve in methods:
@@ -397,8 +402,6 @@ class ImplicitBackend(TransientCacheMixin, Backend):
     def _warm_start_table(self) -> WarmStartTable | None:
         """Solved points all over the design space, if the system needs them."""
         solver = self._solver
-        if self.restart:
-            return None
         if self._reference and self._input_count and needs_warm_starts(solver, self._references):
             return WarmStartTable(solver, self._reference, self._references, self._input_count)
         return None

@@ -1,7 +1,7 @@
 """The public class for square systems of equations, and the tracing of its functions."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
@@ -55,9 +55,9 @@ class ImplicitModel(Model):
     constraints : sequence of Constraint, optional
         Constraints that hold in every design for this model, and in its operating optimum.
     restart : callable, optional
-        `restart(z, x, p)` gets arrays over any points that were solved, by name. It returns a list
-        of alternative starts, each a dict with arrays for some unknowns, and with NaN for the points
-        whose solution it accepts. The others are solved again, from the first start that converges.
+        `restart(z, x, p)` gets arrays over points by name, with NaN in z where no solution was found.
+        It yields alternative starts, each a dict with arrays for some unknowns. Each point is solved
+        again from the first start that converges. NaN in the first start accepts a solution.
     review : callable, optional
         `review(z, x, p)` gets arrays over the points of a design or a fit, by name. It returns
         sentences for the notes of that result.
@@ -87,7 +87,7 @@ class ImplicitModel(Model):
         measure: SymbolicFunction | None = None,
         covariance: ArrayLike | None = None,
         constraints: Sequence[Constraint] = (),
-        restart: Callable[..., Sequence[Mapping[str, ArrayLike]]] | None = None,
+        restart: Callable[..., Iterable[Mapping[str, ArrayLike]]] | None = None,
         review: Callable[..., Sequence[str]] | None = None,
     ) -> None:
         self._declare(inputs, parameters, outputs, covariance)
@@ -144,15 +144,13 @@ def _call_on_columns(
 
 def _call_restart(
     restart: Callable[..., Any], groups: Sequence[Sequence[str]], z: Array, *knowns: Array
-) -> list[Array]:
-    """Return the starts of the user's `restart`. An unknown that they leave out keeps its value."""
-    starts = []
+) -> Iterator[Array]:
+    """Yield the starts of the user's `restart`. An unknown that they leave out keeps its value."""
     for changes in _call_on_columns(restart, "`restart`", groups, z, *knowns) or ():
-        starts.append(z.copy())
+        start = z.copy()
         for name, values in changes.items():
-            checks.require_choice(name, "unknown", groups[0])
-            starts[-1][:, groups[0].index(name)] = values
-    return starts
+            start[:, groups[0].index(checks.require_choice(name, "unknown", groups[0]))] = values
+        yield start
 
 
 def _call_review(
