@@ -33,6 +33,7 @@ from procdoe.core.errors import (
     ModelError,
     ProcdoeError,
 )
+from procdoe.core.units import parse_unit
 from procdoe.core.variables import Input, Output, Parameter, SamplingTimes, Unknown
 from procdoe.core.versions import VERSION
 from procdoe.criteria.c import CCriterion
@@ -118,6 +119,7 @@ __all__ = [
     "load_problem",
     "load_result",
     "optimize",
+    "parse_unit",
     "predict",
     "register_ipopt",
     "save",

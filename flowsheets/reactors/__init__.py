@@ -1,5 +1,6 @@
 """Ideal reactors from a reaction scheme.
 
-`scheme` parses the steps, `kinetics` gives their rates, and `model` puts those into a reactor's
-balances. `names` has the checks of names and units.
+`model` is the entry point. `scheme` parses the steps, `kinetics` gives their rates, `depletion` stops a
+step whose reactant runs out, and `heat` holds the energy balance. `reactor` joins these into what all
+kinds share, and `tank` and `transient` add the flows. `names` and `units` read the user's variables.
 """

@@ -1,27 +1,102 @@
-"""Catching the slips in names and units that would otherwise change a reactor without a word."""
+"""Giving inputs and parameters their roles by their names, and catching the slips in those names."""
 
+import copy
+import dataclasses
 import difflib
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import procdoe as doe
+from flowsheets.reactors.units import Powers
 
-# Each spelling of a unit, and the unit that it stands for.
-_TIMES = {"s": "s", "sec": "s", "min": "min", "h": "h", "hr": "h", "d": "d", "day": "d"}
-_VOLUMES = {
-    "l": "l",
-    "L": "l",
-    "dm3": "l",
-    "ml": "ml",
-    "mL": "ml",
-    "cm3": "ml",
-    "µl": "µl",
-    "µL": "µl",
-    "m3": "m3",
-}
-_AMOUNTS = {"mol": "mol", "kmol": "kmol", "mmol": "mmol", "µmol": "µmol", "umol": "µmol"}
-_MOLARITIES = {"M": "mol/l", "mM": "mmol/l", "µM": "µmol/l", "uM": "µmol/l"}
+Values = Mapping[str, Any]  # Numbers or CasADi symbols by name.
+# An input with such a name is an error if nothing uses it. Any other may just be recorded.
+_ROLE = re.compile(r"(?s)(k|K|E|dH)\d+|.+(0|_feed|_dose\d*)|tau|T|Tj|UA|rho_cp")
+
+
+class Roles:
+    """The user's inputs and parameters, and what is known of their roles.
+
+    `variables` holds them by name, and `used` the names of those that have a role. `powers` has the
+    dimensions of those whose units are converted in the reactor's `UnitSystem`.
+    """
+
+    def __init__(self, inputs: Sequence[doe.Input], parameters: Sequence[doe.Parameter]) -> None:
+        require_list(inputs, doe.Input)
+        require_list(parameters, doe.Parameter)
+        self.variables: dict[str, doe.Input | doe.Parameter] = {item.name: item for item in inputs}
+        self.variables |= {item.name: item for item in parameters}
+        self.used: set[str] = set()
+        self.powers: dict[str, Powers] = {}
+        self._inputs = inputs
+        self._parameters = parameters
+        self._non_negative: set[str] = set()
+
+    def claim(self, name: str, powers: Powers | None = None) -> bool:
+        """Return whether there is a variable of this name. If so, mark it as used, with its dimension."""
+        if name in self.variables:
+            self.used.add(name)
+            if powers is not None:
+                self.powers[name] = powers
+        return name in self.variables
+
+    def require(self, name: str, fault: str, powers: Powers | None = None) -> None:
+        """Claim a variable, or raise an InputError that opens with `fault` if there is none."""
+        if not self.claim(name, powers):
+            raise doe.InputError(fault + suggest_name(name, self.variables.keys() - self.used))
+
+    def get_unit(self, name: str) -> str:
+        """Return a variable's unit, which is empty if it states none or does not exist."""
+        return self.variables[name].unit if name in self.variables else ""
+
+    def get_range(self, name: str) -> tuple[float, float]:
+        """Return an input's bounds, or a parameter's value twice."""
+        item = self.variables[name]
+        return (item.lower, item.upper) if isinstance(item, doe.Input) else (item.value,) * 2
+
+    def forbid_negative(self, name: str) -> None:
+        """Refuse a variable that is negative. `list_declarations` gives a parameter the bound 0."""
+        if (low := self.get_range(name)[0]) < 0:
+            raise doe.InputError(
+                f"{name!r} cannot be negative, but goes down to {low:g}. If it has no such meaning as "
+                "a rate constant, give it another name."
+            )
+        self._non_negative.add(name)
+
+    def list_declarations(self) -> tuple[Sequence[doe.Input], list[doe.Parameter]]:
+        """Return the inputs and the parameters for the model's class."""
+        return self._inputs, [
+            dataclasses.replace(item, lower=max(item.lower, 0))
+            if item.name in self._non_negative
+            else item
+            for item in self._parameters
+        ]
+
+    def check_all_used(self, species: Sequence[str], expected: set[str]) -> None:
+        """Refuse a parameter without a role, and an unused input whose name looks like one with a role.
+
+        A misspelt name would leave a concentration at 0, or a step without its energy. The message
+        suggests one of the `expected` names.
+        """
+        for name, item in self.variables.items():
+            if name in self.used or not (_ROLE.fullmatch(name) or isinstance(item, doe.Parameter)):
+                continue
+            advice = suggest_name(name.replace("_feed", "0"), expected - self.used)
+            if name == "T":
+                advice = " It needs an energy such as 'E1', or a rate function that reads it."
+            elif name in ("T0", "Tj", "UA", "rho_cp"):
+                advice = " An energy balance has 'rho_cp' and 'T0' but no 'T'. A jacket has 'UA' and 'Tj'."
+            raise doe.InputError(
+                f"{name!r} has no part in this reactor, whose species are {', '.join(species)}."
+                f"{advice} Rename it, or leave it out."
+            )
+
+
+def require_list(given: Any, kind: type) -> None:
+    """Raise an InputError unless `given` is a list of procdoe's class `kind`."""
+    if not isinstance(given, list | tuple) or not all(isinstance(item, kind) for item in given):
+        raise doe.InputError(f"Expected a list of procdoe.{kind.__name__}, but got {given!r}.")
 
 
 def suggest_name(name: object, known: Iterable[str]) -> str:
@@ -29,6 +104,13 @@ def suggest_name(name: object, known: Iterable[str]) -> str:
     by_case = {other.lower(): other for other in sorted(known)}
     close = difflib.get_close_matches(str(name).lower(), by_case, 1, 0.7)
     return f" Is it {by_case[close[0]]!r}?" if close else ""
+
+
+def update_values(values: Values, changes: Values) -> Values:
+    """Return a copy of a model function's argument with `changes`. It still explains a misspelt name."""
+    updated: Any = copy.copy(values)
+    updated.update(changes)
+    return updated
 
 
 def record_reads(function: Callable[..., Any], read: set[str]) -> Callable[..., Any]:
@@ -64,43 +146,3 @@ class _RecordingMapping(Mapping[str, Any]):
 
     def __len__(self) -> int:
         return len(self._values)
-
-
-def check_consistent_units(
-    timed: Mapping[str, str], vessel: Mapping[str, str], contents: Mapping[str, str]
-) -> None:
-    """Raise an InputError if the stated units mix, say, minutes with hours or mol with mmol.
-
-    Each argument holds units by the name of a quantity. `timed` has those that involve a time,
-    `vessel` the reactor's volume and flow, and `contents` those that involve a concentration.
-    """
-    for units, family in (
-        (timed, _TIMES),
-        (vessel, _VOLUMES),
-        (contents, _VOLUMES),
-        (contents, _AMOUNTS),
-    ):
-        # For each unit of this family that occurs, a quantity that has it.
-        found = {
-            family[word]: name
-            for name, unit in units.items()
-            for word in _split_unit(unit)
-            if word in family
-        }
-        names = list(dict.fromkeys(found.values()))
-        if len(names) > 1:
-            first, second = names[:2]
-            raise doe.InputError(
-                f"{first} is in {units[first]}, but {second} in {units[second]}. A reactor converts only "
-                "temperatures and energies, so state the others in one system of units."
-            )
-
-
-def _split_unit(unit: str) -> list[str]:
-    """Return the simple units in a compound one: "mM/min" gives mmol, l and min."""
-    unit = re.sub(r"m(\^|\*\*)?[3³]", "m3 ", unit.replace("μ", "µ"))
-    return [
-        part
-        for word in re.findall(r"[A-Za-zµ]+(?:(?<=m)3)?", unit)
-        for part in _MOLARITIES.get(word, word).split("/")
-    ]

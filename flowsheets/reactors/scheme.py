@@ -43,6 +43,11 @@ class Step:
         species = {**self.reactants, **self.products}
         return {name: self.products.get(name, 0) - self.reactants.get(name, 0) for name in species}
 
+    @property
+    def changed(self) -> list[str]:
+        """The species that the step makes or consumes, which leaves out a catalyst."""
+        return [name for name, change in self.changes.items() if change]
+
 
 def parse_scheme(scheme: str | Sequence[str]) -> list[Step]:
     """Parse a list of steps, or one text with a step on each line.

@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from procdoe.core.errors import InputError
+
 # By pint's names. The metric units take any prefix. The others take none but "kilo", since an M
 # before them often means a thousand.
 _METRIC = (
@@ -124,6 +126,32 @@ def find_conversion(stated: str, expected: str) -> Conversion | None:
     return None
 
 
+def parse_unit(text: str) -> Any:
+    """Read a unit as procdoe reads those in tables, for a model that converts its own variables.
+
+    Parameters
+    ----------
+    text : str
+        The unit, in a spelling such as "m3/h", "g L-1" or "J/mol K".
+
+    Returns
+    -------
+    pint.Quantity
+        One of that unit. An InputError is raised if the text is not understood.
+
+    Examples
+    --------
+    >>> import procdoe as doe
+    >>> round(doe.parse_unit("m3/h").m_as("l/min"), 2)
+    16.67
+    """
+    # The letters count as they are written if they can, so that 1/M is not taken for 1/m.
+    for meaning in reversed(_list_meanings(clean(text))):
+        if _is_listed(meaning.unit):
+            return _get_registry().Quantity(1.0, meaning.unit)
+    raise InputError(f"The unit {text!r} is not understood. Write it like 'l/(mol min)'.")
+
+
 class _Unit(NamedTuple):
     unit: Any  # pint's
     basis: str  # What a fraction is a fraction of, if it says so.
@@ -136,12 +164,22 @@ def _convert(source: _Unit, target: _Unit) -> Conversion | None:
     # Unlike dimensions, root units keep the radian, so that 1 Hz is not taken for 1 rad/s.
     if registry.get_root_units(source.unit)[1] != registry.get_root_units(target.unit)[1]:
         return None
-    for name, _ in registry.Quantity(1, source.unit / target.unit).unit_items():
-        prefix, stem, _ = registry.parse_unit_name(name)[0]
-        if not (stem in _METRIC.split() or (stem in _OTHERS.split() and prefix in ("", "kilo"))):
-            return None
+    if not _is_listed(source.unit / target.unit):
+        return None
     zero, million = registry.convert(np.array([0, 1e6]), source.unit, target.unit)
     return Conversion(float(f"{(million - zero) / 1e6:.14g}"), float(f"{zero:.14g}"))
+
+
+def _is_listed(unit: Any) -> bool:
+    """Return whether a pint unit is made only of the units that are listed above."""
+    registry = _get_registry()
+    parts = [
+        registry.parse_unit_name(name)[0] for name, _ in registry.Quantity(1, unit).unit_items()
+    ]
+    return all(
+        stem in _METRIC.split() or (stem in _OTHERS.split() and prefix in ("", "kilo"))
+        for prefix, stem, _ in parts
+    )
 
 
 @functools.lru_cache(1024)

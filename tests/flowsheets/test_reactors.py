@@ -84,7 +84,7 @@ def test_arrhenius_and_van_t_hoff_in_any_units(unit, energy, celsius):
     }
     k, big = np.array([0.4, 2]) * np.exp(-np.array([6000, -3000]) * (1 / 365 - 1 / 350))
     for settings, expected in (
-        ({}, k / (1 + k + k / big)),
+        ({"reference_temperature": 350 - celsius}, k / (1 + k + k / big)),
         ({"reference_temperature": 365 - celsius}, 0.4 / 1.6),
     ):
         close(
@@ -103,6 +103,7 @@ def test_a_rate_of_ones_own_gets_its_constant_at_the_temperature():
         {"k1": 1, "E1": 4e4, "Km": 0.5},
         "S",
         rates=rates,
+        reference_temperature=310,
     )
     s = model.simulate([[3, 315]])[0]
     close(0.5 * np.log(3 / s) + 3 - s, np.exp(-4e4 / 8.314462618 * (1 / 315 - 1 / 310)) * TIMES)
@@ -251,14 +252,14 @@ def test_the_best_residence_time():
         (["a0"], {}, {}, "Is it 'a0'"),
         (["A0", "B_0"], {}, {"measure": lambda s, x, p: {"A": s["A"]}}, "Is it 'B0'"),
         (["A0"], {"Ea1": 5e4}, {}, "Is it 'E1'"),
-        (["A0"], {"k1": doe.Parameter("k1", 1, unit="1/s")}, {"time_unit": "min"}, "one system"),
-        ([doe.Input("A0", 0, 1, "M"), doe.Input("B0", 0, 1, "mmol/L")], {}, {}, "one system"),
-        (
-            ["A0", doe.Input("F", 0, 1, "mL/min"), doe.Input("V0", 1, 2, "l")],
-            {},
-            {"kind": "fed-batch"},
-            "one system",
-        ),
+        (["A0", doe.Input("T", 300, 400)], {"E1": 5e4}, {}, "give `reference_temperature`"),
+        (["A0", doe.Input("T", 300, 400)], {}, {}, "'T' has no part"),
+        (["A0"], {"k1": -1}, {}, "'k1' cannot be negative"),
+        (["A0", "Tj"], {}, {}, "'Tj' has no part"),
+        (["A0"], {"rho_cp": 1}, {}, "needs 'T0'"),
+        (["A0"], {"rho_cp": 1, "T0": 300, "UA": 1}, {}, "temperature 'Tj'"),
+        (["A0"], {}, {"doses": [doe.Dose("V", 1, 1)]}, "first volume 'V0'"),
+        (["A0", "V0"], {}, {"doses": [doe.Dose("V", 1, 1), doe.Dose("A", 1, 2)]}, "A_dose1"),
         (
             ["A0", doe.Input("T", 40, 80, "°C")],
             {"E1": 5e4},
@@ -268,7 +269,7 @@ def test_the_best_residence_time():
         (
             ["A0", doe.Input("T", 300, 400)],
             {"E1": 5e4},
-            {"rates": {1: lambda c, x, p: p["k1"] * p["E1"]}},
+            {"rates": {1: lambda c, x, p: p["k1"] * p["E1"]}, "reference_temperature": 350},
             "already",
         ),
         ([], {}, {}, "nothing supplies it"),

@@ -30,7 +30,8 @@ class DaeEquations:
     dosed_states: Sequence[int]  # The state that each dose goes to.
     variable_names: Sequence[str]
     signal_names: Sequence[str]
-    # The algebraic unknowns that were solved for in advance, and whether each could have either sign.
+    # The quantities that are formulas but not measured, such as algebraic unknowns that were solved
+    # for in advance, and whether each could have either sign.
     formula_names: Mapping[str, bool]
     ramps: Sequence[int]  # The inputs that are linear controls.
     # The control coefficients that differ between pieces; see `express_inputs`.

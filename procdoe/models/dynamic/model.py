@@ -68,7 +68,8 @@ class DynamicModel(Model):
     algebraic : sequence of Unknown, optional
         The algebraic unknowns, with their guesses and bounds.
     measure : callable, optional
-        `measure(s, x, p)` returns a dict of signals by name.
+        `measure(s, x, p)` returns a dict of signals by name. Those that are no outputs can still be
+        limited by a Constraint, and are among the `trajectories`.
     horizon : float, optional
         The time at which an experiment ends. By default, it is the latest sampling time.
     time_unit : str, optional

@@ -133,7 +133,7 @@ def _list_doses(
         action = f"dose: raise {state.name} by {_describe(with_unit, evaluate(time)[0, index])}"
         if any(function.jac_sparsity(part, 1).has_nz(index, k) for part in (0, 1) for k in free):
             action += " (by the model's parameters)"
-        if 0 <= time <= timetable.time.upper:
+        if 0 <= time <= timetable.time.upper and not state.name.startswith("_"):
             yield time, action
 
 

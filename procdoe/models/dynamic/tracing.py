@@ -1,6 +1,6 @@
 """Turning the functions of a dynamic model into CasADi equations, by calling them on symbols."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import casadi as ca
 import numpy as np
@@ -55,7 +55,12 @@ def trace_equations(
     rates = tracing.stack_by_name(returned, variables, what, "state")
     for name in returned:  # A surplus entry is probably a misspelt or undeclared state.
         checks.require_choice(name, "state", variables)
-    signals = trace_outputs(measure, signal_names, *arguments)
+    derived_names = []
+    if measure is not None:
+        measured = tracing.trace(measure, "`measure`", *arguments)
+        measure = lambda *_: measured  # noqa: E731 (The user's function is called only once.)
+        derived_names = _list_further_scalars(measured, variables + signal_names)
+    signals = trace_outputs(measure, signal_names + derived_names, *arguments)
     rates = expose_table_values(rates, theta)
     guesses = trace_guesses(algebraic, *given)
     lower, upper = get_bounds(algebraic)
@@ -108,13 +113,24 @@ def trace_equations(
         list(map(state_names.index, dosed)),
         [variables[index] for index in kept],
         signal_names,
-        {variables[index]: law.is_even for index, law in zip(solved, laws, strict=True)},
+        dict.fromkeys(derived_names, False)
+        | {variables[index]: law.is_even for index, law in zip(solved, laws, strict=True)},
         pieces.ramps,
         pieces.changing,
         lower[kept_unknowns],
         upper[kept_unknowns],
         pieces.edges,
     )
+
+
+def _list_further_scalars(measured: object, known: Sequence[str]) -> list[str]:
+    """Return the names of the scalar expressions that `measure` returned beside the `known` ones."""
+    entries = measured.items() if isinstance(measured, Mapping) else ()
+    return [
+        name
+        for name, value in entries
+        if name not in known and isinstance(value, ca.SX) and value.is_scalar()
+    ]
 
 
 def _trace_value(

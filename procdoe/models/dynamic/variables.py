@@ -56,7 +56,7 @@ class Dose:
     Parameters
     ----------
     state : str
-        The name of the state.
+        The name of the state. If it starts with an underscore, run sheets leave the dose out.
     amount : float, str or callable
         A number, the name of an input or a parameter, or a function `(x, p)`.
     time : float, str or callable

@@ -21,6 +21,7 @@ from procdoe.core import tracing
 from procdoe.core.aliases import Array
 from procdoe.engine.roots.linear import MatrixBatch
 from procdoe.engine.roots.solver import SquareSolver
+from procdoe.engine.roots.start_up import StartUpSolver
 from procdoe.engine.roots.structure import require_square
 from procdoe.engine.roots.turning_points import is_near_turning_point
 from procdoe.engine.roots.warm_starts import WarmStartTable, needs_warm_starts
@@ -86,6 +87,8 @@ class ImplicitEquations:
     # beyond `lower` and `upper`, and a negative slack then rules that point out.
     soft_bounds: Sequence[SoftBound] = ()
     inequality_names: Sequence[str] = ()  # Of the slacks that come before those of the bounds.
+    # If it is given, F is dz/dt, and the root is the one that is reached from the guess.
+    settling_time: float | None = None
 
 
 class ImplicitBackend(TransientCacheMixin, Backend):
@@ -117,7 +120,11 @@ class ImplicitBackend(TransientCacheMixin, Backend):
         self._source = tracing.build_function(
             "equations", [z, q], [residuals, equations.outputs, equations.slacks]
         )
-        self._solver = SquareSolver(
+        self._settling_time = equations.settling_time
+        build_solver: Callable[..., SquareSolver] = SquareSolver
+        if self._settling_time:
+            build_solver = functools.partial(StartUpSolver, settling_time=self._settling_time)
+        self._solver = build_solver(
             tracing.build_function("residual", [z, q], [residuals]),
             tracing.build_function("guess", [q], [equations.guess]),
             equations.lower,
@@ -150,7 +157,7 @@ class ImplicitBackend(TransientCacheMixin, Backend):
         # The guess and the bounds are part of it, since they choose among several roots.
         newton = self._newton
         start = f"{newton.guess.source.serialize()} {newton.lower.tolist()} {newton.upper.tolist()}"
-        return self._source.serialize() + start
+        return self._source.serialize() + start + str(self._settling_time or "")
 
     def fix_parameters(self, constants: Constants) -> Backend:
         return self._build_fixed(constants)
@@ -176,6 +183,7 @@ class ImplicitBackend(TransientCacheMixin, Backend):
                 self._equation_names,
                 self._soft_bounds,
                 self.inequality_names,
+                self._settling_time,
             )
             backend = ImplicitBackend(equations, self._references)
             backend.review = self.review

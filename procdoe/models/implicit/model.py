@@ -57,6 +57,10 @@ class ImplicitModel(Model):
     review : callable, optional
         `review(z, x, p)` gets arrays over the points of a design or a fit, by name. It returns
         sentences for the notes of that result.
+    settling_time : float, optional
+        Declares that the residuals are the unknowns' time derivatives, in the same order, and about
+        how long they take to settle. The solution is then the stable steady state that is reached
+        from the guesses. A point that reaches none fails.
 
     Examples
     --------
@@ -84,6 +88,7 @@ class ImplicitModel(Model):
         covariance: ArrayLike | None = None,
         constraints: Sequence[Constraint] = (),
         review: Callable[..., Sequence[str]] | None = None,
+        settling_time: float | None = None,
     ) -> None:
         self._declare(inputs, parameters, outputs, covariance)
         unknowns = checks.require_items(unknowns, Unknown, "unknowns")
@@ -99,6 +104,8 @@ class ImplicitModel(Model):
             equation_names = list(map(str, returned))
         else:
             equation_names = [f"no. {k + 1}" for k in range(residuals.numel())]
+        if settling_time is not None:
+            settling_time = checks.require_positive(settling_time, "The settling time")
         equations = ImplicitEquations(
             z,
             x,
@@ -110,6 +117,7 @@ class ImplicitModel(Model):
             unknown_names,
             *get_bounds(unknowns),
             equation_names,
+            settling_time=settling_time,
         )
         self._constraints = checks.require_items(constraints, Constraint, "constraints", empty=True)
         if any(isinstance(item.quantity, str) for item in self._constraints):
