@@ -65,7 +65,7 @@ _DIFFERENCE = re.compile(r"(?i)^(delta[_ ]?|[Δ∆] ?)")
 GAUGE = re.compile(r"(?i)(m?bar|psi|[km]?pa|at)[ (]*[gü]\)?")
 # Exponents that would keep pint busy, and cubes whose prefix may mean "normal" or count thousands.
 _UNSAFE = re.compile(
-    r"\*\*(?!\(?-?\d(\.\d+)?\)?(?!\d|\)* ?\*\*))|\) ?\*\*.*\) ?\*\*|\b[nkM]m\*\*3|.{90}"
+    r"\*\*(?!-?\d\)|\(?-?\d(\.\d+)?\)?(?!\d|\)* ?\*\*))|\) ?\*\*.*\) ?\*\*|\b[nkM]m\*\*3|.{90}"
 )
 
 

@@ -22,7 +22,7 @@ def reactor(steps, inputs, values, outputs, kind="batch", **settings):
             value if isinstance(value, doe.Parameter) else doe.Parameter(name, value)
             for name, value in values.items()
         ],
-        [doe.Output(name, 0.01) for name in outputs],
+        [doe.Output(item, 0.01) if isinstance(item, str) else item for item in outputs],
         kind,
         **settings,
     )

@@ -146,7 +146,8 @@ class StepController:
         weights = ca.if_else(errors > 0, 1 / errors, 0)
         stable_change = _STABILITY_LIMIT**2 * ca.sumsqr(state_change * weights)
         stiff_steps += ca.sumsqr(rate_change * weights) > stable_change
-        is_far = (self._equations.horizon - t) / h > max_steps_ahead
+        # Data may lie beyond the horizon. There, the steps since the horizon count instead.
+        is_far = ca.fabs(self._equations.horizon - t) / h > max_steps_ahead
         gives_up = (stiff_steps >= _STIFF_STEPS) * is_far * (status == Status.RUNNING)
         return [stiff_steps, ca.if_else(gives_up, Status.STIFF, status)]
 

@@ -28,6 +28,7 @@ from procdoe.engine.integration.solve import (
 from procdoe.engine.integration.status import MAX_STEPS, Status
 from procdoe.engine.integration.steppers.rosenbrock import Rodas
 from procdoe.engine.roots.solver import SquareSolver
+from procdoe.engine.symbolic.regularisation import TINY
 from procdoe.engine.symbolic.threads import locked_cached_property
 
 _DURATIONS = 5.0 ** np.arange(9)  # Of the rounds, in settling times.
@@ -116,8 +117,9 @@ class StartUpSolver(SquareSolver):
         duration, t, unused_parameter = ca.SX.sym("scalar", 3).nonzeros()
         given = [ca.vertcat(start, q, duration), unused_parameter]
         nothing = ca.SX(0, 1)
+        rates = duration * _extend_beyond_bounds(residual, z, q, self._lower, self._upper)
         equations = DaeEquations(
-            rates=tracing.build_function("rates", [z, t, *given], [duration * residual(z, q)]),
+            rates=tracing.build_function("rates", [z, t, *given], [rates]),
             signals=tracing.build_function("signals", [z, t, *given], [nothing]),
             start=tracing.build_function("start", given, [start]),
             doses=tracing.build_function("doses", given, [nothing, nothing]),
@@ -133,3 +135,20 @@ class StartUpSolver(SquareSolver):
         )
         system = HybridSystem(equations, ())
         return system, StepperPrograms(Rodas(system))
+
+
+def _extend_beyond_bounds(
+    residual: ca.Function, z: ca.SX, q: ca.SX, lower: Array, upper: Array
+) -> ca.SX:
+    """Return F(z, q), with each rate continued along its tangent where its unknown is out of bounds.
+
+    Otherwise a long step could jump to where the equations mean nothing, as over the pole of
+    S / (K + S) at S = −K. The formula has no switch, which would stop the integration.
+    """
+    clipped = ca.SX(z)
+    for sign, bounds in ((1, lower), (-1, upper)):
+        for index in np.flatnonzero(np.isfinite(bounds)).tolist():
+            room = sign * (z[index] - bounds[index])
+            clipped[index] += sign * (ca.sqrt(room**2 + TINY**2) - room) / 2
+    slopes = ca.diag(ca.jacobian(residual(z, q), z))
+    return residual(clipped, q) + ca.substitute(slopes, z, clipped) * (z - clipped)
