@@ -11,7 +11,6 @@ steps of order 0 divide a scarce supply in the ratio of their rate constants.
 """
 
 import functools
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -74,9 +73,7 @@ def find_thresholds(laws: Sequence[PowerLaw], scales: Values, duration: Any) -> 
     demands: dict[str, Any] = {}
     for law in laws:
         for name, order in law.orders.items():
-            if law.changes.get(name, 0) < 0 and not (
-                isinstance(order, numbers.Real) and order >= 1
-            ):
+            if law.changes.get(name, 0) < 0 and not (isinstance(order, int | float) and order >= 1):
                 demands[name] = demands.get(name, 0) + law.estimate_extent(scales, duration)
     return {
         name: _THRESHOLD * scales[name] * demand / (scales[name] + demand)
@@ -86,8 +83,8 @@ def find_thresholds(laws: Sequence[PowerLaw], scales: Values, duration: Any) -> 
 
 def _raise_to_order(c: Any, order: Any, threshold: Any, is_consumed: bool) -> Any:
     """Return the factor cⁿ. It vanishes with c if the order is positive or the species is consumed."""
-    if isinstance(order, numbers.Real) and float(order).is_integer() and order >= int(is_consumed):
-        return c ** int(float(order))
+    if isinstance(order, int | float) and float(order).is_integer() and order >= int(is_consumed):
+        return c ** int(order)
     size = ca.sqrt(c**2 + ((order < 1) * threshold + _LEAST) ** 2)
     share = c / size
     return size**order * ca.if_else(is_consumed or order > 0, share * (1 + share) / 2, 1)

@@ -106,7 +106,9 @@ class Heat:
                     self.flows.append(name)
         roles.used |= self._factors.keys() & self._quantities.keys()
 
-    def compute_flows(self, rates: Values, values: Values, kelvins: Any, volume: Any) -> Values:
+    def compute_flows(
+        self, rates: Mapping[int, Any], values: Values, kelvins: Any, volume: Any
+    ) -> Values:
         """Return the heat flows in their own units, and under "T" the rate at which they heat.
 
         The steps' `rates` by number, the variables' `values` and the `volume` are in the system's units.

@@ -86,7 +86,7 @@ class Kinetics:
         step = self.steps[number]
         changes = step.changes
         forward = dict(step.reactants) | {
-            name: values[order] if isinstance(order, str) else order
+            name: values[order] if isinstance(order, str) else float(order)
             for name, order in self._orders.get(number, {}).items()
         }
         constant = values.get(f"k{number}", 1)

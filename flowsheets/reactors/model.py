@@ -121,7 +121,7 @@ def reactor_model(
             )
         model = Tank(reactor, reference_temperature).build_model(outputs, **settings)
     else:
-        time_unit = settings.get("time_unit", "")
+        time_unit = str(settings.get("time_unit", ""))
         balances = Transient(reactor, kind, doses, is_diluted, time_unit, reference_temperature)
         model = balances.build_model(outputs, times, **settings)
     # Only now have the user's own functions shown which names they read.

@@ -85,6 +85,10 @@ class Roles:
             advice = suggest_name(name.replace("_feed", "0"), expected - self.used)
             if name == "T":
                 advice = " It needs an energy such as 'E1', or a rate function that reads it."
+            elif name.startswith("dH"):
+                advice += (
+                    " For a heat flow, state the units of the concentrations, volume and time."
+                )
             elif name in ("T0", "Tj", "UA", "rho_cp"):
                 advice = " An energy balance has 'rho_cp' and 'T0' but no 'T'. A jacket has 'UA' and 'Tj'."
             raise doe.InputError(

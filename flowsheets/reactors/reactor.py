@@ -11,7 +11,7 @@ import procdoe as doe
 from flowsheets.reactors.depletion import PowerLaw, estimate_scales, find_thresholds
 from flowsheets.reactors.heat import Heat, convert_reference, convert_temperatures
 from flowsheets.reactors.kinetics import Kinetics, Orders, Rates
-from flowsheets.reactors.names import Roles, Values, suggest_name, update_values
+from flowsheets.reactors.names import Roles, Values, record_reads, suggest_name, update_values
 from flowsheets.reactors.scheme import Step
 from flowsheets.reactors.units import Conversion, Powers, UnitSystem, find_kelvins, read_unit
 
@@ -59,7 +59,7 @@ class Reactor:
                 if roles.claim(variable, self.get_powers(name)):
                     self.supplies[name].append(variable)
         self.has_balance = "rho_cp" in roles.variables and "T" not in roles.variables
-        self.contents = self.species + ["T"] * self.has_balance
+        self.contents = [*self.species, "T"] if self.has_balance else self.species
         self._temperatures = self._claim_temperatures(suffixes)
         for name in (f"{item}0" for item in self.contents):
             if isinstance(roles.variables.get(name), doe.Control):
@@ -121,6 +121,16 @@ class Reactor:
             self.kinetics, roles, system, self._measured, self.has_balance, self._has_volume
         )
 
+    def check_outputs(self, further: Sequence[str]) -> None:
+        """Refuse an output that is no content, heat flow or `further` quantity of the reactor."""
+        known = [*self.contents, *self.heat.flows, *further]
+        for name in self._measured:
+            if name not in known:
+                raise doe.InputError(
+                    f"The output {name!r} is none of {', '.join(known)}.{suggest_name(name, known)} "
+                    "'Q' needs 'dH1', 'T' needs 'rho_cp', and `measure` may return any other."
+                )
+
     def convert_values(self, x: Values, p: Values) -> dict[str, Any]:
         """Return the inputs and the parameters by name. Those with a role are in the system's units."""
         values = {**x, **p}
@@ -132,18 +142,26 @@ class Reactor:
         It is the first variable that has the `name` and one of the `suffixes`. Without any, a species
         is absent, and the temperature is `T0`.
         """
-        values = self.convert_values(x, p)
-        names = [name + suffix for suffix in suffixes] + ["T0"] * (name not in self.species)
-        known = [values[item] for item in names if item in self._variables]
+        values = {**x, **p}
+        names = [name + suffix for suffix in suffixes]
+        if name not in self.species:
+            names.append("T0")
+        known = [
+            self._variables[item].apply(values[item]) for item in names if item in self._variables
+        ]
         return self.conversions[name].undo(known[0]) if known else 0
 
-    def convert_outputs(self, contents: Values) -> dict[str, Any]:
-        """Return those of the `contents` that are measured, in the units of their outputs."""
-        return {
-            name: item.undo(self.conversions[name].apply(contents[name]))
+    def read_outputs(self, s: Values, x: Values, p: Values, measure: Any) -> dict[str, Any]:
+        """Return the quantities `s` in the units of their outputs, and what `measure` adds to them."""
+        own = {} if measure is None else record_reads(measure, self.roles.used)(s, x, p)
+        if not isinstance(own, Mapping):
+            raise doe.InputError("`measure` must return a dict of outputs by name.")
+        converted = {
+            name: item.undo(self.conversions[name].apply(s[name]))
             for name, item in self._outputs.items()
-            if name in contents
+            if name in s
         }
+        return {**s, **converted, **own}
 
     def estimate_scales(self, x: Values, p: Values, duration: Any, dosed: Values) -> Values:
         """Return about the highest concentration of each species, in the system's units.

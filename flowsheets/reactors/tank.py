@@ -16,7 +16,7 @@ import casadi as ca
 import numpy as np
 
 import procdoe as doe
-from flowsheets.reactors.names import Values, record_reads
+from flowsheets.reactors.names import Values
 from flowsheets.reactors.reactor import Reactor
 
 _TRACE = 1e-6  # The inoculum of each species, as a share of its scale.
@@ -41,8 +41,16 @@ class Tank:
     ) -> doe.Model:
         """Return the model. With `unknowns` among the `settings`, those choose the state instead."""
         reactor = self._reactor
+        if measure is None:
+            reactor.check_outputs(())
         chosen = settings.pop("unknowns", ())
-        guess = self._guess_high_conversion if chosen else self._guess_start
+        guesses: dict[str, Any] = {}
+
+        def guess(name: str, x: Values, p: Values) -> Any:
+            if not guesses:  # All unknowns get the same symbols, so one computation serves them.
+                guesses.update(self._compute_guesses(x, p, is_start_up=not chosen))
+            return guesses.get(name, 0)
+
         unknowns = [
             doe.Unknown(
                 name,
@@ -58,16 +66,12 @@ class Tank:
         else:
             settings.setdefault("settling_time", _SETTLING_TIME)
 
-        def read(z: Values, x: Values, p: Values) -> Any:
-            own = record_reads(measure, reactor.roles.used)(z, x, p) if measure else {}
-            return {**reactor.convert_outputs(z), **own}
-
         return doe.ImplicitModel(
             self._compute_residuals,
             *reactor.roles.list_declarations(),
             outputs,
             unknowns=unknowns,
-            measure=read,
+            measure=functools.partial(reactor.read_outputs, measure=measure),
             **settings,
         )
 
@@ -84,29 +88,23 @@ class Tank:
         }
         return balances | {name: changes[name] - z[name] for name in reactor.heat.flows}
 
-    def _guess_start(self, name: str, x: Values, p: Values) -> Any:
-        """Return an unknown's value at the beginning of the start-up."""
-        reactor = self._reactor
-        if name in reactor.heat.flows:
-            return 0
-        start = reactor.get_content(name, ["0"], x, p)
-        if name in reactor.species:
-            scale = reactor.estimate_scales(x, p, {**x, **p}["tau"], {})[name]
-            start += _TRACE * reactor.conversions[name].undo(scale)
-        return start
+    def _compute_guesses(self, x: Values, p: Values, is_start_up: bool) -> dict[str, Any]:
+        """Return the contents at the beginning of the start-up, or else guesses for Newton's method.
 
-    def _guess_high_conversion(self, name: str, x: Values, p: Values) -> Any:
-        """Return a guess for Newton's method, which keeps it away from the state of washout.
-
-        It is a tenth of the feed for a species that is only consumed, and half its scale for any other.
+        The latter stand for a high conversion, which keeps it away from the state of washout: a tenth
+        of the feed for a species that is only consumed, and half its scale for any other.
         """
         reactor = self._reactor
-        if name not in reactor.species:
-            return self._guess_start(name, x, p)
-        if all(step.changes.get(name, 0) <= 0 for step in reactor.kinetics.steps.values()):
-            return self._guess_start(name, x, p) / 10
-        scale = reactor.estimate_scales(x, p, {**x, **p}["tau"], {})[name]
-        return reactor.conversions[name].undo(scale) / 2
+        guesses = {name: reactor.get_content(name, ["0"], x, p) for name in reactor.contents}
+        for name, scale in reactor.estimate_scales(x, p, {**x, **p}["tau"], {}).items():
+            size = reactor.conversions[name].undo(scale)
+            if is_start_up:
+                guesses[name] += _TRACE * size
+            elif any(step.changes.get(name, 0) > 0 for step in reactor.kinetics.steps.values()):
+                guesses[name] = size / 2
+            else:
+                guesses[name] /= 10
+        return guesses
 
     def _review_stability(self, c: Values, x: Values, p: Values) -> list[str]:
         """Return a note if the tank's steady state is unstable, by the eigenvalues of the Jacobian.

@@ -78,20 +78,21 @@ class Transient:
     ) -> doe.Model:
         """Return the model. A tube with `tau` is sampled at its outlet by default."""
         reactor = self._reactor
+        if measure is None:
+            reactor.check_outputs(["t", "V"] if self._has_volume else ["t"])
         if "states" in settings:
             raise doe.InputError(
                 "The states follow from the scheme. Set their first values by names such as 'A0'."
             )
         if times is None and self._is_scaled:
             times = [1]
-        series = [getattr(item, "times", None) or times for item in outputs]
-        if any(item is None for item in series):
+        self._series: list[Any] = [item.times or times for item in outputs]
+        if any(item is None for item in self._series):
             raise doe.InputError(
                 "The reactor needs the `times` of its samples. A 'pfr' may have 'tau' instead."
             )
-        self._last_time = max(map(_get_last_time, series), default=0)
         if self._is_scaled:
-            if self._last_time > 1:
+            if self._find_last_time() > 1:
                 raise doe.InputError(
                     "With 'tau', the `times` of a 'pfr' are shares of its length, up to 1."
                 )
@@ -99,13 +100,10 @@ class Transient:
 
         def read(s: Values, x: Values, p: Values) -> Any:
             s = self._add_contents(s)
-            derived = {name: s[name] for name in reactor.contents if self._is_diluted}
             if reactor.heat.flows:
                 changes = self._compute_changes(s, x, p)
-                derived |= {name: changes[name] for name in reactor.heat.flows}
-            s = update_values(s, derived)
-            own = record_reads(measure, reactor.roles.used)(s, x, p) if measure else {}
-            return {**derived, **reactor.convert_outputs(s), **own}
+                s = update_values(s, {name: changes[name] for name in reactor.heat.flows})
+            return reactor.read_outputs(s, x, p, measure)
 
         return doe.DynamicModel(
             self._compute_rates,
@@ -117,6 +115,13 @@ class Transient:
             doses=self._list_doses(),
             **settings,
         )
+
+    def _find_last_time(self) -> float:
+        """Return the latest sampling time."""
+        ends = [
+            [item.upper] if isinstance(item, doe.SamplingTimes) else item for item in self._series
+        ]
+        return float(max((time for times in ends for time in times), default=0))
 
     def _name_state(self, content: str) -> str:
         """Return the name of a content's state. An underscore keeps an amount out of the run sheet."""
@@ -183,7 +188,7 @@ class Transient:
     def _compute_changes(self, s: Values, x: Values, p: Values) -> dict[str, Any]:
         """Return the contents' rates of change by reaction and cooling, and the heat flows."""
         reactor = self._reactor
-        duration = {**x, **p}["tau"] if self._is_scaled else self._last_time
+        duration = {**x, **p}["tau"] if self._is_scaled else self._find_last_time()
         dosed: dict[str, Any] = {}
         for dose in self._doses:
             amount = self._compute_amount(dose, reactor.maximise_controls(x), p)
@@ -212,8 +217,3 @@ class Transient:
                 rate *= values["tau"]
             rates[self._name_state(name)] = rate
         return rates
-
-
-def _get_last_time(times: Any) -> float:
-    """Return the latest of some sampling times."""
-    return float(times.upper if isinstance(times, doe.SamplingTimes) else max(times, default=0))

@@ -89,6 +89,12 @@ def test_a_chemostat_lives_wherever_it_can():
     close(found.T / feed.flat, [left / feed, (1 - left / feed) / 2])
 
 
+def test_a_tank_is_solved_on_both_sides_of_washout_and_at_it():
+    model = reactor(["A + B -> 2 B"], ["A0", "tau"], {"k1": 0.5}, "B", "cstr")
+    found = model.simulate([[1, 1.9999], [1, 2], [1, 2.0001]]).ravel()
+    np.testing.assert_allclose(found, [0, 0, 1 - 2 / 2.0001], rtol=1e-6, atol=1e-12)
+
+
 def start_up(balances, start):
     """Return the state after 300 residence times, and whether it has come to rest."""
     run = solve_ivp(

@@ -143,6 +143,11 @@ def test_species_may_be_called_like_the_heat_flow_the_temperature_and_the_volume
     close(model.simulate([[2, 300]]), -3 * np.expm1(-0.5 * TIMES))
 
 
+def test_an_output_that_the_reactor_lacks_is_refused():
+    with pytest.raises(doe.InputError, match=r"'Q' is none of A, B.*'Q' needs 'dH1'"):
+        reactor(["A -> B"], ["A0", "tau"], {"k1": 1}, "Q", "cstr")
+
+
 @pytest.mark.slow
 def test_the_semi_batch_example_keeps_its_limit():
     example = runpy.run_path(str(ROOT / "examples" / "exothermic_semi_batch.py"))

@@ -27,14 +27,16 @@ from procdoe.engine.integration.solve import (
 )
 from procdoe.engine.integration.status import MAX_STEPS, Status
 from procdoe.engine.integration.steppers.rosenbrock import Rodas
+from procdoe.engine.roots.newton import FROM_NEARBY
 from procdoe.engine.roots.solver import SquareSolver
 from procdoe.engine.symbolic.regularisation import TINY
 from procdoe.engine.symbolic.threads import locked_cached_property
 
-_DURATIONS = 5.0 ** np.arange(9)  # Of the rounds, in settling times.
+_ROUNDS = 6
 # The transient only chooses among the roots, so its tolerance is loose.
 _SETTINGS = SolveSettings(1e-4, decay_ratio=1e-9, max_steps_ahead=MAX_STEPS, tape_length=0)
 _MOST_STEPS = 3000  # A point that takes more steps in one round is given up.
+_SLOWEST_GROWTH = 1e-7  # A disturbance that grows by less in a settling time counts as steady.
 _CLOSE = 1e-3  # The distance from the root at which a transient has settled, relative to its size.
 
 
@@ -61,16 +63,23 @@ class StartUpSolver(SquareSolver):
         roots = np.full(start.shape, np.nan)
         z = start.copy()
         rows = np.flatnonzero(np.isfinite(np.hstack([start, q])).all(axis=1))
-        for duration in self._settling_time * _DURATIONS:
+        durations = np.full((len(q), 1), self._settling_time)
+        for _round in range(_ROUNDS):
             if not len(rows):
                 break
-            ends, steps = self._integrate(z[rows], q[rows], duration, typical[rows])
-            found = newton(ends, q[rows])
+            ends, steps = self._integrate(z[rows], q[rows], durations[rows], typical[rows])
+            found = newton(ends, q[rows], FROM_NEARBY)
+            # Where two branches cross on a bound, Newton's method converges only from that bound.
+            is_near = (ends - self._lower < _CLOSE * typical[rows]) & np.isnan(found)
+            if (again := is_near.any(axis=1)).any():
+                found[again] = newton(np.where(is_near, self._lower, ends)[again], q[rows[again]])
             is_far = np.abs(found - ends) > _CLOSE * (np.abs(found) + typical[rows])
             found[is_far.any(axis=1)] = np.nan
             roots[rows] = self._keep_stable(found, q[rows])
             # A slight push towards the start moves a point off an unstable state that it has hit.
             z[rows] = ends + _CLOSE**2 * (start[rows] - ends)
+            # An oscillation that went on at the same pace would pass the limit in the next round.
+            durations[rows, 0] *= 2 * _MOST_STEPS / steps
             rows = rows[np.isnan(roots[rows, 0]) & (steps < _MOST_STEPS)]
         return roots
 
@@ -85,12 +94,12 @@ class StartUpSolver(SquareSolver):
             "oscillate, or grow without end"
         )
 
-    def _integrate(self, z: Array, q: Array, duration: float, sizes: Array) -> tuple[Array, Array]:
-        """Return the states after `duration`, and the numbers of steps, which are ∞ after a failure."""
+    def _integrate(self, z: Array, q: Array, durations: Array, sizes: Array) -> tuple[Array, Array]:
+        """Return the states after `durations`, and the numbers of steps, which are ∞ after a failure."""
         system, programs = self._integration
         ones = np.ones((len(z), 1))
         schedule = system.make_schedule(ones, watching=False)
-        batch = Batch(np.hstack([z, q, duration * ones])[:, None], ones, ones, schedule)
+        batch = Batch(np.hstack([z, q, durations])[:, None], ones, ones, schedule)
         with np.errstate(all="ignore"):
             solve = ForwardSolve(system, programs, batch, _CLOSE * sizes, _SETTINGS)
         is_done = solve.status == Status.DONE
@@ -104,8 +113,7 @@ class StartUpSolver(SquareSolver):
             jacobians = self.newton.pattern.densify(self.newton.linearisation(roots, q)[1])
         eigenvalues = np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))
         rounding = 10 * np.finfo(float).eps * np.abs(eigenvalues).max(axis=1)
-        slowest_seen = 1 / (self._settling_time * _DURATIONS[-1])
-        is_stable = eigenvalues.real.max(axis=1) <= slowest_seen + rounding
+        is_stable = eigenvalues.real.max(axis=1) <= _SLOWEST_GROWTH / self._settling_time + rounding
         return np.where(is_stable[:, None], roots, np.nan)
 
     @locked_cached_property

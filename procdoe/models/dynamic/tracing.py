@@ -59,7 +59,7 @@ def trace_equations(
     if measure is not None:
         measured = tracing.trace(measure, "`measure`", *arguments)
         measure = lambda *_: measured  # noqa: E731 (The user's function is called only once.)
-        derived_names = _list_further_scalars(measured, variables + signal_names)
+        derived_names = _list_further_scalars(measured, [*arguments[0], *signal_names])
     signals = trace_outputs(measure, signal_names + derived_names, *arguments)
     rates = expose_table_values(rates, theta)
     guesses = trace_guesses(algebraic, *given)
