@@ -61,6 +61,10 @@ class ImplicitModel(Model):
     review : callable, optional
         `review(z, x, p)` gets arrays over the points of a design or a fit, by name. It returns
         sentences for the notes of that result.
+    settling_time : float, optional
+        Declares that the residuals are the unknowns' time derivatives, in the same order, and about
+        how long they take to settle. The solution is then the stable steady state that is reached
+        from the guesses. A point that reaches none fails.
 
     Examples
     --------
@@ -89,6 +93,7 @@ class ImplicitModel(Model):
         constraints: Sequence[Constraint] = (),
         restart: Callable[..., Iterable[Mapping[str, ArrayLike]]] | None = None,
         review: Callable[..., Sequence[str]] | None = None,
+        settling_time: float | None = None,
     ) -> None:
         self._declare(inputs, parameters, outputs, covariance)
         unknowns = checks.require_items(unknowns, Unknown, "unknowns")
@@ -104,6 +109,8 @@ class ImplicitModel(Model):
             equation_names = list(map(str, returned))
         else:
             equation_names = [f"no. {k + 1}" for k in range(residuals.numel())]
+        if settling_time is not None:
+            settling_time = checks.require_positive(settling_time, "The settling time")
         equations = ImplicitEquations(
             z,
             x,
@@ -115,6 +122,7 @@ class ImplicitModel(Model):
             unknown_names,
             *get_bounds(unknowns),
             equation_names,
+            settling_time=settling_time,
         )
         constraints = checks.require_items(constraints, Constraint, "constraints", empty=True)
         self._constraints = tuple(item for item in constraints if callable(item.quantity))
