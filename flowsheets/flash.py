@@ -13,7 +13,7 @@ import numpy as np
 import procdoe as doe
 from flowsheets.activity import compute_log_nrtl, nrtl
 from flowsheets.boiling import estimate_bubble_point, review_vapour_pressures
-from flowsheets.mixtures.stability import UNSTABLE, find_incipient_liquid
+from flowsheets.mixtures.stability import UNSTABLE, find_incipient_liquids
 from flowsheets.thermo import (
     PASCAL_PER_BAR,
     REFERENCE_TEMPERATURE,
@@ -100,13 +100,14 @@ def flash_model(
         notes = review_vapour_pressures(components, x, s["T_K"])
         tau = np.array(compute_tau(s["T_K"], p))[:, :, None]
         weights = np.exp(-alpha * tau)
-        distances, _ = find_incipient_liquid(
+        _, distances = find_incipient_liquids(
             lambda rows: functools.partial(compute_log_nrtl, tau[..., rows], weights[..., rows]), x
         )
-        if splitting := np.count_nonzero(distances < UNSTABLE):
+        lowest = distances.min(axis=0)
+        if splitting := np.count_nonzero(lowest < UNSTABLE):
             notes.append(
                 f"At {splitting} of the points, the liquid would split into two phases, as with "
-                f"x1 = {x[0, distances.argmin()]:.3f}. This model has one liquid, so it is wrong there. "
+                f"x1 = {x[0, lowest.argmin()]:.3f}. This model has one liquid, so it is wrong there. "
                 "`mixture_model` has two."
             )
         return notes

@@ -25,6 +25,7 @@ EXAMPLES = [
 EXTRAS = {
     "idaes_flowsheet": "idaes",
     "cluster": "distributed",
+    "column_duty": "thermo",
     "flash_own_mixture": "thermo",
     "ternary_mixture": "thermo",
 }

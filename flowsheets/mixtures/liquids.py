@@ -15,14 +15,18 @@ import numpy as np
 import procdoe as doe
 from flowsheets.arrays import Array, apply, differentiate, exp, stack
 from flowsheets.mixtures.mixture import Mixture
-from flowsheets.mixtures.stability import UNSTABLE, LogGammas, estimate_split, find_incipient_liquid
+from flowsheets.mixtures.stability import (
+    UNSTABLE,
+    LogGammas,
+    estimate_split,
+    find_incipient_liquids,
+)
 from flowsheets.thermo import GAS_CONSTANT
 
 Values = Mapping[str, Any]  # Unknowns, inputs or parameters, by name.
 SHARE = "second_liquid"  # The name of β.
 _DISTINCT = 1e-6  # There are two phases if Σ (ln K)² is larger.
 _SHARE_ROUNDING = 1e-7
-_STRETCH = 3  # A second start has its ln K times this.
 
 
 class Split(NamedTuple):
@@ -84,12 +88,12 @@ class Liquids:
     def test_phases(
         self, s: Values, x: Array, temperature: Array, p: Values
     ) -> tuple[list[dict[str, Any]], Array]:
-        """Return starts for the points with a wrong set of phases, and a liquid that is more stable.
+        """Return a start for the points with a wrong set of phases, and a liquid that is more stable.
 
         A phase with a negative share is dropped, and an unstable liquid gets the phase that the
-        stability test has found. There are no starts if all points are right. The more stable liquid is
-        NaN where there is none. The arrays' last axis runs over the places, and within each over the
-        points.
+        stability test has found. The start comes in a list, which is empty if all points are right.
+        The more stable liquid is NaN where there is none. The arrays' last axis runs over the places,
+        and within each over the points.
         """
         if not self.mixture.binaries.can_split:
             return [], np.nan * x
@@ -101,9 +105,11 @@ class Liquids:
             own = {name: values[None, rows] for name, values in p.items()}
             return self.mixture.binaries.prepare(temperature[None, rows], own)
 
-        distances, incipient = find_incipient_liquid(prepare, split.first)
+        trials, distances = find_incipient_liquids(prepare, split.first)
+        columns = np.arange(x.shape[1])
+        incipient = trials[:, distances.argmin(axis=0), columns]
         is_empty = np.abs(split.share - 0.5) > 0.5 + _SHARE_ROUNDING
-        is_unstable = (distances < UNSTABLE) & ~is_empty
+        is_unstable = (distances.min(axis=0) < UNSTABLE) & ~is_empty
         is_wrong = is_empty | is_unstable | (split.share > 0.5 + _SHARE_ROUNDING)
         remaining = np.where(split.share < 0, split.first, split.second)
         better = np.select([is_empty, is_unstable], [remaining, incipient], np.nan)
@@ -112,9 +118,11 @@ class Liquids:
         log_ratios = np.where(is_empty, 0, split.log_ratios)
         share = np.where(is_empty, 0, split.share)
         if len(rows := np.flatnonzero(is_unstable)):
-            # Of two phases, the one on the far side of x stays.
-            is_far = ((split.first - split.second) * (incipient - x)).sum(axis=0) < 0
-            partner = np.where(is_far, split.first, split.second)
+            # Its partner lies farthest on the other side of x: a present phase, or another new one.
+            new = np.where(distances < UNSTABLE, trials, split.first[:, None])
+            others = np.concatenate([new, split.first[:, None], split.second[:, None]], axis=1)
+            sides = ((others - x[:, None]) * (incipient - x)[:, None]).sum(axis=0)
+            partner = others[:, sides.argmin(axis=0), columns]
             log_ratios[:, rows], share[rows] = estimate_split(
                 prepare(rows), x[:, rows], partner[:, rows], incipient[:, rows]
             )
@@ -122,9 +130,7 @@ class Liquids:
             [np.where(share > 0.5, -log_ratios, log_ratios), np.minimum(share, 1 - share)]
         )
         start[:, np.tile(~is_wrong.reshape(places, -1).any(axis=0), places)] = np.nan
-        # Near a critical point, Newton's method shrinks a tie line that starts too short to nothing.
-        longer = np.vstack([_STRETCH * start[:-1], start[-1]])
-        return [scatter(self.names, start), scatter(self.names, longer)], better
+        return [scatter(self.names, start)], better
 
 
 def gather(values: Values, names: Array) -> Array:

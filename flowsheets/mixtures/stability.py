@@ -13,43 +13,43 @@ from flowsheets.arrays import QUIET, Array
 LogGammas = Callable[[Array], Array]
 UNSTABLE = -1e-9  # A liquid splits if a tangent-plane distance, in units of RT, is below this.
 _TRACE = 1e-100  # A smaller mole fraction counts as this, so that it has a logarithm.
-_MOST_SUBSTITUTIONS = 200
-_SETTLED = 1e-4  # Successive substitution ends when nothing changes by more.
+_MOST_CYCLES = 50  # Each has three substitutions.
+_LONGEST_LEAP = 0.1  # Of an extrapolation in ln γ. A longer one could pass over a shallow minimum.
+_SETTLED = 1e-3  # Successive substitution ends when a cycle changes nothing by more.
 _TRIVIAL = 0.02  # A trial phase has failed once it is this close to the liquid itself.
 _RACHFORD_RICE_STEPS = 3  # In each substitution.
 
 
 @QUIET
-def find_incipient_liquid(prepare: Callable[[Array], LogGammas], x: Array) -> tuple[Array, Array]:
-    """Return the lowest tangent-plane distance of each liquid x, and the composition w that has it.
+def find_incipient_liquids(prepare: Callable[[Array], LogGammas], x: Array) -> tuple[Array, Array]:
+    """Return trial phases w (components, trials, points) of the liquids x, and their distances.
 
-    This is Michelsen's (1982) stability test. The distance is Σ wᵢ (ln wᵢ γᵢ(w) − ln xᵢ γᵢ(x)). It
+    This is Michelsen's (1982) stability test. The tangent-plane distance Σ wᵢ (ln wᵢ γᵢ(w) − ln xᵢ γᵢ(x))
     is minimised by successive substitution, wᵢ ∝ xᵢ γᵢ(x) / γᵢ(w), from each pure component.
     `prepare(rows)` gives the `log_gammas` of some of the points.
     """
     count, points = x.shape
-    distances = np.zeros(points)
-    incipient = x.copy()
+    trials = np.repeat(np.eye(count)[:, :, None], points, axis=2)
+    distances = np.zeros((count, points))
     rows = np.arange(points)
     log_gammas = prepare(rows)
     liquid = np.maximum(x, _TRACE)[:, None]
     plane = np.log(liquid) + log_gammas(liquid)
-    trial = np.repeat(np.eye(count)[:, :, None], points, axis=2)
+    trial = trials.copy()
     logs = log_gammas(trial)
-    for step in range(_MOST_SUBSTITUTIONS):
+
+    def substitute(logs: Array) -> Array:
         amounts = np.exp(plane - logs)
-        total = amounts.sum(axis=0)
-        previous = trial, logs
-        trial = amounts / total
+        return log_gammas(amounts / amounts.sum(axis=0))
+
+    for _ in range(_MOST_CYCLES):
+        previous = trial
+        logs = _accelerate(substitute, logs)
+        amounts = np.exp(plane - logs)
+        trials[..., rows] = trial = amounts / amounts.sum(axis=0)
         logs = log_gammas(trial)
-        if step % 3 < 2:  # Testing for the end takes longer than a step.
-            continue
-        distance = (trial * (logs - previous[1])).sum(axis=0) - np.log(total)
-        lowest = np.nan_to_num(distance).argmin(axis=0), np.arange(len(rows))
-        is_lower = distance[lowest] < distances[rows]
-        distances[rows[is_lower]] = distance[lowest][is_lower]
-        incipient[:, rows[is_lower]] = trial[:, *lowest][:, is_lower]
-        is_moving = np.abs(trial - previous[0]).max(axis=0) > _SETTLED
+        distances[:, rows] = (trial * (np.log(trial + _TRACE) + logs - plane)).sum(axis=0)
+        is_moving = np.abs(trial - previous).max(axis=0) > _SETTLED
         is_apart = np.abs(trial - liquid).max(axis=0) > _TRIVIAL
         is_open = (is_moving & is_apart).any(axis=0)
         if not is_open.any():
@@ -58,7 +58,7 @@ def find_incipient_liquid(prepare: Callable[[Array], LogGammas], x: Array) -> tu
             rows = rows[is_open]
             log_gammas = prepare(rows)
             liquid, plane, trial, logs = (a[..., is_open] for a in (liquid, plane, trial, logs))
-    return distances, incipient
+    return trials, np.nan_to_num(distances)
 
 
 @QUIET
@@ -70,21 +70,36 @@ def estimate_split(
     K is the ratio of the second liquid's mole fractions to the first's. Successive substitution
     alternates between K = γ(first) / γ(second) and Rachford and Rice's equation for β.
     """
-    phases = np.stack([first, second], axis=1)
-    log_ratios = np.zeros(x.shape)
     share = np.zeros(x.shape[1])
-    for _ in range(_MOST_SUBSTITUTIONS):
-        previous = log_ratios, share
-        log_ratios = np.subtract(*log_gammas(phases).swapaxes(0, 1))
+
+    def compute_log_ratios(first: Array, second: Array) -> Array:
+        phases = np.stack([first, second], axis=1)
+        return np.subtract(*log_gammas(phases / phases.sum(axis=0)).swapaxes(0, 1))
+
+    def substitute(log_ratios: Array) -> Array:
         ratios = np.exp(log_ratios)
-        share = update_share(x, ratios, share)
+        share[:] = update_share(x, ratios, share)
         first = np.maximum(x, _TRACE) / (1 + share * (ratios - 1))
-        phases = np.stack([first, ratios * first], axis=1)
-        phases /= phases.sum(axis=0)
-        changes = np.vstack([log_ratios - previous[0], share - previous[1]])
-        if not (np.abs(changes) > _SETTLED).any():
+        return compute_log_ratios(first, ratios * first)
+
+    log_ratios = compute_log_ratios(first, second)
+    for _ in range(_MOST_CYCLES):
+        previous = np.vstack([log_ratios, share])
+        log_ratios = substitute(_accelerate(substitute, log_ratios))
+        if not (np.abs(np.vstack([log_ratios, share]) - previous) > _SETTLED).any():
             break
-    return log_ratios, share
+    return log_ratios, update_share(x, np.exp(log_ratios), share)
+
+
+def _accelerate(substitute: Callable[[Array], Array], start: Array) -> Array:
+    """Take two substitutions, and extrapolate them by the dominant eigenvalue (Crowe and Nishio 1975)."""
+    middle = substitute(start)
+    end = substitute(middle)
+    step = end - middle
+    rate = (step**2).sum(axis=0) / ((step * (middle - start)).sum(axis=0) + _TRACE)
+    size = np.abs(step).max(axis=0)
+    rate = rate.clip(0, _LONGEST_LEAP / (_LONGEST_LEAP + size + _SETTLED))
+    return end + step * rate / (1 - rate)
 
 
 def update_share(x: Array, ratios: Array, share: Array) -> Array:

@@ -123,7 +123,7 @@ class Stages:
     ) -> Iterator[dict[str, Array]]:
         """Yield the starts of `ImplicitModel`'s `restart`.
 
-        The first ones mend the liquid phases of a solution. The last is for the points that still have
+        The first mends the liquid phases of a solution. The second is for the points that still have
         none. It comes from `estimate`, which begins with any more stable liquid for the last stage.
         """
         state = self.get_state(s)

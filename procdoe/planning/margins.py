@@ -1,6 +1,7 @@
 """How close a plan comes to each limit on the model's predictions."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from procdoe.core.variables import (
 )
 from procdoe.evaluation.back_off import BackOff, compute_slack_blocks, list_sides
 from procdoe.evaluation.runner import Runner
+from procdoe.models.rigs.spec import list_rigs
 from procdoe.planning.standing import CHANGE, Margin
 from procdoe.problem.study import Study
 
@@ -62,10 +64,16 @@ def measure_margins(study: Study, runner: Runner, points: Array) -> tuple[Margin
 
 
 def _list_limits(study: Study, widths: list[int]) -> Iterator[_Side]:
-    """Yield the sides of the study's limits, and then each family of the model's own inequalities."""
+    """Yield the sides of the user's limits, and then each family of the model's own inequalities."""
+    built_in = [
+        replace(limit, quantity=rig.qualify(str(limit.quantity)))
+        for rig in list_rigs(study.model)
+        for limit in rig.model.limits
+    ]
     blocks = np.split(np.arange(sum(widths)), np.cumsum(widths))
     for (limit, bound, sign), columns in zip(list_sides(study.limits), blocks[1:], strict=False):
-        yield _Side(str(limit.quantity), bound, sign, columns)
+        if limit not in built_in:
+            yield _Side(str(limit.quantity), bound, sign, columns)
     names = study.model.backend.inequality_names
     families = [name.rpartition("[")[0] if name.endswith("]") else name for name in names]
     for family in dict.fromkeys(families):

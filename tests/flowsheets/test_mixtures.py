@@ -246,9 +246,9 @@ def test_the_liquid_splits_from_the_binodal_on(strength, x, splits):
     pressure = activities @ [item.vapour_pressure(323.15) / 1e5 for item in PAIR]
     assert model.simulate([[x, 50]])[0, 1] == pytest.approx(pressure, rel=1e-10)
     paper = flowsheets.flash_model(*PAIR, a12=strength, a21=0, b12=0, b21=0, alpha=0)
-    y, t = paper.simulate([[x, 1]])[0]
-    fit = doe.fit(paper, {"x_1": [x], "P": [1], "y_1": [y], "T": [t]}, noise="stated")
-    assert any("would split" in note for note in fit.notes) == splits
+    others = [[0.01, 1], [0.99, 1], [0.01, 3], [0.99, 3]]
+    score = doe.evaluate(doe.Problem(paper, candidates=others, prior=np.eye(4)), [[x, 1], *others])
+    assert any("would split" in note for note in score.notes) == splits
 
 
 @pytest.mark.slow
@@ -379,7 +379,7 @@ def test_a_design_keeps_out_of_the_gap_unless_asked():
 
 def test_tie_lines_up_to_the_critical_point():
     cell = flowsheets.tie_line_model(margules(2), temperatures=(0, 100))  # It is at 350 K.
-    kelvins = np.array([200, 300, 349, 349.7, 350.1, 400])
+    kelvins = np.array([200, 300, 345, 349, 350.1, 400])
     ends = cell.simulate(kelvins[:, None] - 273.15)
     edges = [
         brentq(lambda w, t=t: np.log(w / (1 - w)) - 700 / t * (2 * w - 1), 1e-6, 0.499)

@@ -237,3 +237,24 @@ def test_a_batch_that_is_shared_among_threads_is_solved_like_its_rows(locked):
         for _ in range(120):
             level = brentq(lambda c, c0=level, t=tau: c0 - c - t * 0.7 * c**1.8, 0, level)
         assert found[row, 1] == pytest.approx(1 - level / points[row, 0], rel=1e-8)
+
+
+def test_a_restart_chooses_among_the_roots():
+    """z³ − z = u has three roots for a small u. The restart takes the lowest, or none if u > 0.2."""
+
+    def restart(z, x, p):
+        yield {"z": np.where((z["z"] > -0.5) | (x["u"] > 0.2), -2.0, np.nan)}
+
+    model = doe.ImplicitModel(
+        lambda z, x, p: [z["z"] ** 3 - z["z"] - p["a"] * x["u"]],
+        [doe.Input("u", 0, 0.3)],
+        [doe.Parameter("a", 1)],
+        [doe.Output("z", 0.1)],
+        unknowns=[doe.Unknown("z", 2)],
+        constraints=[doe.Constraint("z", upper=-0.95)],
+        restart=restart,
+    )
+    assert model.simulate([[0.1]]).item() == pytest.approx(np.roots([1, 0, -1, -0.1]).min())
+    with pytest.raises(doe.ModelError, match="own test"):
+        model.simulate([[0.25]])
+    assert doe.optimize(model).design.points.item() == pytest.approx(0.95 - 0.95**3, rel=1e-4)
