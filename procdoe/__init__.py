@@ -44,6 +44,7 @@ from procdoe.estimation.fit import Fit, LackOfFit
 from procdoe.estimation.prediction import Prediction
 from procdoe.models.blackbox.command import CommandModel
 from procdoe.models.blackbox.function import BlackBoxModel
+from procdoe.models.dynamic.events import Event
 from procdoe.models.dynamic.model import DynamicModel
 from procdoe.models.dynamic.variables import Control, Dose, State
 from procdoe.models.explicit import ExplicitModel
@@ -76,6 +77,7 @@ __all__ = [
     "Dose",
     "DsCriterion",
     "DynamicModel",
+    "Event",
     "ExpectedLoss",
     "ExplicitModel",
     "Fit",

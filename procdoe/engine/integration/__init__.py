@@ -10,5 +10,6 @@ From the model to its solution:
   `narrow_features`.
 - `event_handling` and `sensitivity_jump` reinitialise the state at an event.
 - `solve` alternates between the loop and the events, and `adjoint_pass` goes back over its steps.
+- `steady_state` integrates until nothing changes, for a start or a reading at steady state.
 - `integrator` is the entry point. It chooses the stepper, and `calibration` the tolerances.
 """

@@ -15,8 +15,11 @@ from typing import Self
 import casadi as ca
 import numpy as np
 
+from procdoe.core import tracing
 from procdoe.core.aliases import Array
 from procdoe.engine.symbolic.graph import Constants, fix_entries
+
+INSTANT = 1e-100  # Just before and just after the start, the time is ∓ this.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,9 @@ class DaeEquations:
     lower: Array  # The bounds of the algebraic unknowns.
     upper: Array
     edges: Array  # The ends of the pieces of the controls, from 0 to the horizon.
+    # (w, t, u, θ) -> the condition of each event, and a column for each with what it adds to w.
+    events: ca.Function | None = None
+    starts_steady: bool = False  # Whether w first settles from `start`, before the time begins.
 
     @property
     def horizon(self) -> float:
@@ -65,18 +71,64 @@ class DaeEquations:
         known = dict(pairs) | dict(pairs[len(self.variable_names) :][: len(self.signal_names)])
         return ca.vertcat(ca.SX(0, 1), *map(known.get, names))
 
+    def list_assignments(self) -> list[tuple[int, int]]:
+        """Return each state that an event assigns, with the number of that event."""
+        if self.events is None:
+            return []
+        changes = ca.sparsify(self.events(*self.events.sx_in())[1])
+        return list(zip(*changes.sparsity().get_triplet(), strict=True))
+
+    def apply_events(self, fired: ca.SX, w: ca.SX, *others: ca.SX) -> ca.SX:
+        """Return w after the events that have `fired`. Of two that assign one state, the later wins."""
+        assert self.events is not None
+        changes = self.events(w, *others)[1]
+        after = ca.SX(w)
+        for row, event in self.list_assignments():
+            after[row] = ca.if_else(fired[event], w[row] + changes[row, event], after[row])
+        return after
+
+    def apply_first_events(self, w: ca.SX, inputs: ca.SX, theta: ca.SX) -> ca.SX:
+        """Return w after the events whose conditions turn true at t = 0."""
+        if self.events is None:
+            return w
+        before, after = (self.events(w, t, inputs, theta)[0] for t in (-INSTANT, INSTANT))
+        return self.apply_events(after > before, w, ca.SX(0), inputs, theta)
+
+    def freeze_before_start(self) -> Self:
+        """Return the equations of the time before the start, with no doses and no changes of controls."""
+
+        def freeze(function: ca.Function) -> ca.Function:
+            w, t, *given = function.sx_in()
+            return tracing.build_function(
+                "before", [w, t, *given], function.call([w, -INSTANT, *given])
+            )
+
+        return replace(
+            self,
+            rates=freeze(self.rates),
+            events=None if self.events is None else freeze(self.events),
+            doses=tracing.build_function("doses", self.doses.sx_in(), [ca.SX(0, 1)] * 2),
+            dosed_states=(),
+            changing_coefficients=(),
+            edges=self.edges[[0, -1]],
+            starts_steady=False,
+        )
+
     def fix_parameters(self, constants: Constants) -> Self:
         """Return the equations with these constants written into them, and without them in θ."""
         rates, signals, start, doses = (
             fix_entries(function, constants, drop=True)
             for function in (self.rates, self.signals, self.start, self.doses)
         )
-        return replace(self, rates=rates, signals=signals, start=start, doses=doses)
+        events = None if self.events is None else fix_entries(self.events, constants, drop=True)
+        return replace(self, rates=rates, signals=signals, start=start, doses=doses, events=events)
 
     def fingerprint(self) -> str:
         """Return text that changes whenever the equations do."""
-        functions = (self.rates, self.signals, self.start, self.doses)
-        serialised = "".join(function.serialize() for function in functions)
+        functions = (self.rates, self.signals, self.start, self.doses, self.events)
+        serialised = "".join(function.serialize() for function in functions if function is not None)
+        if self.starts_steady:
+            serialised += "steady"
         parts = (self.dosed_states, self.ramps, self.lower, self.upper)
         numbers = [np.asarray(part).tolist() for part in parts]
         return serialised + repr((numbers, self.horizon))

@@ -7,8 +7,9 @@ functions out of their intervals. So the state is found by event iteration:
 2. Solve the algebraic equations, starting from the present values of their unknowns.
 3. Correct each mode whose switching function now lies in another interval, or has been put to rest
    on a threshold. If any changed, go to 2.
-4. At an event, let the sensitivities jump; see `sensitivity_jump`.
-5. Make the sensitivities of the algebraic unknowns consistent.
+4. Assign the states of the model's events whose conditions have turned true. If any did, go to 2.
+5. At an event, let the sensitivities jump; see `sensitivity_jump`.
+6. Make the sensitivities of the algebraic unknowns consistent.
 
 This runs in NumPy, on those points of a batch at which the time stepping has stopped.
 """
@@ -56,7 +57,7 @@ class Jump:
 
     augmented: Array  # It is NaN where no consistent values were found.
     modes: Array
-    # The arguments of the projection in step 5: the augmented state, t and the new constants.
+    # The arguments of the projection in step 6: the augmented state, t and the new constants.
     projection_arguments: tuple[Array, Array, Array]
     event_arguments: tuple[Array, ...]  # Those of the SensitivityJump, if there was an event.
 
@@ -86,6 +87,8 @@ class EventHandler:
 
     def restart(self, before: EventState, state: EventState) -> Jump:
         """Reinitialise at the start, or after a change at a stop."""
+        if self._system.fired.numel():
+            return self._jump(before, state, state, np.zeros(state.modes.shape), 0.0)
         if self._system.switches or self._system.is_dae:
             state = self._iterate_event(before, state)
         return self._project(state, ())
@@ -102,19 +105,48 @@ class EventHandler:
         if self._system.has_roots:
             stalls, shift = self._find_stalls(state, directions)
             modes[stalls] = 0
-        after = self._iterate_event(state, replace(state, modes=modes))
+        return self._jump(state, state, replace(state, modes=modes), trigger, shift)
+
+    def _jump(
+        self,
+        before: EventState,
+        state: EventState,
+        changed: EventState,
+        trigger: Array,
+        shift: Array | float,
+    ) -> Jump:
+        """Return the jump from `state` with its modes `changed`. The conditions were as `before`."""
+        after, fired = self._fire_events(before, self._iterate_event(before, changed))
         arguments = (
             state.augmented,
             state.t,
             after.w[:, self._system.algebraic],
             self._intervals.expand_modes(after.modes),
             trigger,
+            fired,
             self._join_constants(state),
         )
         (augmented,) = self._sensitivity_jump.evaluate(*arguments)
+        augmented[np.isnan(fired).any(axis=1)] = np.nan
         after = replace(after, augmented=augmented)
         after.w[:] += shift
         return self._project(after, arguments)
+
+    def _fire_events(self, before: EventState, after: EventState) -> tuple[EventState, Array]:
+        """Return the state after this instant's events, and which fired, or NaN if they do not end."""
+        events, rounds = self._system.fired.shape
+        fired = np.zeros((len(after.t), rounds + 1, events))
+        for number in range(rounds + 1 if events else 0):
+            was_true, is_true = (self._conditions(*self._unpack(own))[0] for own in (before, after))
+            fired[:, number] = is_true > was_true
+            if not fired[:, number].any():
+                break
+            assigned = after[np.arange(len(after.t))]
+            assigned.w[:] = self._assigned(*self._unpack(after), fired[:, number])[0]
+            before = after
+            after = self._iterate_event(before, assigned)
+        fired[fired[:, -1].any(axis=1)] = np.nan
+        return after, fired[:, :-1].reshape(len(fired), rounds * events)
 
     def compute_vjp(self, jump: Jump, adjoint: Array) -> tuple[Array, Array | float]:
         """Return the adjoint before a jump, and the gradient by the control coefficients."""
@@ -342,6 +374,19 @@ class EventHandler:
     @locked_cached_property
     def _dosed(self) -> BatchFunction:
         return BatchFunction(self._system.trace_augmented(self._system.dosed))
+
+    @locked_cached_property
+    def _conditions(self) -> BatchFunction:
+        return BatchFunction(self._system.trace_augmented(self._system.conditions))
+
+    @locked_cached_property
+    def _assigned(self) -> BatchFunction:
+        """(augmented state, t, constants, the events that fire) -> the variables after them."""
+        system = self._system
+        fired = system.fired[:, 0]
+        w = system.equations.apply_events(fired, system.w, system.t, system.inputs, system.theta)
+        arguments = [system.augmented, system.t, system.constants, fired]
+        return BatchFunction(tracing.build_function("assigned", arguments, [w]))
 
     @locked_cached_property
     def _projection(self) -> BatchFunction:

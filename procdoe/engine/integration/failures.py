@@ -19,6 +19,8 @@ def explain_failure(solve: ForwardSolve, row: int) -> str:
     w = now["augmented"][: len(names)]
     at = f"at t = {t:.6g}"
     match solve.status[row]:
+        case Status.NO_START if equations.starts_steady:
+            return "no steady state is reached before the start. The states may drift or oscillate"
         case Status.NO_START:
             wrong = ~np.isfinite(now["augmented"].reshape(-1, len(names))).all(axis=0)
             return f"the initial value of {join_names(names[wrong])}, or its derivative, is NaN or infinite"
@@ -28,7 +30,10 @@ def explain_failure(solve: ForwardSolve, row: int) -> str:
             why = system.event_handler.explain_inconsistency(*arguments)
             return f"the algebraic unknowns could not be made consistent {when}: {why}"
         case Status.INCONSISTENT:
-            return f"a dose, or a rate or a derivative after the switch {at}, is NaN or infinite"
+            return (
+                f"a dose, an assigned value, or a rate or a derivative after the switch {at}, is NaN or "
+                "infinite. Or more than four events set each other off there"
+            )
         case Status.STIFF:
             return f"the model is too stiff for an explicit method {at}; use integrator='auto'"
         case Status.UNDEFINED:

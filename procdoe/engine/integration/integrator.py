@@ -29,6 +29,7 @@ from procdoe.engine.integration.solve import (
     StepperPrograms,
 )
 from procdoe.engine.integration.status import MAX_STEPS, Status
+from procdoe.engine.integration.steady_state import hold_first_inputs, solve_steady_start
 from procdoe.engine.integration.steppers.explicit import DormandPrince
 from procdoe.engine.integration.steppers.rosenbrock import Rodas
 from procdoe.engine.integration.steppers.sundials import Sundials
@@ -122,13 +123,18 @@ class Integrator(TransientCacheMixin):
         )
         solution = OdeSolution(batch, self.system)
         solution.is_stiff[:] = calibration.is_stiff
+        steady = np.zeros(solution.augmented[:, 0].shape)
+        if self.equations.starts_steady:
+            steady, solution.steady_vjp = solve_steady_start(
+                self._before_start, batch, tighter, tape_length > 0
+            )
         rows = np.arange(len(batch))
         sizes = calibration.sizes[None].repeat(len(batch), axis=0)
         negligible = _NEGLIGIBLE_SIZE * np.where(sizes < np.inf, sizes, 0)
         with np.errstate(all="ignore"):
             for _ in range(_MAX_REPEATS + 1):
                 startup_sizes = calibration.startup_fraction * sizes
-                self._solve_rows(solution, batch, rows, startup_sizes, settings)
+                self._solve_rows(solution, batch, rows, startup_sizes, settings, steady)
                 found = np.where(solution.peaks > 0, np.maximum(solution.peaks, negligible), sizes)
                 overestimated = (sizes > _MAX_OVERESTIMATE * found).any(axis=1)
                 rows = np.flatnonzero(overestimated & (solution.status != Status.NO_START))
@@ -144,6 +150,7 @@ class Integrator(TransientCacheMixin):
         rows: Array,
         startup_sizes: Array,
         settings: SolveSettings,
+        steady: Array,
     ) -> None:
         """Solve the rows that are not known to be stiff, and then the stiff ones, old and new."""
         for is_stiff in (False, True):
@@ -152,7 +159,9 @@ class Integrator(TransientCacheMixin):
                 continue
             programs = self._get_programs(is_stiff, settings.tolerance)
             subset = batch if len(part) == len(batch) else batch[part]
-            solve = ForwardSolve(self.system, programs, subset, startup_sizes[part], settings)
+            solve = ForwardSolve(
+                self.system, programs, subset, startup_sizes[part], settings, steady[part]
+            )
             solution.add_solve(solve, part)
             if self.method == "auto" and not solution.done.all():
                 solution.is_stiff[part] |= ~np.isin(solve.status, _FINAL_STATUSES)
@@ -167,6 +176,17 @@ class Integrator(TransientCacheMixin):
                 stepper_class, *arguments = key
                 self._programs[key] = StepperPrograms(stepper_class(self.system, *arguments))
             return self._programs[key]
+
+    @locked_cached_property
+    def _before_start(self) -> "Integrator":
+        """The integrator that finds the steady state from which the model starts."""
+        return replace(
+            self,
+            equations=self.equations.freeze_before_start(),
+            references=hold_first_inputs(self, self.references),
+            reference_times=self.equations.edges[-1:],
+            watched=(),
+        )
 
     @locked_cached_property
     def _programs(self) -> dict[tuple, StepperPrograms]:

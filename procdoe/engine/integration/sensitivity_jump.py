@@ -3,11 +3,12 @@
 An event happens at the time τ at which a switching function σ reaches its bound. That time moves
 with the parameters, by dτ/dθ = −(dσ/dθ) / (dσ/dt). So the sensitivities of the states jump:
 
-    S⁺ = S⁻ + dΔ/dθ + (f⁻ − f⁺ + ∂Δ/∂t) · dτ/dθ.
+    S⁺ = S⁻ + dΔ/dθ + (f⁻ − f⁺ + dΔ/dt) · dτ/dθ.
 
-Here f⁻ and f⁺ are the rates before and after the event, and Δ is what a dose adds to the states
-(Galán, Feehery and Barton 1999). The time τ moves with the inputs too. The adjoint takes that into
-account in the same way, by differentiating the jump with respect to a delay of the event.
+Here f⁻ and f⁺ are the rates before and after the event, and Δ is what doses and assignments add
+to the states (Galán, Feehery and Barton 1999). The time τ moves with the inputs too. The adjoint
+takes that into account in the same way, by differentiating the jump with respect to a delay of the
+event.
 """
 
 import casadi as ca
@@ -23,8 +24,8 @@ class SensitivityJump:
     """The map from the augmented state before an event to the one after it.
 
     `evaluate` takes the augmented state before the event, t, the algebraic unknowns and the
-    expanded modes after it, the trigger, and the constants before it. The trigger has a 1 for the
-    switch that sets the event's time. It is all 0 if that time does not move.
+    expanded modes after it, the trigger, the events that fire, and the constants before it. The trigger
+    has a 1 for the switch that sets the event's time. It is all 0 if that time does not move.
     """
 
     def __init__(self, system: OdeSystem) -> None:
@@ -32,7 +33,13 @@ class SensitivityJump:
         self._new_algebraic = ca.SX.sym("algebraic", len(system.equations.lower))
         self._new_modes = ca.SX.sym("modes", system.modes.numel())
         trigger = ca.SX.sym("trigger", system.switch_count)
-        self._others = [self._new_algebraic, self._new_modes, trigger, system.constants]
+        self._others = [
+            self._new_algebraic,
+            self._new_modes,
+            trigger,
+            ca.vec(system.fired),
+            system.constants,
+        ]
         self._arguments = [system.augmented, system.t, *self._others]
         value = ca.sum1(ca.if_else(trigger, system.switching_functions, 0))
         rate = ca.sum1(ca.if_else(trigger, system.switching_rates, 0))
@@ -58,10 +65,14 @@ class SensitivityJump:
         old = system.projection(system.augmented + advance, t, before)
         _, switching_rate, switching_sensitivities = self._trigger(old, t, *self._others)
 
-        # The columns are Δ, its sensitivities, and ∂Δ/∂t.
+        # The columns are Δ, its sensitivities, and dΔ/dt.
         dose = ca.substitute(system.dosed, system.modes, self._new_modes) - system.dosed
-        dose = ca.horzcat(dose, system.differentiate(dose), forward_jacobian(dose, system.t))
-        dose = ca.substitute(ca.densify(dose), system.t, t)
+        if system.fired.numel():
+            dose = system.apply_events(system.w + dose) - system.w
+        slopes = system.time_derivative(system.augmented, system.t, before)[: system.variable_count]
+        rate = forward_jacobian(dose, system.t) + forward_jacobian(dose, system.w) @ slopes
+        dose = ca.densify(ca.horzcat(dose, system.differentiate(dose), rate))
+        dose = ca.substitute(dose, ca.vertcat(system.augmented, system.t), ca.vertcat(old, t))
         new = ca.reshape(old, system.variable_count, -1) + dose[:, :-1]
         if system.is_dae:
             new[system.algebraic, 0] = self._new_algebraic

@@ -1,5 +1,7 @@
 """The solution of a batch, put together from solves of some of its points."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from procdoe.core.aliases import Array
@@ -22,6 +24,8 @@ class OdeSolution:
         self.peaks = np.zeros((count, system.variable_count))
         self.steps, self.event_counts, self.status = np.zeros((3, count))
         self.is_stiff = np.zeros(count, dtype=bool)
+        # After a start from steady state: the map from its cotangents to the first piece's gradient.
+        self.steady_vjp: Callable[[Array], Array] | None = None
         self._solves: list[tuple[ForwardSolve, Array]] = []
         self._solve_of_row = np.zeros(count, dtype=int)
 
@@ -60,9 +64,13 @@ class OdeSolution:
         """
         gradient = np.empty(self._batch.coefficients.shape)
         slopes = np.empty(self.augmented.shape)
+        by_steady = np.empty(self.augmented[:, 0].shape)
         for index, (solve, rows) in enumerate(self._solves):
             is_final = self._solve_of_row[rows] == index
             if is_final.any():
-                gradient[rows[is_final]] = solve.compute_vjp(cotangents[rows], is_final)[is_final]
+                found = solve.compute_vjp(cotangents[rows], is_final)
+                gradient[rows[is_final]], by_steady[rows[is_final]] = (a[is_final] for a in found)
                 slopes[rows[is_final]] = solve.tables["slopes"][is_final]
+        if self.steady_vjp:
+            gradient[:, 0] += self.steady_vjp(by_steady)
         return gradient, slopes

@@ -77,7 +77,10 @@ class HybridSystem(OdeSystem):
         super().__init__(equations, watched)
         self.event_handler = EventHandler(self)
         inputs = equations.express_inputs(self.coefficients, ca.SX(0))
-        self.initial_state = PointwiseFunction(self, equations.start(inputs, self.theta))
+        start = self.w if equations.starts_steady else equations.start(inputs, self.theta)
+        self.initial_state = PointwiseFunction(
+            self, equations.apply_first_events(start, inputs, self.theta)
+        )
         peak, startup_size = ca.SX.sym("size", self.variable_count, 1, 2)
         settings = ca.SX.sym("setting", 2).nonzeros()
         new_peak, new_startup_size = error_control.adopt_state(self.augmented, peak, startup_size)
@@ -126,7 +129,8 @@ class StepperPrograms:
 class ForwardSolve:
     """Solves a batch when it is made, and keeps the results.
 
-    `startup_sizes` (n, variables) stand in for the sizes of variables that start from 0. Afterwards,
+    `startup_sizes` (n, variables) stand in for the sizes of variables that start from 0. `steady` holds
+    the augmented states before a start from steady state. Afterwards,
     `now` holds each point's record at its end, and `tables` the results at the stops. Both are
     described in `time_stepping`. With a tape, `events` lists the reinitialisations, from t = 0 on.
     """
@@ -138,6 +142,7 @@ class ForwardSolve:
         batch: Batch,
         startup_sizes: Array,
         settings: SolveSettings,
+        steady: Array | float = 0.0,
     ) -> None:
         self.system = system
         self._programs = programs
@@ -153,6 +158,7 @@ class ForwardSolve:
         # Each point's events: all, those of switches on states, and those since the time last moved.
         self.event_counts = np.zeros((count, 3))
         self._last_event_time = np.full(count, -np.inf)
+        self.now["augmented"] = steady
         self._initialise(startup_sizes, settings)
         while len(rows := self._find_rows(Status.RUNNING)):
             programs.forward.run(self.tables, rows)
@@ -161,12 +167,12 @@ class ForwardSolve:
             if len(rows := self._find_rows(Status.AT_SWITCH)):
                 self._handle_events(rows)
 
-    def compute_vjp(self, cotangents: Array, wanted: Array) -> Array:
+    def compute_vjp(self, cotangents: Array, wanted: Array) -> tuple[Array, Array]:
         """Return the gradient of Σ cotangents · (augmented state at the stops) by the coefficients.
 
         `cotangents` is (n, stops, augmented state), and the gradient is (n, pieces, coefficients).
         It is NaN for a point that is not in the mask `wanted`, that failed, or whose steps did not
-        fit on the tape.
+        fit on the tape. The second result is the gradient by the `steady` states.
         """
         system = self.system
         batch = self._batch
@@ -189,11 +195,12 @@ class ForwardSolve:
             adjoint[rows], by_jump = system.event_handler.compute_vjp(event.jump, adjoint[rows])
             pieces = batch.schedule.stops[rows, event.stop[:, 0].astype(int), 1].astype(int)
             gradient[rows, pieces] += by_jump
-        gradient[:, 0] += system.initial_state.vjp(adjoint, *self._initial_arguments)[2]
+        by_steady, _, by_first_piece = system.initial_state.vjp(adjoint, *self._initial_arguments)
+        gradient[:, 0] += by_first_piece
         if system.timed_doses:
             gradient += self._doses.compute_vjp(tables["by_doses"])
         gradient[~usable] = np.nan
-        return gradient
+        return gradient, by_steady
 
     def _find_rows(self, status: Status) -> Array:
         return (self.status == status.value).nonzero()[0]
@@ -229,7 +236,6 @@ class ForwardSolve:
         parts = [batch.coefficients[:, 0], batch.theta, batch.scales]
         self._fixed_constants = now["constants"][:, : system.fixed.numel()]
         self._fixed_constants[:] = self._get_fixed(np.arange(len(batch)), 0)
-        # The initial values depend neither on the state nor on t, which are both still 0.
         self._initial_arguments = [now["augmented"].copy(), now["t"].copy(), *parts]
         now["augmented"] = np.hstack(system.initial_state.evaluate(*self._initial_arguments))
         self.status[~np.isfinite(now["augmented"]).all(axis=1)] = Status.NO_START

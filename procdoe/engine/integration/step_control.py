@@ -118,7 +118,7 @@ class StepController:
         # A step that was cut short says nothing against the planned length.
         keeps_plan = is_accurate * ca.logic_not(is_unresolved) * (h < planned) * (factor > 1)
         proposed = ca.if_else(keeps_plan, ca.fmax(proposed, planned), proposed)
-        proposed = ca.fmin(proposed, stepper.longest_step * horizon)
+        proposed = ca.fmin(proposed, stepper.longest_step * ca.fmax(horizon, t))
 
         distance = event_fraction * h
         approach = ca.vertcat(_FIRST_APPROACH * distance, _FINAL_APPROACH * distance, 0)

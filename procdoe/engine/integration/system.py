@@ -20,7 +20,7 @@ import casadi as ca
 import numpy as np
 
 from procdoe.core import tracing
-from procdoe.engine.integration.equations import DaeEquations
+from procdoe.engine.integration.equations import INSTANT, DaeEquations
 from procdoe.engine.integration.event_extraction import Dependence, EventExtractor, ModeIntervals
 from procdoe.engine.integration.narrow_features import find_features
 from procdoe.engine.integration.time_events import TimeEvents, split_switches
@@ -43,6 +43,7 @@ _UNDERSHOOT = 100
 # An event is located to this fraction of the variables' allowed error. What follows it may depend
 # on a difference that is far smaller than the variable, as on a band of 0.1 K at 330 K.
 _EVENT_ACCURACY = 3e-3
+_LONGEST_CASCADE = 4
 
 
 class TimedDose(NamedTuple):
@@ -78,7 +79,8 @@ class OdeSystem:
         self.errors = ca.SX.sym("errors", self.variable_count)  # Those allowed in the variables.
 
         extractor = EventExtractor()
-        rates, quantities = self._lock_conditions(extractor)
+        # The events' `conditions` then depend on the constants alone.
+        rates, quantities, self.conditions = self._lock_conditions(extractor)
         # All that the doses have added to each variable so far, up to a constant. A dose's mode
         # goes from −1 to 1. Those whose times are plain numbers need none.
         self.dosed = ca.SX.zeros(self.variable_count)
@@ -101,6 +103,9 @@ class OdeSystem:
         # The constants that change only at stops.
         self.fixed = ca.vertcat(self.coefficients, self.time_events.symbols, self.theta, self.scale)
         self.constants = ca.vertcat(self.fixed, self.modes)
+        # Which events fire at one instant: a column for the first ones, and for those that they set off.
+        event_count = self.conditions.numel()
+        self.fired = ca.SX.sym("fired", event_count, min(event_count, _LONGEST_CASCADE))
 
         functions = [switch.function for switch in self.switches]
         self._unregularised = self._trace_variables(ca.vertcat(rates, *functions, quantities))
@@ -115,13 +120,18 @@ class OdeSystem:
         self.switching_functions = self.monitored_values[: self.switch_count, 0]
 
     def _lock_conditions(self, extractor: EventExtractor) -> list[ca.SX]:
-        """Return F and the watched quantities, with modes in place of their conditions."""
+        """Return F, the watched quantities and the events' conditions, with modes in place of switches."""
         equations = self.equations
         arguments = equations.rates.sx_in()
         results = [
             equations.rates(*arguments),
             equations.express_quantities(self.watched, *arguments),
+            ca.SX(0, 1),
         ]
+        if equations.events is not None:
+            # A condition that turns true at t = 0 has fired at the start already.
+            w, t, *given = arguments
+            results[-1] = equations.events(w, t + INSTANT, *given)[0]
         marks: list[Sequence[int]] = [
             [Dependence.STATE] * self.variable_count,
             [Dependence.TIME],
@@ -168,6 +178,14 @@ class OdeSystem:
             "of_errors", [self.w, self.t, self.errors, self.constants], results
         )
 
+    def apply_events(self, w: ca.SX) -> ca.SX:
+        """Return w after each column of the events that have `fired`."""
+        for column in range(self.fired.size2()):
+            w = self.equations.apply_events(
+                self.fired[:, column], w, self.t, self.inputs, self.theta
+            )
+        return w
+
     def differentiate(self, expression: ca.SX) -> ca.SX:
         """Return the sensitivities d expression/dθ · diag(scale), by the chain rule through w."""
         direct = forward_jacobian(expression, self.theta) @ ca.diag(self.scale)
@@ -183,7 +201,9 @@ class OdeSystem:
 
     @cached_property
     def restarts_at_changes(self) -> bool:
-        """Whether a jump of a control or a time event can upset an algebraic equation."""
+        """Whether a jump of a control or a time event can upset an algebraic equation, or fire an event."""
+        if self.conditions.numel():
+            return True
         changing = self.coefficients[self.equations.changing_coefficients, 0]
         symbols = ca.vertcat(changing, self.time_events.symbols)
         return self.is_dae and (

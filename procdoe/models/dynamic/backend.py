@@ -17,6 +17,7 @@ from procdoe.engine.integration.pointwise import PointwiseFunction
 from procdoe.engine.integration.schedule import WINDOWS, Schedule
 from procdoe.engine.integration.solution import OdeSolution
 from procdoe.engine.integration.solve import Batch
+from procdoe.engine.integration.steady_state import find_steady_times
 from procdoe.engine.symbolic.graph import Constants
 from procdoe.engine.symbolic.threads import TransientCacheMixin, locked_cached_property
 from procdoe.models.backend import (
@@ -277,12 +278,18 @@ class DynamicBackend(TransientCacheMixin, Backend):
 
     def _make_batch(self, points: Array, theta: Array) -> Batch:
         count = self.pieces.setting_count
-        if points.shape[1] == count:
-            schedule = self._fixed_schedule
-        else:
-            fixed = self.times[None].repeat(len(points), axis=0)
-            schedule = self._make_schedule(np.concatenate([points[:, count:], fixed], axis=1))
-        return build_batch(self.pieces, points[:, :count], theta, self.scales, schedule)
+        settings = points[:, :count]
+        if points.shape[1] == count and np.isfinite(self.times).all():
+            return build_batch(self.pieces, settings, theta, self.scales, self._fixed_schedule)
+        times = np.hstack([points[:, count:], self.times[None].repeat(len(points), axis=0)])
+        is_steady = np.isinf(times)
+        schedule = self._make_schedule(np.where(is_steady, 0, times))
+        batch = build_batch(self.pieces, settings, theta, self.scales, schedule)
+        if len(rows := np.flatnonzero(is_steady.any(axis=1))):
+            ends, _ = find_steady_times(self.integrator, batch[rows])
+            times[rows] = np.where(is_steady[rows], ends[:, None], times[rows])
+            batch = replace(batch, schedule=self._make_schedule(times))
+        return batch
 
     def _make_schedule(self, times: Array) -> Schedule:
         return self.integrator.system.make_schedule(times, watching=bool(self.integrator.watched))
@@ -320,7 +327,10 @@ class DynamicBackend(TransientCacheMixin, Backend):
                 jacobians if with_jacobians else np.zeros(jacobians.shape),
                 np.column_stack([solution.steps, _find_window_extremes(batch, solution)]),
             )
-            part.fail(batch.schedule.stops[:, 0, 0] < 0, "a sampling time is negative")
+            part.fail(
+                batch.schedule.stops[:, 0, 0] < 0,
+                "a sampling time is negative, or no steady state is reached for a reading at t = inf",
+            )
             part.failures = solution.explain_failures() | part.failures
             part.fail(~solution.done, "")  # These rows keep their causes, and become NaN.
             parts.append(part.fail_non_finite())

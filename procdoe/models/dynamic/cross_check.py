@@ -141,6 +141,9 @@ class SundialsCrossCheck:
         sizes = size_factor * np.where(solution.peaks > 0, solution.peaks, DEFAULT_SIZE)
         found = np.full((*solution.augmented.shape[:2], system.variable_count), np.nan)
         low, high = np.full((2, count, len(system.watched)), np.nan)
+        if self._equations.starts_steady:
+            w = np.array([own[0][: system.variable_count] for own in restarts])
+        assigned = [state for state, _ in self._equations.list_assignments()]
         dosed_states = np.array(self._equations.dosed_states, dtype=int)
         for index in range(max(map(len, ends)) - 1):
             has_segment = [len(own) > index + 1 for own in ends]
@@ -163,6 +166,10 @@ class SundialsCrossCheck:
                 which, doses = is_due.nonzero()
                 np.add.at(w, (rows[which], dosed_states[doses]), amounts[is_due])
                 due[rows[which], doses] = np.inf
+
+            # The events are not repeated. What they may have assigned comes from the first integration.
+            for row, time in zip(rows, begin[:, 0], strict=True):
+                w[row, assigned] = restarts[row].get(time, w[row])[assigned]
 
             margin = _TIME_MARGIN * (end - begin)
             constants = np.hstack([coefficients, theta, begin + margin, end - margin])
@@ -222,7 +229,11 @@ class SundialsCrossCheck:
         objections: dict[int, str] = {}
         for row, stop, index in np.argwhere(~np.isnan(found)).tolist():
             time = batch.schedule.stops[row, stop, 0]
-            can_jump = index >= self._system.algebraic.start or len(equations.dosed_states)
+            can_jump = (
+                index >= self._system.algebraic.start
+                or len(equations.dosed_states)
+                or equations.events is not None
+            )
             is_near_event = any(
                 abs(t - time) < _NEAR_EVENT * equations.horizon for t in restarts[row] if t > 0
             )

@@ -27,6 +27,7 @@ from procdoe.engine.integration.integrator import Integrator, IntegratorName
 from procdoe.engine.integration.schedule import Schedule
 from procdoe.models.backend import Backend
 from procdoe.models.dynamic.backend import DynamicBackend, build_batch
+from procdoe.models.dynamic.events import Event
 from procdoe.models.dynamic.pieces import InputPieces
 from procdoe.models.dynamic.spec import DynamicSpec, Timetable, repeat_covariance
 from procdoe.models.dynamic.tracing import trace_equations
@@ -86,6 +87,11 @@ class DynamicModel(Model):
         first form, signals that are correlated must have the same sampling times.
     doses : sequence of Dose, optional
         Amounts that are added to states at instants.
+    events : sequence of Event, optional
+        New values for states, at the instants at which a condition turns true.
+    steady_start : bool, default False
+        Whether the states first settle from their initial values, with the inputs of t = 0 and without
+        doses. Meanwhile `s["t"] < 0` holds, so the functions can tell that time apart.
 
     Examples
     --------
@@ -124,6 +130,8 @@ class DynamicModel(Model):
         tolerance: float = 3e-6,
         covariance: ArrayLike | None = None,
         doses: Sequence[Dose] = (),
+        events: Sequence[Event] = (),
+        steady_start: bool = False,
     ) -> None:
         declared = checks.require_items(inputs, Input, "inputs", empty=True)
         signals = checks.require_items(outputs, Output, "outputs")
@@ -154,9 +162,11 @@ class DynamicModel(Model):
         doses = checks.require_items(doses, Dose, "doses", empty=True)
         pieces = InputPieces(declared, horizon)
         scales = get_scales(self.parameters)
+        events = checks.require_items(events, Event, "events", empty=True)
         equations = trace_equations(
-            function, measure, timetable, pieces, self.parameters, states, algebraic, doses
+            function, measure, timetable, pieces, self.parameters, states, algebraic, doses, events
         )
+        equations = dataclasses.replace(equations, starts_steady=bool(steady_start))
 
         dosed = tuple(states[index] for index in equations.dosed_states)
         self._timetable = dataclasses.replace(timetable, dosed=dosed)

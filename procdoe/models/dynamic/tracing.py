@@ -12,6 +12,7 @@ from procdoe.core.variables import Parameter, Unknown, get_bounds, get_names
 from procdoe.engine.integration.equations import DaeEquations
 from procdoe.engine.symbolic.graph import stack_column
 from procdoe.engine.symbolic.lookup_tables import expose_table_values
+from procdoe.models.dynamic.events import Event, trace_events
 from procdoe.models.dynamic.pieces import InputPieces
 from procdoe.models.dynamic.power_laws import solve_power_laws
 from procdoe.models.dynamic.spec import Timetable
@@ -28,6 +29,7 @@ def trace_equations(
     states: Sequence[State],
     algebraic: Sequence[Unknown],
     doses: Sequence[Dose],
+    events: Sequence[Event],
 ) -> DaeEquations:
     """Call each of the user's functions once, check what it returns, and collect the equations.
 
@@ -62,6 +64,7 @@ def trace_equations(
         derived_names = _list_further_scalars(measured, [*arguments[0], *signal_names])
     signals = trace_outputs(measure, signal_names + derived_names, *arguments)
     rates = expose_table_values(rates, theta)
+    jumps = trace_events(events, state_names, *arguments) if events else []
     guesses = trace_guesses(algebraic, *given)
     lower, upper = get_bounds(algebraic)
     laws = []
@@ -87,6 +90,7 @@ def trace_equations(
         ).tolist()
         rates = ca.substitute(rates[rows], w[solved], formulas)
         signals = ca.substitute(ca.vertcat(signals, w[solved]), w[solved], formulas)
+        jumps = [ca.substitute(part, w[solved], formulas) for part in jumps]
         w = w[kept]
     initial = [_trace_value(s.initial, f"The initial value of {s.name!r}", *given) for s in states]
     amounts = [
@@ -120,6 +124,7 @@ def trace_equations(
         lower[kept_unknowns],
         upper[kept_unknowns],
         pieces.edges,
+        tracing.build_function("events", [w, t, u, theta], jumps) if events else None,
     )
 
 
