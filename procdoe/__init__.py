@@ -52,6 +52,7 @@ from procdoe.models.implicit.model import ImplicitModel
 from procdoe.models.model import Model
 from procdoe.models.pyomo.ipopt.registration import register_ipopt
 from procdoe.models.pyomo.model import PyomoModel
+from procdoe.models.sbml.model import SbmlModel
 from procdoe.planning.diagnosis import Diagnosis
 from procdoe.planning.plant.target import Target
 from procdoe.planning.result import Result, RivalScore, ScenarioScore, Step
@@ -59,6 +60,7 @@ from procdoe.planning.scoring import Score
 from procdoe.planning.standing import Margin, Robustness
 from procdoe.problem.goals import ExpectedLoss, OperatingOptimum, Predictions
 from procdoe.problem.loading import load_problem
+from procdoe.problem.petab.loading import load_petab
 from procdoe.problem.problem import Problem
 from procdoe.problem.rigs import Rig
 from procdoe.problem.scenarios import Scenarios
@@ -104,6 +106,7 @@ __all__ = [
     "RivalScore",
     "Robustness",
     "SamplingTimes",
+    "SbmlModel",
     "ScenarioScore",
     "Scenarios",
     "Score",
@@ -118,6 +121,7 @@ __all__ = [
     "fit",
     "load_comparison",
     "load_fit",
+    "load_petab",
     "load_problem",
     "load_result",
     "optimize",

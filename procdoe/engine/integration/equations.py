@@ -19,7 +19,7 @@ from procdoe.core import tracing
 from procdoe.core.aliases import Array
 from procdoe.engine.symbolic.graph import Constants, fix_entries
 
-INSTANT = 1e-100  # Just before and just after the start, the time is ∓ this.
+_BEFORE_START = -1e-100  # The time that the equations see until they start.
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,7 @@ class DaeEquations:
         """Return w after the events whose conditions turn true at t = 0."""
         if self.events is None:
             return w
-        before, after = (self.events(w, t, inputs, theta)[0] for t in (-INSTANT, INSTANT))
+        before, after = (self.events(w, t, inputs, theta)[0] for t in (_BEFORE_START, 0))
         return self.apply_events(after > before, w, ca.SX(0), inputs, theta)
 
     def freeze_before_start(self) -> Self:
@@ -100,7 +100,7 @@ class DaeEquations:
         def freeze(function: ca.Function) -> ca.Function:
             w, t, *given = function.sx_in()
             return tracing.build_function(
-                "before", [w, t, *given], function.call([w, -INSTANT, *given])
+                "before", [w, t, *given], function.call([w, _BEFORE_START, *given])
             )
 
         return replace(

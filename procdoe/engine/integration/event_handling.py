@@ -26,7 +26,7 @@ from procdoe.engine.integration.sensitivity_jump import SensitivityJump
 from procdoe.engine.integration.system import OdeSystem
 from procdoe.engine.roots.solver import SquareSolver
 from procdoe.engine.symbolic.batch import BatchFunction
-from procdoe.engine.symbolic.graph import forward_jacobian
+from procdoe.engine.symbolic.graph import forward_jacobian, holds_symbols
 from procdoe.engine.symbolic.threads import locked_cached_property
 
 # A switching function that is more than this many bands from its bound did not get there smoothly.
@@ -74,11 +74,16 @@ class EventHandler:
 
         A switching function may depend on other modes, so this iterates to a fixed point. A
         condition on the time that turns at 0 starts in the mode before that, so that its jump counts.
+        That of an event does not, since the event has fired at the start already.
         """
         intervals = self._intervals
+        conditions = self._system.conditions
+        may_turn = intervals.is_sign & ~intervals.depends_on_state
+        if conditions.numel():
+            may_turn &= [not holds_symbols(conditions, own.symbol) for own in self._system.switches]
         for _ in range(self._system.switch_count + 1):
             values, _, rates, _ = self._evaluate_switches(state)
-            turning = (values == 0) & intervals.is_sign & ~intervals.depends_on_state
+            turning = (values == 0) & may_turn
             modes = intervals.find_modes(np.where(turning, -rates, values))
             if np.array_equal(modes, state.modes):
                 break

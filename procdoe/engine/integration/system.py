@@ -20,7 +20,7 @@ import casadi as ca
 import numpy as np
 
 from procdoe.core import tracing
-from procdoe.engine.integration.equations import INSTANT, DaeEquations
+from procdoe.engine.integration.equations import DaeEquations
 from procdoe.engine.integration.event_extraction import Dependence, EventExtractor, ModeIntervals
 from procdoe.engine.integration.narrow_features import find_features
 from procdoe.engine.integration.time_events import TimeEvents, split_switches
@@ -129,9 +129,7 @@ class OdeSystem:
             ca.SX(0, 1),
         ]
         if equations.events is not None:
-            # A condition that turns true at t = 0 has fired at the start already.
-            w, t, *given = arguments
-            results[-1] = equations.events(w, t + INSTANT, *given)[0]
+            results[-1] = equations.events(*arguments)[0]
         marks: list[Sequence[int]] = [
             [Dependence.STATE] * self.variable_count,
             [Dependence.TIME],

@@ -1,0 +1,1 @@
+"""SBML models, translated into the equations of a dynamic model. They need the `sbml` extra."""
