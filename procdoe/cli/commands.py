@@ -28,7 +28,7 @@ from procdoe.paper.saving import build_reproduction_record, save_reproductions
 from procdoe.planning.diagnosis import Diagnosis
 from procdoe.planning.result import Result
 from procdoe.planning.scoring import Score
-from procdoe.problem.loading import find_registered_cases, load_problem
+from procdoe.problem.loading import find_registered_cases, load_problem, load_study
 from procdoe.problem.problem import Problem
 
 Answer = TypeVar("Answer", Result, Fit, Comparison, Score, Diagnosis, Prediction)
@@ -70,8 +70,9 @@ def design(
         if path.exists() or out is None or path.resolve() != out.resolve()
     ]
     with redirect_stdout_to_stderr(), show_progress(study, budget) as report:
+        problem, results = load_study(study, data)
         problem = adjust_problem(
-            load_problem(study),
+            problem,
             notes,
             criterion=criterion,
             candidates=candidates,
@@ -89,7 +90,7 @@ def design(
             budget=budget,
             runs=flags.parse_runs(runs),
             total_cost=total_cost,
-            data=data or None,
+            data=results or None,
             starts=starts,
             noise=noise,
             columns=flags.parse_columns(column),
@@ -117,7 +118,7 @@ def design(
 
 def fit(
     study: flags.Study,
-    data_file: flags.DataFile,
+    data_file: flags.OptionalDataFile = None,
     starts: flags.Starts = 1,
     seed: flags.Seed = 0,
     confidence: flags.Confidence = 0.95,
@@ -136,10 +137,11 @@ def fit(
     journal = _prepare_journal(out, trust_journal)
     notes: list[str] = []
     with redirect_stdout_to_stderr(), show_progress(study, budget) as report:
-        problem = adjust_problem(load_problem(study), notes, prior=prior)
+        problem, results = load_study(study, data_file)
+        problem = adjust_problem(problem, notes, prior=prior)
         found = studies.fit(
             problem,
-            data_file,
+            results,
             starts=starts,
             seed=seed,
             confidence=confidence,

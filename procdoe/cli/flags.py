@@ -8,9 +8,13 @@ from typer import Argument, Option
 
 from procdoe.core.errors import InputError
 
-Study = Annotated[str, Argument(help="A built-in case, FILE.py or FILE.py:NAME.")]
+Study = Annotated[str, Argument(help="A built-in case, FILE.py, FILE.py:NAME or a PEtab problem's FILE.yaml.")]
 DataFile = Annotated[
     list[Path], Argument(help="Filled run sheets or other tables of results, or folders of them.")
+]
+OptionalDataFile = Annotated[
+    list[Path] | None,
+    Argument(help="Tables of results, or folders of them. A PEtab problem brings its own."),
 ]
 DataOrRecord = Annotated[
     list[Path], Argument(help="Tables of results or their folders, or a fit.json or a result.json.")

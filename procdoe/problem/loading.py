@@ -6,17 +6,30 @@ import os
 import sys
 import traceback
 import types
+from collections.abc import Sequence
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 
 from procdoe.core import checks
+from procdoe.core.aliases import Table
 from procdoe.core.errors import InputError, ProcdoeError, join_names, make_unknown_name_error
+from procdoe.problem.petab.loading import load_petab
 from procdoe.problem.problem import Problem
+
+_PETAB = (".yaml", ".yml")
 
 
 def find_registered_cases() -> dict[str, EntryPoint]:
     """Return the installed cases by name. Each entry point loads a function that returns a Problem."""
     return {point.name: point for point in entry_points(group="procdoe.cases")}
+
+
+def load_study(study: str, paths: Sequence[Path] | None) -> tuple[Problem, list[Table]]:
+    """Return a study's problem and its results: those of a PEtab problem, and the files at `paths`."""
+    if study.endswith(_PETAB):
+        problem, data = load_petab(study)
+        return problem, [data, *(paths or ())]
+    return load_problem(study), [*(paths or ())]
 
 
 def load_problem(study: str | os.PathLike[str]) -> Problem:
@@ -25,9 +38,9 @@ def load_problem(study: str | os.PathLike[str]) -> Problem:
     Parameters
     ----------
     study : str or path
-        The name of a case, "file.py", or "file.py:name". The file is run as Python. `name` is a
-        Problem in it, or a function without arguments that returns one. Without a name, the file's
-        `problem` is taken, or else its only Problem.
+        The name of a case, a PEtab problem's YAML file, "file.py", or "file.py:name". That file is
+        run as Python. `name` is a Problem in it, or a function without arguments that returns one.
+        Without a name, the file's `problem` is taken, or else its only Problem.
 
     Returns
     -------
@@ -42,6 +55,8 @@ def load_problem(study: str | os.PathLike[str]) -> Problem:
     ['a12', 'a21', 'b12', 'b21']
     """
     text = os.fspath(study)
+    if text.endswith(_PETAB):
+        return load_petab(text)[0]
     file, _, name = text.rpartition(":")
     if not file.endswith(".py"):  # There is no colon, or it belongs to the path, as in C:\study.py.
         file = text

@@ -1,0 +1,117 @@
+"""PEtab problems, against the format's test suite and published likelihoods."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+import procdoe as doe
+from tests.studies import shared
+
+pytest.importorskip("libsbml")
+yaml = pytest.importorskip("yaml")
+pytestmark = pytest.mark.slow
+# The log-likelihoods and χ² at the nominal values. Those of Laske's problem are not published.
+PUBLISHED = {
+    "Boehm_JProteomeRes2014": (-138.2220, 47.9765),
+    "Bruno_JExpBot2016": (46.6882, 65.1114),
+    "Crauste_CellSystems2017": (-190.9652, 19.6659),
+    "Sneyd_PNAS2002": (319.7918, 134.7670),
+    "Fujita_SciSignal2010": (53.0838, 761.0655),
+}
+
+
+def evaluate(path):
+    fit = doe.fit(*doe.load_petab(path), noise="stated", starts=0)
+    return fit.log_likelihood, np.nansum(fit.weighted_residuals**2)
+
+
+@pytest.fixture
+def edited(tmp_path):
+    """Return a copy of a case of the suite, with some tables replaced. A bar stands for a tab."""
+
+    def copy(case="0001", **tables):
+        for path in shared("petab", "suite", case).iterdir():
+            shutil.copyfile(path, tmp_path / path.name)
+        for name, rows in tables.items():
+            (tmp_path / f"_{name}.tsv").write_text("\n".join(rows).replace("|", "\t"))
+        return tmp_path / f"_{case}.yaml"
+
+    return copy
+
+
+@pytest.mark.parametrize("case", [f"{number:04d}" for number in range(1, 21)])
+def test_the_suite(case):
+    folder = shared("petab", "suite", case)
+    solution = yaml.safe_load((folder / f"_{case}_solution.yaml").read_text())
+    expected = solution["llh"], solution["chi2"]
+    assert evaluate(folder / f"_{case}.yaml") == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_published_likelihoods(name):
+    found = evaluate(shared("petab", "problems", name, f"{name}.yaml"))
+    assert found == pytest.approx(PUBLISHED[name], abs=2e-3)
+
+
+def test_the_commands_fit_and_plan(cli, tmp_path):
+    study = str(shared("petab", "problems", "Bruno_JExpBot2016", "Bruno_JExpBot2016.yaml"))
+    assert cli("fit", study, "--noise", "stated", "--out", str(tmp_path / "fit")).code == 0
+    assert doe.load_fit(tmp_path / "fit").log_likelihood >= 46.688
+    assert cli("design", study, "--runs", "3", "--out", str(tmp_path / "plan")).code == 0
+    assert "model1_data" in (tmp_path / "plan" / "runs.csv").read_text()
+
+
+def test_conditions_with_and_without_preequilibration_and_a_steady_reading(edited):
+    """A ⇌ B with k2 = 0.6 and a total of 1, so A relaxes to k2 / (k1 + k2)."""
+    path = edited(
+        "0009",
+        measurements=[
+            "observableId|preequilibrationConditionId|simulationConditionId|time|measurement",
+            "obs_a|preeq_c0|c0|1|0.7",
+            "obs_a||c0|1|0.7",
+            "",
+            "obs_a||preeq_c0|inf|0.1",
+        ],
+    )
+    fit = doe.fit(*doe.load_petab(path), noise="stated", starts=0)
+    expected = [3 / 7 + (first - 3 / 7) * np.exp(-1.4) for first in (2 / 3, 1)]
+    assert sorted(fit.predicted.ravel()) == pytest.approx(sorted([*expected, 2 / 3]), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("scale", "prior", "penalty"),
+    [
+        ("lin", "normal|2;0.3", lambda a: (a - 2) ** 2 / 0.3**2),
+        ("log10", "parameterScaleNormal|0.3;0.1", lambda a: (np.log10(a) - 0.3) ** 2 / 0.1**2),
+        ("lin", "logNormal|0.5;0.4", lambda a: (np.log(a) - 0.5) ** 2 / 0.4**2 + 2 * np.log(a)),
+        ("log10", "parameterScaleUniform|-0.1;1", lambda a: np.where(a < 10**-0.1, np.inf, 0)),
+    ],
+)
+def test_priors(edited, scale, prior, penalty):
+    path = edited(
+        parameters=[
+            "parameterId|parameterScale|lowerBound|upperBound|nominalValue|estimate|objectivePriorType|objectivePriorParameters",
+            f"a0|{scale}|0.01|10|1|1|{prior}",
+        ],
+        measurements=["observableId|simulationConditionId|time|measurement", "obs_a|c0|0|0.7"],
+    )
+    grid = np.linspace(0.01, 5, 50_000)
+    best = grid[((grid - 0.7) ** 2 / 0.5**2 + penalty(grid)).argmin()]
+    assert doe.fit(*doe.load_petab(path), noise="stated").values["a0"] == pytest.approx(best, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ({"observables": ["observableId|observableFormula|noiseFormula", "obs_a|AA|1"]}, "Did you mean 'A'"),
+        ({"observables": ["observableId|observableFormula|noiseFormula", "obs_a|A|B"]}, "depends on a state"),
+        ({"observables": ["observableId|observableFormula|noiseFormula|noiseDistribution", "obs_a|A|1|laplace"]}, "laplace"),
+        ({"conditions": ["conditionId|kk1", "c0|1"]}, "Did you mean 'k1'"),
+        ({"conditions": ["conditionId", "c1"]}, "Unknown condition 'c0'"),
+        ({"measurements": ["observableId,simulationConditionId,time,measurement"]}, "tabs"),
+    ],
+)
+def test_bad_problems(edited, tables, message):
+    with pytest.raises(doe.InputError, match=message):
+        doe.load_petab(edited(**tables))
