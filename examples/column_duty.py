@@ -7,7 +7,7 @@ Needs the properties extra.
 import flowsheets
 import procdoe as doe
 
-mixture = flowsheets.Mixture(["1-butanol", "water"], estimate=["a", "b"])
+mixture = flowsheets.Mixture(["1-butanol", "water"], estimate=["a", "b"], values={"alpha12": 0.2})
 rigs = [
     doe.Rig("still", flowsheets.mixture_model(mixture, sigma_x=0.002), cost=300),
     doe.Rig("cell", flowsheets.tie_line_model(mixture, temperatures=(20, 80)), cost=100),

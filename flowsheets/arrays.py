@@ -33,12 +33,17 @@ def apply(function: Callable[..., Any], *arrays: Any) -> Array:
     return np.frompyfunc(function, len(arrays), 1)(*arrays)
 
 
-def exp(array: Array) -> Array:
-    return apply(ca.exp, array) if array.dtype == object else np.exp(array)
+def _choose(numeric: Callable[..., Array], symbolic: Callable[..., Any]) -> Callable[..., Array]:
+    """Return the function that is `symbolic` if its first array holds symbols, and else `numeric`."""
+    return lambda array, *others: (
+        apply(symbolic, array, *others) if array.dtype == object else numeric(array, *others)
+    )
 
 
-def log(array: Array) -> Array:
-    return apply(ca.log, array) if array.dtype == object else np.log(array)
+exp = _choose(np.exp, ca.exp)
+log = _choose(np.log, ca.log)
+minimum = _choose(np.minimum, ca.fmin)
+maximum = _choose(np.maximum, ca.fmax)
 
 
 def differentiate(function: Callable[[Array], Array], temperatures: Array) -> Array:

@@ -30,6 +30,7 @@ _SYSTEMATIC = re.compile(
     )+""",
     re.VERBOSE,
 )
+_LOCANTS = re.compile(r"^(?:(?:cis|trans|[omp]|[\d,]+)-)+")
 _LONGEST_ABBREVIATION = 5
 
 
@@ -67,7 +68,7 @@ def find_cas_number(name: str) -> str:
         if name.lower() in (cas, known):
             return cas
     # The table's names that add only a prefix, such as o-xylene.
-    meanings = [known for known in names.values() if known.partition("-")[2] == name.lower()]
+    meanings = [known for known in names.values() if _LOCANTS.sub("", known) == name.lower()]
     found = None if name.isdigit() else _search(_ABBREVIATIONS.get(name.upper(), name))
     is_formula = found and _is_formula_of(name, found.formula)
     if found and is_formula:

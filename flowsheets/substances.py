@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from importlib import resources
 from xml.etree import ElementTree
 
+import numpy as np
+
 import procdoe as doe
 from flowsheets.substance_names import (
     find_cas_number,
@@ -22,6 +24,7 @@ _MAX_COMPONENTS = 12  # In one mixture.
 # By UNIFAC's subgroups HCOOH and COOH: A and B in log₁₀(K·mmHg) = A + B/T for the dimers of formic acid
 # (Coolidge 1928) and of acetic acid (Marek 1955). The latter's serve for the higher acids too.
 _DIMERISATIONS = {43: (-10.743, 3083), 42: (-10.4205, 3166)}
+_HOTTEST_GAS = 600  # K. A gas's heat capacity is fitted at least up to this.
 _PASCAL_PER_MMHG = 133.322
 
 
@@ -77,6 +80,7 @@ def component(name: str) -> Component:
         "" if name.lower() in (cas, table_name) else table_name,
         critical_point=(high, curve(high)),  # Perry's curves end there.
         dimerisation=_look_up_dimerisation(cas),
+        gas_heat_capacity=_fit_gas_heat_capacity(cas, high),
     )
 
 
@@ -121,6 +125,17 @@ def _look_up_dimerisation(cas: str) -> tuple[float, float] | None:
         if group in read_unifac_groups(cas):
             return a * math.log(10) - math.log(_PASCAL_PER_MMHG), b * math.log(10)
     return None
+
+
+def _fit_gas_heat_capacity(cas: str, critical: float) -> tuple[float, ...]:
+    """Return a cubic in T for the ideal gas's heat capacity in TRC's table, or nothing if it has none."""
+    tables = import_extra("chemicals.heat_capacity")
+    if cas not in tables.TRC_gas_data.index:
+        return ()
+    coefficients = tables.TRC_gas_data.loc[cas, "a0":"a7"].tolist()
+    temperatures = np.linspace(0.4 * critical, max(critical, _HOTTEST_GAS))
+    capacities = [tables.TRCCp(temperature, *coefficients) for temperature in temperatures]
+    return tuple(np.polynomial.polynomial.polyfit(temperatures, capacities, 3).tolist())
 
 
 def _look_up_heat_capacity(cas: str) -> float:

@@ -7,6 +7,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from flowsheets import arrays
+
 GAS_CONSTANT = 8.314462618  # J/(mol K)
 REFERENCE_TEMPERATURE = 298.15  # K. Enthalpies count from the liquid at this temperature.
 ZERO_CELSIUS = 273.15  # K
@@ -66,7 +68,7 @@ class VapourPressure:
         1.01
         """
         t = temperature
-        maths: Any = np if isinstance(t, np.ndarray) else ca
+        maths: Any = arrays if isinstance(t, np.ndarray) else ca
         return maths.exp(self.a + self.b / t + self.c * maths.log(t) + self.d * t**self.e)
 
     def heat_of_vaporisation(self, temperature: Any) -> Any:
@@ -105,7 +107,7 @@ class Component:
     vapour_pressure : VapourPressure
         Its vapour pressure curve.
     liquid_heat_capacity : float
-        In J/(mol K), taken as constant. It affects only duties.
+        In J/(mol K), taken as constant. It affects only duties, and a `gas_heat_capacity` takes its place.
     cas : str, optional
         The CAS number, by which tabulated binary parameters and UNIQUAC sizes are found.
     uniquac_size : (float, float), optional
@@ -117,6 +119,8 @@ class Component:
     dimerisation : (float, float), optional
         For a substance whose vapour forms dimers: A and B in ln(K·Pa) = A + B/T, with T in K. K is
         the partial pressure of the dimer over the square of that of the monomer.
+    gas_heat_capacity : tuple of float, optional
+        The ideal gas's heat capacity in J/(mol K), as the coefficients of 1, T, T² and so on.
 
     Examples
     --------
@@ -135,6 +139,7 @@ class Component:
     known_as: str = ""
     critical_point: tuple[float, float] | None = None
     dimerisation: tuple[float, float] | None = None
+    gas_heat_capacity: tuple[float, ...] = ()
 
 
 def liquid_enthalpy(component: Component, temperature: Any) -> Any:

@@ -5,6 +5,7 @@ UNIQUAC's ln τᵢⱼ. NRTL also has one αᵢⱼ for each pair. A value is the 
 that of ChemSep's table, or else an estimate from UNIFAC, or else a placeholder.
 """
 
+import dataclasses
 import itertools
 import math
 import numbers
@@ -96,6 +97,7 @@ class BinaryParameters:
         activity: str,
         values: Mapping[str, float],
         estimate: Sequence[str] | None,
+        vapour: str,
     ) -> None:
         self.activity = _check_activity(activity)
         self.can_split = self.activity != "wilson"
@@ -121,6 +123,8 @@ class BinaryParameters:
             }
             for note in notes:
                 labels[note].append(f"{components[i].name}–{components[j].name}")
+        self._vapour = vapour
+        self._given = list(values)
         self.notes = [
             note.format(pairs=", ".join(pairs), table=TABLES[self.activity])
             for note, pairs in labels.items()
@@ -129,6 +133,9 @@ class BinaryParameters:
     def build_parameters(self) -> list[doe.Parameter]:
         """Return the parameters that are to be estimated, at their first values."""
         parameters = []
+        contexts = {
+            name: self._describe_pair(*pair) for pair, names in self.names.items() for name in names
+        }
         for name in self._estimated:
             value = self.values[name]
             kind = _get_kind(name)
@@ -138,17 +145,28 @@ class BinaryParameters:
             else:
                 scale = max(abs(value), _MIN_SCALES[kind])
                 item = doe.Parameter(name, value, scale, unit="K" if kind == "b" else "")
-            parameters.append(item)
+            parameters.append(dataclasses.replace(item, context=contexts[name]))
         return parameters
 
+    def list_high_alphas(self, limit: float) -> list[str]:
+        """Return the names of the α above `limit` that come from the table, and are not estimated."""
+        chosen = {*self._given, *self._estimated}
+        alphas = (name for names in self.names.values() for name in names[4:] if name not in chosen)
+        return [name for name in alphas if self.values[name] > limit]
+
     def select_estimates(self, fit: doe.Fit) -> dict[str, float]:
-        """Return a fit's values of the estimated parameters, if it is a fit of just those."""
-        if not isinstance(fit, doe.Fit) or fit.values.keys() & self.values != {*self._estimated}:
-            raise doe.InputError(
-                f"Expected a fit of this mixture's {', '.join(self._estimated)}. Pass the Mixture that "
-                "the fitted models were built from."
-            )
-        return {name: fit.values[name] for name in self._estimated}
+        """Return a fit's values of the estimated parameters, if it is a fit of this mixture."""
+        own = {item.name: item.context for item in self.build_parameters()}
+        theirs = (
+            {item.name: item.context for item in fit.parameters} if isinstance(fit, doe.Fit) else {}
+        )
+        for name, context in own.items():
+            if name not in theirs or theirs[name] not in ("", context):
+                raise doe.InputError(
+                    f"The fit has no {name} of {context}. Pass the Mixture that the fitted models were "
+                    "built from."
+                )
+        return {name: fit.values[name] for name in own}
 
     def prepare(self, temperature: Array, p: Mapping[str, Any]) -> LogGammas:
         """Return the function from x to ln γ at a temperature in K. `p` has the estimated parameters."""
@@ -166,6 +184,20 @@ class BinaryParameters:
             self._components, self.activity, np.array(terms), np.array(alphas)
         )
 
+    def _describe_pair(self, i: int, j: int) -> str:
+        """Return all that the estimates of one pair hold for."""
+        first, second = (
+            self._components[k].known_as or self._components[k].name.lower() for k in (i, j)
+        )
+        fixed = (
+            f"{name} = {self.values[name]:g}"
+            for name in self.names[i, j]
+            if name not in self._estimated
+        )
+        return ", ".join(
+            [f"{self.activity} for {first}–{second}", *fixed, f"{self._vapour} vapour"]
+        )
+
     def _choose_values(
         self, ends: tuple[Component, Component], names: Sequence[str], given: Mapping[str, float]
     ) -> tuple[Pair, list[str]]:
@@ -174,6 +206,7 @@ class BinaryParameters:
         # Complete values, and components of the user's own, must work without the extra.
         if all(name in given for name in names if _get_kind(name) in _TABULATED_KINDS[activity]):
             return Pair(), []
+        alpha = given.get(names[-1], DEFAULT_ALPHA)
         is_known = all(item.cas for item in ends)
         terms = [name for name in names[:4] if name in given]
         notes = []
@@ -185,13 +218,17 @@ class BinaryParameters:
                     f"The table's {' and '.join(names[2:4])} would not suit your {terms[0]}. Give them "
                     "too, as 0 if nothing depends on the temperature."
                 )
+            elif (
+                names[4:] and names[4] in given and not terms
+            ):  # The table's b suit only its own alpha.
+                curves = first_values.compute_curves(ends, activity, pair)
+                return first_values.fit_pair(ends, activity, alpha, curves), [_TABULATED]
             else:
                 return pair, [_TABULATED]
         if terms:
             return Pair(), notes
-        alpha = given.get(names[-1], DEFAULT_ALPHA)
-        if is_known and (pair := first_values.estimate_pair(ends, activity, alpha)):
-            return pair, [*notes, _ESTIMATED]
+        if is_known and (unifac := first_values.compute_unifac(ends)) is not None:
+            return first_values.fit_pair(ends, activity, alpha, unifac), [*notes, _ESTIMATED]
         placeholders = zip(names, first_values.make_placeholder(activity), Pair(), strict=False)
         pair = Pair(*(own if name in self._estimated else zero for name, own, zero in placeholders))
         return pair, [_ARBITRARY if set(names) & set(self._estimated) else _IDEAL]

@@ -11,6 +11,7 @@ import procdoe as doe
 from flowsheets.arrays import Array, apply, as_array, exp, stack
 from flowsheets.mixtures.liquids import SHARE, Liquids, Values, scatter
 from flowsheets.mixtures.mixture import (
+    Mixture,
     MixtureLike,
     Range,
     as_mixture,
@@ -25,6 +26,9 @@ from flowsheets.mixtures.still import keep_out_of_gap
 from flowsheets.thermo import ZERO_CELSIUS
 
 _LEAST_SHARE = 0.2  # Of each phase in a planned tie-line cell, so that it can be sampled.
+# A table's α above the first of these was fitted to vapours, and the second is usual for two liquids.
+_HIGHEST_ALPHA = 0.35
+_LIQUID_ALPHA = 0.2
 
 
 def tie_line_model(
@@ -72,6 +76,14 @@ def tie_line_model(
     whole = as_mixture(mixture)
     if not whole.binaries.can_split:
         raise doe.InputError("Wilson's equation cannot give two liquids. Use 'nrtl' or 'uniquac'.")
+    if alphas := whole.binaries.list_high_alphas(_HIGHEST_ALPHA):
+        values = dict.fromkeys(alphas, _LIQUID_ALPHA)
+        if isinstance(mixture, Mixture):
+            raise doe.InputError(
+                f"The table's {', '.join(alphas)} is too high for NRTL to match tie lines. Give the "
+                f"Mixture values={values}, as is usual for two liquids, or a value of your own."
+            )
+        whole = Mixture(mixture, values=values)
     liquids = Liquids(whole)
     # Two components have one tie line at each temperature. Its middle then serves as the feed.
     is_binary = len(whole.components) == 2

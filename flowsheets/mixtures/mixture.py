@@ -2,12 +2,12 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import procdoe as doe
-from flowsheets.arrays import Array, stack
+from flowsheets.arrays import Array, exp, stack
 from flowsheets.mixtures.binaries import BinaryParameters
 from flowsheets.mixtures.vapour import Vapour
 from flowsheets.substances import resolve_components
@@ -15,6 +15,15 @@ from flowsheets.thermo import PASCAL_PER_BAR, ZERO_CELSIUS, Component
 
 Range = float | tuple[float, float]
 FRACTION = "mol/mol"
+
+
+class State(NamedTuple):
+    """Some stages' liquids and vapours, their temperatures in K, and the pressure in Pa."""
+
+    x: Array
+    y: Array
+    temperature: Array
+    pressure: Array
 
 
 class Mixture:
@@ -63,7 +72,7 @@ class Mixture:
         if vapour not in ("real", "ideal"):
             raise doe.InputError(f"`vapour` must be 'real' or 'ideal', but is {vapour!r}.")
         self.components = resolve_components(components)
-        self.binaries = BinaryParameters(self.components, activity, values or {}, estimate)
+        self.binaries = BinaryParameters(self.components, activity, values or {}, estimate, vapour)
         self.vapour_model = Vapour(self.components, is_real=vapour == "real")
         self.notes = [
             f"{item.name} is taken to be {item.known_as} ({item.cas})."
@@ -71,6 +80,16 @@ class Mixture:
             if item.known_as
         ]
         self.notes += self.binaries.notes
+
+    def compute_ratios(self, state: State, p: Mapping[str, Any]) -> Array:
+        """Return Kᵢ = γᵢ f°ᵢ / (φᵢ P) for one liquid phase x, with the estimated parameters `p`."""
+        x, y, temperature, pressure = state
+        logs = self.binaries.prepare(temperature, p)(x)
+        logs = logs + self.vapour_model.compute_log_liquid_fugacities(temperature, pressure)
+        return (
+            exp(logs - self.vapour_model.compute_log_coefficients(y, temperature, pressure))
+            / pressure
+        )
 
     def name_components(self, prefix: str) -> list[str]:
         return [f"{prefix}_{item.name}" for item in self.components]
@@ -139,13 +158,13 @@ def build_pressure_input(
     return doe.Input("P", low, high, "bar", sigma=sigma)
 
 
-def check_pressure(mixture: Mixture, pressure: float) -> None:
+def check_pressure(mixture: Mixture, pressure: float, subject: str = "The model") -> None:
     """Refuse a pressure, in Pa, at which the model of the vapour does not hold."""
     vapour = mixture.vapour_model
     if pressure > vapour.highest_pressure:
         reason = " ".join(vapour.notes) or "That is half the lowest critical pressure."
         raise doe.InputError(
-            f"The pressure would reach {pressure / PASCAL_PER_BAR:.3g} bar, but this mixture's model "
+            f"{subject} would need {pressure / PASCAL_PER_BAR:.3g} bar, but this mixture's model "
             f"holds only up to {vapour.highest_pressure / PASCAL_PER_BAR:.3g} bar. {reason} Stay below "
             "it, or describe both phases by an equation of state, as an IDAES flowsheet can."
         )

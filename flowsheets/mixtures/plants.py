@@ -6,9 +6,10 @@ feed counts as one more stage, which gives its enthalpy. Flows are in mol for ea
 
 import contextlib
 import functools
+import itertools
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
@@ -16,19 +17,21 @@ import numpy as np
 
 import procdoe as doe
 from flowsheets.arrays import Array, as_array
-from flowsheets.mixtures.liquids import Values, gather, scatter
+from flowsheets.mixtures.liquids import SHARE, Values, gather, scatter
 from flowsheets.mixtures.mixture import (
     FRACTION,
     Mixture,
     MixtureLike,
     Range,
+    State,
     as_mixture,
     build_pressure_input,
     build_temperature_input,
+    check_pressure,
     read_range,
 )
-from flowsheets.mixtures.stages import Estimate, Stages
-from flowsheets.mixtures.substitution import State, estimate_column, estimate_flash
+from flowsheets.mixtures.stages import Stages
+from flowsheets.mixtures.substitution import estimate_column, estimate_flash
 from flowsheets.thermo import ATMOSPHERE, PASCAL_PER_BAR, ZERO_CELSIUS
 
 Feed = Mapping[str, float] | Sequence[float]
@@ -122,13 +125,30 @@ def flash_plant(
         )
         return plant.name_states([fed, drum]) | {"V": share}
 
+    def restart(s: Values, inputs: Values, p: Values) -> Iterator[dict[str, Array]]:
+        """Yield the stages' starts. At a set temperature, a second one is the whole feed as two liquids."""
+        for number, start in enumerate(plant.stages.restart(estimate, s, inputs, p)):
+            yield start
+            if "T" in inputs and not number:
+                liquid = {
+                    f"liquid_{item.name}": s[f"liquid_{item.name} in the feed"]
+                    for item in whole.components
+                }
+                liquid |= dict.fromkeys(
+                    ["V", SHARE, *whole.name_components("lnK")], 0 * inputs["T"]
+                )
+                for split in itertools.islice(
+                    plant.stages.restart(estimate, {**s, **liquid}, inputs, p), 1
+                ):
+                    yield liquid | split
+
     return plant.build(
         equations,
         [setting, build_pressure_input(whole, pressures)],
         [reading, doe.Output("duty", unit="kW")],
         [doe.Unknown("V", 0.5)],
         measure,
-        estimate,
+        restart,
     )
 
 
@@ -264,7 +284,7 @@ def column_plant(
         ],
         [doe.Unknown(name, guess, lower=0) for name, guess in guesses.items()],
         measure,
-        estimate,
+        functools.partial(plant.stages.restart, estimate),
     )
 
 
@@ -287,6 +307,15 @@ class _Plant:
         self._temperature = temperature
         if temperature is not None:
             self._temperature = read_range(temperature, "feed_temperature", -ZERO_CELSIUS)[0]
+            pressures = [
+                item.vapour_pressure(self._temperature + ZERO_CELSIUS)
+                for item in mixture.components
+            ]
+            check_pressure(
+                mixture,
+                self._feed @ pressures,
+                f"To be liquid at {self._temperature:g} °C, the feed",
+            )
         self.kilowatts = read_range(flow, "feed_flow", 0)[0] / 3600
         self.stages = Stages(mixture, [" in the feed", *places])
 
@@ -326,7 +355,7 @@ class _Plant:
         outputs: Sequence[doe.Output],
         flows: Sequence[doe.Unknown],
         measure: Any,
-        estimate: Estimate,
+        restart: Any,
     ) -> doe.ImplicitModel:
         """Return the model. The products' mole fractions come before the further `outputs`."""
 
@@ -345,7 +374,7 @@ class _Plant:
             ],
             unknowns=[*self.stages.build_unknowns(guess), *flows],
             measure=measure,
-            restart=functools.partial(self.stages.restart, estimate),
+            restart=restart,
             review=self.stages.review,
         )
 

@@ -14,8 +14,7 @@ import procdoe as doe
 from flowsheets.arrays import Array, apply, as_array, exp, log, stack
 from flowsheets.boiling import estimate_bubble_point, review_vapour_pressures
 from flowsheets.mixtures.liquids import Liquids, Split, Values, gather, scatter
-from flowsheets.mixtures.mixture import Mixture
-from flowsheets.mixtures.substitution import State
+from flowsheets.mixtures.mixture import Mixture, State
 from flowsheets.thermo import PASCAL_PER_BAR
 
 # A mole fraction may lie this far outside [0, 1], since rounded data can leave the last one below 0.
@@ -98,11 +97,10 @@ class Stages:
     def compute_equilibria(self, s: Values, p: Values) -> tuple[dict[str, Any], Array]:
         """Return the residuals for y and for the liquid phases, and ln Σ Kᵢ x′ᵢ of each stage."""
         (x, y, temperature, pressure), split = self._get_first_stage(s)
-        vapour = self._mixture.vapour_model
-        log_ratios = self._mixture.binaries.prepare(temperature, p)(split.first) - log(pressure)
-        log_ratios += vapour.compute_log_liquid_fugacities(temperature, pressure)
-        log_ratios -= vapour.compute_log_coefficients(y / y.sum(axis=0), temperature, pressure)
-        amounts = split.first * exp(log_ratios)
+        ratios = self._mixture.compute_ratios(
+            State(split.first, y / y.sum(axis=0), temperature, pressure), p
+        )
+        amounts = split.first * ratios
         total = amounts.sum(axis=0) / x.sum(axis=0)
         liquids = self._liquids.compute_residuals(split, temperature, p)
         rows = self._repeat(s, np.vstack([y - amounts / total, liquids, log(total)]))
@@ -111,12 +109,11 @@ class Stages:
     def compute_enthalpies(self, s: Values, p: Values) -> Array:
         """Return the molar enthalpies in J/mol: a row for the liquids, and one for the vapours."""
         (x, y, temperature, pressure), split = self._get_first_stage(s)
-        vapour = self._mixture.vapour_model
-        liquid = (x * vapour.compute_liquid_enthalpies(temperature)).sum(axis=0)
-        liquid += self._liquids.compute_excess_enthalpy(split, temperature, p)
-        return self._repeat(
-            s, np.vstack([liquid, vapour.compute_enthalpy(y, temperature, pressure)])
+        pure, vapour = self._mixture.vapour_model.compute_enthalpies(y, temperature, pressure)
+        liquid = (x * pure).sum(axis=0) + self._liquids.compute_excess_enthalpy(
+            split, temperature, p
         )
+        return self._repeat(s, np.vstack([liquid, vapour]))
 
     def restart(
         self, estimate: Estimate, s: Values, inputs: Values, p: Values

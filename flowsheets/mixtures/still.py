@@ -18,6 +18,7 @@ from flowsheets.mixtures.mixture import (
     Mixture,
     MixtureLike,
     Range,
+    State,
     build_feed_constraints,
     build_feed_inputs,
     build_fraction_outputs,
@@ -27,7 +28,7 @@ from flowsheets.mixtures.mixture import (
     get_feed,
 )
 from flowsheets.mixtures.stages import Stages
-from flowsheets.mixtures.substitution import State, estimate_flash
+from flowsheets.mixtures.substitution import estimate_flash
 from flowsheets.thermo import ATMOSPHERE, PASCAL_PER_BAR, ZERO_CELSIUS
 
 # The model is right inside the gap too, so a design needs no margin to it.

@@ -1,16 +1,14 @@
 """Rough solutions by successive substitution, from which Newton's method converges.
 
-They are for an ideal vapour and one liquid. Compositions have the shape (components, points), and a
+They are for one liquid. Compositions have the shape (components, points), and a
 column's profiles have the shape (components, stages, points).
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from flowsheets.arrays import QUIET, Array
 from flowsheets.mixtures.liquids import Values
-from flowsheets.mixtures.mixture import Mixture
+from flowsheets.mixtures.mixture import Mixture, State
 from flowsheets.mixtures.stability import update_share
 from flowsheets.thermo import GAS_CONSTANT
 
@@ -19,15 +17,6 @@ _FIRST_TEMPERATURE = 300.0  # K
 _LOG_THETAS = 200  # Holland's θ is sought within e to the power of ± this.
 _BISECTIONS = 40
 _TINY = 1e-300
-
-
-class State(NamedTuple):
-    """The stages' liquids and vapours, their temperatures in K, and the pressure in Pa."""
-
-    x: Array
-    y: Array
-    temperature: Array
-    pressure: Array
 
 
 @QUIET
@@ -40,17 +29,19 @@ def estimate_flash(
     pressure: Array | None,
     share: Array | float | None,
 ) -> tuple[State, Array]:
-    """Return the state and the vapour fraction of a flash, from a first `liquid`, or NaN for the feed.
+    """Return the state and the vapour fraction of a flash, from a first `liquid`, which may be NaN.
 
     One of the `temperature`, the `pressure` and the vapour's `share` is None, and is solved for.
     """
-    x = np.where(np.isnan(liquid), feed, liquid)
+    # The feed itself may lie on a saddle of the Gibbs energy, from which the steps are slow to leave.
+    x = np.where(np.isnan(liquid), np.eye(len(feed))[:, feed.argmax(axis=0)], liquid)
+    y = feed
     ones = np.ones(x.shape[1])
     t = _FIRST_TEMPERATURE * ones if temperature is None else temperature * ones
     total_pressure = ones if pressure is None else pressure
     vaporised = ones * (0.5 if share is None else share)
     for _ in range(_ITERATIONS):
-        ratios = _compute_volatilities(mixture, p, x, t) / total_pressure
+        ratios = mixture.compute_ratios(State(x, y, t, total_pressure), p)
         if share is None:
             vaporised = update_share(feed, ratios, vaporised)
         amounts = feed / (1 + vaporised * (ratios - 1))
@@ -77,9 +68,19 @@ def estimate_column(
     mol of feed. The top stage's vapour is net of the reflux.
     """
     x = feed.x[:, None] * np.ones(liquid.shape)
+    y = feed.y[:, None] * np.ones(liquid.shape)
     temperature = feed.temperature * np.ones(liquid.shape)
     for _ in range(_ITERATIONS):
-        ratios = _compute_volatilities(mixture, p, x, temperature) / feed.pressure
+        stages = len(liquid)
+        flat = State(
+            x.reshape(len(x), -1),
+            y.reshape(len(x), -1),
+            temperature.ravel(),
+            np.tile(feed.pressure, stages),
+        )
+        ratios = mixture.compute_ratios(
+            flat, {name: np.tile(p[name], stages) for name in p}
+        ).reshape(x.shape)
         total = (ratios * x).sum(axis=0)
         y = ratios * x / total
         temperature = _cool(mixture, y, temperature, np.log(total))
@@ -91,12 +92,6 @@ def estimate_column(
         amounts *= (feed.x / (top + theta * bottom + _TINY))[:, None]
         x = (x + amounts / amounts.sum(axis=0)) / 2
     return State(x, y, temperature, feed.pressure)
-
-
-def _compute_volatilities(mixture: Mixture, p: Values, x: Array, temperature: Array) -> Array:
-    """Return γᵢ P°ᵢ of each component."""
-    pressures = np.array([item.vapour_pressure(temperature) for item in mixture.components])
-    return np.exp(mixture.binaries.prepare(temperature, p)(x)) * pressures
 
 
 def _cool(mixture: Mixture, y: Array, temperature: Array, excess: Array) -> Array:

@@ -8,12 +8,11 @@ Temperatures are in K and pressures in Pa. All arrays are those of `flowsheets.a
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
-import casadi as ca
 import numpy as np
 
-from flowsheets.arrays import Array, apply, differentiate, exp, log, stack
+from flowsheets.arrays import Array, differentiate, exp, log, maximum, minimum, stack
 from flowsheets.thermo import GAS_CONSTANT, PASCAL_PER_BAR, Component, liquid_enthalpy
 
 _OMEGA_A = 0.4572355289
@@ -22,7 +21,7 @@ _NEWTON_STEPS = 6  # For the compressibility, and for the dimers of unlike acids
 # Newton's method for the compressibility stays above this value, and takes a slope of at least a third
 # of it. That keeps it finite where the solver tries a state that has no vapour.
 _LEAST_COMPRESSIBILITY = 0.3
-# A pure liquid's corrections keep the values that they have at this share of its critical temperature.
+# Above this share of its critical temperature, a pure liquid's fugacity is extrapolated.
 _HIGHEST_REDUCED_TEMPERATURE = 0.95
 _IDEAL_LIMIT = 5 * PASCAL_PER_BAR  # The highest pressure if a critical point is not known.
 
@@ -50,8 +49,17 @@ class Vapour:
             ).swapaxes(0, 1)
             # Pitzer's acentric factor, by its definition.
             reduced = self._compute_pure_pressures(0.7 * self._temperatures) / self._pressures
-            self._acentric = -1 - np.log10(reduced.astype(float))
+            self._acentric = -1 - np.log10(reduced)
             self.highest_pressure = self._pressures.min() / 2
+            # The slopes ∂ln f°/∂(1/T) at the highest reduced temperature, for 0 bar and for 1 bar.
+            ends = [
+                np.tile(_HIGHEST_REDUCED_TEMPERATURE * self._temperatures * share, 2)
+                for share in (1, 1 - 1e-7)
+            ]
+            last, earlier = (
+                self._compute_log_fugacities(t, np.array([0, PASCAL_PER_BAR])) for t in ends
+            )
+            self._slopes = (last - earlier) / (1 / ends[0] - 1 / ends[1])
         elif is_real:
             lacking = ", ".join(item.name for item in components if not item.critical_point)
             self.notes.append(
@@ -60,48 +68,63 @@ class Vapour:
 
     def compute_log_coefficients(self, y: Array, temperature: Array, pressure: Array) -> Array:
         """Return ln φ of each component."""
-        logs = np.zeros(y.shape, dtype=object)
+        logs = np.zeros(y.shape)
         if self._is_cubic:
-            logs += self._compute_peng_robinson(y, temperature, pressure)
+            logs = logs + self._compute_peng_robinson(y, temperature, pressure)
         if any(self._dimerisations):
-            logs += self._compute_dimers(y, temperature, pressure)
+            logs = logs + self._compute_dimers(y, temperature, pressure)
         return logs
 
     def compute_log_liquid_fugacities(self, temperature: Array, pressure: Array) -> Array:
-        """Return ln f° of each pure liquid."""
-        count = len(self._components)
-        temperatures = np.tile(temperature, (count, 1))
-        logs = log(self._compute_pure_pressures(temperatures))
-        if self._is_cubic:
-            highest = _HIGHEST_REDUCED_TEMPERATURE * self._temperatures
-            temperatures = apply(ca.fmin, temperatures, highest)
+        """Return ln f° of each pure liquid. From near its critical point on, that is linear in 1/T."""
+        temperatures = np.tile(temperature, (len(self._components), 1))
+        if not self._is_cubic:
+            return self._compute_log_fugacities(temperatures, pressure)
+        last = _HIGHEST_REDUCED_TEMPERATURE * self._temperatures
+        slopes = self._slopes[:, :1] + np.diff(self._slopes) * pressure / PASCAL_PER_BAR
+        beyond = slopes * (1 / maximum(temperatures, last) - 1 / last)
+        return self._compute_log_fugacities(minimum(temperatures, last), pressure) + beyond
+
+    def compute_enthalpies(
+        self, y: Array, temperature: Array, pressure: Array
+    ) -> tuple[Array, Array]:
+        """Return the enthalpy of each pure liquid, and that of the vapour y, in J/mol.
+
+        Each differs from that of the ideal gas by −R T² ∂ln f/∂T. A component's enthalpy counts from its
+        ideal gas if the heat capacity of that is known, and else from its liquid.
+        """
+
+        def compute_departure(logs: Callable[[Array], Array]) -> Array:
+            return -GAS_CONSTANT * temperature**2 * differentiate(logs, temperature)
+
+        liquids = compute_departure(lambda t: self.compute_log_liquid_fugacities(t, pressure))
+        vapour = compute_departure(
+            lambda t: (y * self.compute_log_coefficients(y, t, pressure)).sum(axis=0)
+        )
+        gases = []
+        for item, departure in zip(self._components, liquids, strict=True):
+            terms = [
+                c * temperature**power / power for power, c in enumerate(item.gas_heat_capacity, 1)
+            ]
+            gases.append(sum(terms) if terms else liquid_enthalpy(item, temperature) - departure)
+        return stack(gases) + liquids, (y * stack(gases)).sum(axis=0) + vapour
+
+    def _compute_log_fugacities(self, temperatures: Array, pressure: Array) -> Array:
+        """Return ln f° of each pure liquid, at its own row of `temperatures`."""
         saturation = self._compute_pure_pressures(temperatures)
-        for i, pure in enumerate(np.eye(count)):
-            y = np.outer(pure, np.ones(len(temperature)))
+        logs = log(saturation)
+        for i, pure in enumerate(np.eye(len(logs))):
+            y = np.outer(pure, np.ones(logs.shape[1]))
             logs[i] += self.compute_log_coefficients(y, temperatures[i], saturation[i])[i]
-        if self._is_cubic:
-            volumes = self._compute_liquid_volumes(temperatures)
-            logs += volumes * (pressure - saturation) / (GAS_CONSTANT * temperature)
-        return logs
-
-    def compute_liquid_enthalpies(self, temperature: Array) -> Array:
-        """Return the enthalpy of each pure liquid in J/mol, which is 0 at 25 °C."""
-        return stack(liquid_enthalpy(item, temperature) for item in self._components)
-
-    def compute_enthalpy(self, y: Array, temperature: Array, pressure: Array) -> Array:
-        """Return the vapour's enthalpy in J/mol, from the fugacities by the Gibbs–Helmholtz equation."""
-
-        def compute_log_ratio(t: Array) -> Array:
-            liquids = self.compute_log_liquid_fugacities(t, pressure)
-            return (y * (liquids - self.compute_log_coefficients(y, t, pressure))).sum(axis=0)
-
-        latent = GAS_CONSTANT * temperature**2 * differentiate(compute_log_ratio, temperature)
-        return (y * self.compute_liquid_enthalpies(temperature)).sum(axis=0) + latent
+        if not self._is_cubic:
+            return logs
+        volumes = self._compute_liquid_volumes(temperatures)
+        return logs + volumes * (pressure - saturation) / (GAS_CONSTANT * temperatures)
 
     def _compute_pure_pressures(self, temperatures: Array) -> Array:
         """Return each component's vapour pressure at its own row of `temperatures`."""
         pairs = zip(self._components, temperatures, strict=True)
-        return stack(apply(item.vapour_pressure, own) for item, own in pairs)
+        return stack(item.vapour_pressure(own) for item, own in pairs)
 
     def _compute_liquid_volumes(self, temperatures: Array) -> Array:
         """Return the molar volumes in m³/mol, by Rackett's equation as Yamada and Gunn (1973) give it."""
@@ -149,9 +172,9 @@ def _solve_compressibility(a: Array, b: Array) -> Array:
     """Return the largest root Z of Peng and Robinson's cubic, by Newton's method from the virial one."""
     linear = a - 3 * b**2 - 2 * b
     constant = b * (b**2 + b - a)
-    z = apply(ca.fmax, 1 + b - a, 2 * _LEAST_COMPRESSIBILITY)
+    z = maximum(1 + b - a, 2 * _LEAST_COMPRESSIBILITY)
     for _ in range(_NEWTON_STEPS):
         value = ((z + b - 1) * z + linear) * z + constant
-        slope = apply(ca.fmax, (3 * z + 2 * (b - 1)) * z + linear, _LEAST_COMPRESSIBILITY / 3)
-        z = apply(ca.fmax, z - value / slope, _LEAST_COMPRESSIBILITY)
+        slope = maximum((3 * z + 2 * (b - 1)) * z + linear, _LEAST_COMPRESSIBILITY / 3)
+        z = maximum(z - value / slope, _LEAST_COMPRESSIBILITY)
     return z

@@ -8,7 +8,9 @@ from typer import Argument, Option
 
 from procdoe.core.errors import InputError
 
-Study = Annotated[str, Argument(help="A built-in case, FILE.py, FILE.py:NAME or a PEtab problem's FILE.yaml.")]
+Study = Annotated[
+    str, Argument(help="A built-in case, FILE.py, FILE.py:NAME or a PEtab problem's FILE.yaml.")
+]
 DataFile = Annotated[
     list[Path], Argument(help="Filled run sheets or other tables of results, or folders of them.")
 ]

@@ -223,6 +223,9 @@ class Parameter:
         The standard deviation of the parameter between groups of readings, in its own unit, such as
         `{"run": 0.004}`. Any key but "run" names a column of the data or an input, such as "lot".
         A value of None is estimated by `fit`. A fixed parameter may vary too.
+    context : str, optional
+        What the value holds for, such as a pair of substances. Two models can share the parameter
+        only if they agree on this.
 
     Examples
     --------
@@ -243,6 +246,7 @@ class Parameter:
     fixed: bool = False
     log: bool = False
     between: Mapping[str, float | None] = field(default_factory=dict, hash=False)
+    context: str = field(default="", repr=False)
 
     def __post_init__(self) -> None:
         what = _check_name_and_unit(self, "parameter")

@@ -109,11 +109,17 @@ class Targets:
     def linearise_for(self, parameters: Sequence[Parameter]) -> tuple[Array, Array]:
         """Linearise at the values of a fit's or a study's `parameters`, by the free ones among them.
 
-        Raises InputError if the plant has another unit for one of them, or if a target depends on
-        a free parameter of the plant that is not among them.
+        Raises InputError if the plant has another unit or context for one of them, or if a target
+        depends on a free parameter of the plant that is not among them.
         """
         known = {item.name: item for item in parameters}
         for item in self.plant.parameters:
+            context = known.get(item.name, item).context
+            if item.context and context and item.context != context:
+                raise InputError(
+                    f"The parameter {item.name!r} is that of {item.context} in the plant, but that of "
+                    f"{context} in the experiments. Build both from the same description."
+                )
             unit = known.get(item.name, item).unit
             if item.unit and unit and find_conversion(unit, item.unit) != Conversion():
                 raise InputError(

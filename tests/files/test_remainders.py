@@ -45,6 +45,8 @@ def test_the_same_readings_give_the_same_fit(tmp_path, text, same):
         ("xa,xb,yc\n0.2,0.3,0.55\n", "all but one of ya, yb"),
         ("xa,xc,ya\n0.2,50,0.2\n", "percentages"),
         ("xa,xb,xc,ya\n0.2,0.3,0.1,0.2\n", "add up to 0.6"),
+        ("xa,xb,ya\n0.2,0.3,25\n", "25 is no fraction"),
+        ("xa,x_rest,ya\n0.2,0.3,0.25\n", "NAME may be xb or xc"),
     ],
 )
 def test_fractions_that_do_not_close_are_refused(tmp_path, text, message):

@@ -159,6 +159,7 @@ def test_substances():
         "(CH3)2CHOH": "could be",
         "CH3COCH3": "acetone",
         "xylene": "o-xylene",
+        "dimethylcyclohexane": "could be",
         "": "needs a name",
         "1": "unknown",
     }
@@ -447,6 +448,10 @@ def test_the_table_of_parameters_gives_the_same_liquid():
         (lambda m: flowsheets.flash_plant(m, [0.5, 0.6], temperatures=80), "add up to 1"),
         (lambda m: flowsheets.flash_plant(m, {"ethanol": 0.5}, temperatures=80), "methanol, water"),
         (lambda m: flowsheets.flash_plant(m, [0.5, 0.5]), "either"),
+        (
+            lambda m: flowsheets.flash_plant(m, [1, 0], temperatures=80, feed_temperature=298),
+            "liquid at",
+        ),
         (lambda m: flowsheets.flash_plant(m, [0.5, 0.5], vapour_fraction=30), "below 1"),
         (
             lambda m: flowsheets.column_plant(

@@ -236,3 +236,76 @@ def test_propanol_and_isooctane_fit_as_well_as_by_scipy():
         16,
         15,
     ]
+
+
+@pytest.mark.parametrize(
+    ("names", "feed", "pressure"),
+    [(["propane", "pentane"], 0.7, 15), (["pentane", "heptane"], 0.4, 3)],
+)
+def test_duties_against_an_equation_of_state(names, feed, pressure):
+    """The drum goes from liquid to superheated vapour, and propane passes its critical temperature."""
+    constants, properties = thermo.ChemicalConstantsPackage.from_IDs(names)
+    critical = {"Tcs": constants.Tcs, "Pcs": constants.Pcs, "omegas": constants.omegas}
+    gas, liquid = (
+        kind(thermo.PRMIX, critical, properties.HeatCapacityGases)
+        for kind in (thermo.CEOSGas, thermo.CEOSLiquid)
+    )
+    flasher = thermo.FlashVL(constants, properties, liquid=liquid, gas=gas)
+    celsius = np.array([20, 45, 78.15, 78.25, 135, 180])
+    theirs = np.array(
+        [flasher.flash(T=t + 273.15, P=pressure * 1e5, zs=[feed, 1 - feed]).H() for t in celsius]
+    )
+    mixture = Mixture(names, values={"b12": 0, "b21": 0})
+    drum = flowsheets.flash_plant(
+        mixture, [feed, 1 - feed], temperatures=(20, 180), feed_temperature=20, feed_flow=3600
+    )
+    ours = drum.simulate(np.column_stack([celsius, np.full(6, pressure)]))[:, -1]
+    np.testing.assert_allclose(ours, theirs - theirs[0], rtol=0.08, atol=1e-6)
+    assert np.diff(ours)[[2, 4]] == pytest.approx(np.diff(theirs)[[2, 4]], rel=0.15)
+
+
+def test_two_liquids_just_below_their_boiling_point_stay_liquid():
+    names = ["toluene", "water"]
+    boiling = mixture_model(names).simulate([[0.7, 1]])[0, 1]
+    drum = flowsheets.flash_plant(names, [0.7, 0.3], temperatures=(60, 100))
+    shares = drum.simulate([[boiling + offset, 1] for offset in (-5, -2, -0.05, 0.05)])[:, -2]
+    assert shares[:3] == pytest.approx(0, abs=1e-12) and shares[3] > 0.3
+
+
+@pytest.mark.parametrize("names", [["formic acid", "benzene"], ["acetic acid", "heptane"]])
+def test_dew_points_of_an_acid_with_a_hydrocarbon(names):
+    points = np.column_stack([np.linspace(0, 1, 51), np.ones(51)])
+    bubble, dew = (mixture_model(names, vapour_fraction=v).simulate(points)[:, 1] for v in (0, 1))
+    assert (dew >= bubble - 1e-9).all()
+
+
+@pytest.mark.parametrize(
+    ("names", "ends"),
+    [(["methanol", "hexane"], [0.8, 0.24]), (["ethyl acetate", "water"], [0.86, 0.016])],
+)
+def test_one_tie_line_is_matched(names, ends):
+    data = {"T": [25], f"xI_{names[0]}": ends[:1], f"xII_{names[0]}": ends[1:]}
+    fit = doe.fit(flowsheets.tie_line_model(names), data)
+    assert fit.converged and np.abs(fit.weighted_residuals).max() < 1e-3
+    with pytest.raises(doe.InputError, match="alpha12"):
+        flowsheets.tie_line_model(Mixture(names))
+
+
+def test_a_fit_is_refused_for_another_mixture():
+    names = ["ethanol", "water"]
+    data = {"x_ethanol": [0.1, 0.4], "y_ethanol": [0.44, 0.62], "T": [86.5, 80.5]}
+    fit = doe.fit(mixture_model(names), data)
+    others = [
+        Mixture(names[::-1]),
+        Mixture(["methanol", "water"]),
+        Mixture(names, activity="uniquac"),
+        Mixture(names, values={"alpha12": 0.47}),
+    ]
+    for other in others:
+        with pytest.raises(doe.InputError, match="for ethanol–water"):
+            doe.predict(mixture_model(other), fit, [[0.1, 1]])
+        with pytest.raises(doe.InputError, match="Pass the Mixture"):
+            flowsheets.parameter_table(other, fit)
+    assert doe.predict(mixture_model(["EtOH", "Water"]), fit, [[0.1, 1.01325]]).values[
+        "T"
+    ] == pytest.approx(86.5, abs=0.3)

@@ -65,12 +65,20 @@ class Oracle:
     def pure_fugacities(self, t, p):
         found = []
         for item, (tc, pc, omega) in zip(self.parts, self.constants(), strict=True):
-            own = min(t, 0.95 * tc)
-            saturation = item.vapour_pressure(own)
-            phi = thermo.PR(Tc=tc, Pc=pc, omega=omega, T=own, P=saturation).phi_g
-            poynting = np.exp(Yamada_Gunn(own, tc, pc, omega) * (p - saturation) / (R * t))
-            found.append(item.vapour_pressure(t) * phi * poynting)
-        return np.array(found)
+
+            def exact(t, item=item, tc=tc, pc=pc, omega=omega):
+                saturation = item.vapour_pressure(t)
+                phi = thermo.PR(Tc=tc, Pc=pc, omega=omega, T=t, P=saturation).phi_g
+                volume = Yamada_Gunn(t, tc, pc, omega)
+                return np.log(saturation * phi) + volume * (p - saturation) / (R * t)
+
+            last = 0.95 * tc
+            if t <= last:
+                found.append(exact(t))
+            else:
+                slope = (exact(last + 0.01) - exact(last - 0.01)) / 0.02
+                found.append(exact(last) + slope * last * (1 - last / t))
+        return np.exp(found)
 
     def split(self, z, t):
         """Return the liquid phases and their shares, from the convex hull of the Gibbs energy."""

@@ -98,15 +98,31 @@ def test_priors(edited, scale, prior, penalty):
     )
     grid = np.linspace(0.01, 5, 50_000)
     best = grid[((grid - 0.7) ** 2 / 0.5**2 + penalty(grid)).argmin()]
-    assert doe.fit(*doe.load_petab(path), noise="stated").values["a0"] == pytest.approx(best, abs=1e-3)
+    assert doe.fit(*doe.load_petab(path), noise="stated").values["a0"] == pytest.approx(
+        best, abs=1e-3
+    )
 
 
 @pytest.mark.parametrize(
     ("tables", "message"),
     [
-        ({"observables": ["observableId|observableFormula|noiseFormula", "obs_a|AA|1"]}, "Did you mean 'A'"),
-        ({"observables": ["observableId|observableFormula|noiseFormula", "obs_a|A|B"]}, "depends on a state"),
-        ({"observables": ["observableId|observableFormula|noiseFormula|noiseDistribution", "obs_a|A|1|laplace"]}, "laplace"),
+        (
+            {"observables": ["observableId|observableFormula|noiseFormula", "obs_a|AA|1"]},
+            "Did you mean 'A'",
+        ),
+        (
+            {"observables": ["observableId|observableFormula|noiseFormula", "obs_a|A|B"]},
+            "depends on a state",
+        ),
+        (
+            {
+                "observables": [
+                    "observableId|observableFormula|noiseFormula|noiseDistribution",
+                    "obs_a|A|1|laplace",
+                ]
+            },
+            "laplace",
+        ),
         ({"conditions": ["conditionId|kk1", "c0|1"]}, "Did you mean 'k1'"),
         ({"conditions": ["conditionId", "c1"]}, "Unknown condition 'c0'"),
         ({"measurements": ["observableId,simulationConditionId,time,measurement"]}, "tabs"),

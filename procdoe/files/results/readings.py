@@ -322,7 +322,9 @@ def _require_columns(table: Table, missing: Sequence[str], has_results: bool) ->
         others = [column.title for column in table.unknown if column.cells]
         nearest = re.search("'(.*)'", suggest_name(missing[0], others))
         advice = (
-            explain_renaming(nearest[1] if nearest else others[0], missing[0]) if others else ""
+            explain_renaming(nearest[1] if nearest else others[0], missing[0], table.schema)
+            if others
+            else ""
         )
         raise (InputError if has_results else OtherTable)(
             f"{table.name} has no column for {join_names(map(repr, missing), 6)}. "

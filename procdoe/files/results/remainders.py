@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from procdoe.core.errors import InputError, join_names
+from procdoe.core.measurements import BEYOND_FRACTIONS
 from procdoe.core.variables import Input, Output, get_names
 from procdoe.files.tables.numbers import ColumnReader, Entries, Entry
 from procdoe.files.tables.reader import add_sigmas
@@ -25,12 +26,26 @@ def fill_by_difference(table: Table, variables: Sequence[Fraction]) -> None:
     """Take the columns of the remainders, and compute from each the one fraction that a row lacks."""
     for remainder in list_remainders(variables):
         members = [item for item in variables if item.remainder == remainder.name]
+        for item in members:
+            for column in table.columns[item.name, "value"]:
+                _check_fractions(table, column, item)
         sigmas = table.take(remainder.name, "sigma")
         for role in ("value", "actual"):
             for replicate, column in enumerate(table.take(remainder.name, role)):
                 reader = ColumnReader(table, column, remainder)
                 add_sigmas(table, reader, sigmas)
                 _fill_rows(table, reader, members, replicate)
+
+
+def _check_fractions(table: Table, column: Column, variable: Fraction) -> None:
+    """Refuse a value that is far above 1. The notes on the column are left to its later reading."""
+    quiet = replace(table, notes=[])
+    for row, entry in ColumnReader(quiet, column, variable).entries.items():
+        if entry.value > BEYOND_FRACTIONS:
+            raise InputError(
+                f"{table.place(row, column.title)}: {entry.text} is no fraction. If it is a "
+                "percentage, write % in the title."
+            )
 
 
 def _fill_rows(

@@ -208,7 +208,11 @@ def account_for_rest(table: Table, absent: Sequence[str], can_rename: bool = Tru
             raise InputError(
                 f"{table.name}: column {column.title!r} holds numbers that are not explained, and "
                 f"{problem}. "
-                + (explain_renaming(column.title, guess) if can_rename else "Rename or remove it.")
+                + (
+                    explain_renaming(column.title, guess, table.schema)
+                    if can_rename
+                    else "Rename or remove it."
+                )
             )
     if unused:
         table.notes.append(
@@ -217,7 +221,10 @@ def account_for_rest(table: Table, absent: Sequence[str], can_rename: bool = Tru
         )
 
 
-def explain_renaming(title: str, name: str) -> str:
+def explain_renaming(title: str, name: str, schema: Schema | None = None) -> str:
+    """Return the advice to map a title to a variable, or else to its remainder in the `schema`."""
+    if schema and (remainder := schema.remainders.get(name)):
+        return f"NAME may be {name} or {remainder}. {explain_renaming(title, 'NAME')}"
     return (
         f'Say what it is with columns={{{title!r}: {name!r}}} (--column "{title}={name}"), or leave it '
         f'out with columns={{{title!r}: None}} (--column "{title}=").'

@@ -141,6 +141,7 @@ class Schema:
         self.clock = clock
         self._renamed = {_fold_long(str(title)): name for title, name in (columns or {}).items()}
         own = {item.name: item for item in (*settings, *outputs)}
+        self.remainders = {name: getattr(item, "remainder", "") for name, item in own.items()}
         others = {"time": "t", "weights": "weight", **(aliases or {})}
         variables: dict[str, Variable] = {
             **{alias: _IGNORED for alias, name in others.items() if name is None},

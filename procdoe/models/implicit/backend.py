@@ -327,7 +327,10 @@ class ImplicitBackend(TransientCacheMixin, Backend):
 
     def _explain_failure(self, q: Array) -> str:
         if self.restart and np.isfinite(self._solver.solve(q[None], rescue=False)).all():
-            return "no solution passes the model's own test, such as that of the phases' stability"
+            return (
+                "no solution passes the model's own test. That of a mixture's stability fails "
+                "where three liquids form"
+            )
         return self._solver.explain_failure(q)
 
     def _find_roots(self, q: Array, warm_start: Array) -> Array:

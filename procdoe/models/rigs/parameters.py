@@ -29,6 +29,7 @@ def merge_parameters(by_owner: Mapping[str, Sequence[Parameter]]) -> tuple[Param
                 known,
                 scale=known.scale or item.scale,
                 unit=known.unit or item.unit,
+                context=known.context or item.context,
                 lower=max(known.lower, item.lower),
                 upper=min(known.upper, item.upper),
                 log=known.log or item.log,
@@ -40,6 +41,8 @@ def merge_parameters(by_owner: Mapping[str, Sequence[Parameter]]) -> tuple[Param
 def _describe_conflict(first: Parameter, second: Parameter) -> list[str]:
     """Return what each of two declarations says where they disagree, or nothing if they agree."""
     pair = (first, second)
+    if first.context and second.context and first.context != second.context:
+        return [f"is that of {item.context}" for item in pair]
     if first.unit and second.unit and find_conversion(first.unit, second.unit) != Conversion():
         return [f"has the unit {item.unit}" for item in pair]
     if not math.isclose(first.value, second.value):
