@@ -1,6 +1,6 @@
 """Which runs of a still, a tie-line cell and a calorimeter say most about a column's duty?
 
-The column dries 1-butanol. It runs at the least duty that leaves 0.1 mol% of water in the bottoms.
+The column dries 1-butanol. It runs at the least duty that leaves 1 mol% of water in the bottoms.
 Needs the properties extra.
 """
 
@@ -17,13 +17,13 @@ column = flowsheets.column_plant(
     mixture,
     feed={"1-butanol": 0.7},
     feed_flow=100,
-    stages=6,
+    stages=4,
     feed_stage=2,
     reflux=(0.05, 3),
     distillate=0.42,
 )
 best = doe.OperatingOptimum(
-    column, minimize="duty", constraints=[doe.Constraint("bottom_water", upper=0.001)]
+    column, minimize="duty", constraints=[doe.Constraint("bottom_water", upper=0.01)]
 )
 problem = doe.Problem(rigs, doe.Predictions(column, at=best, tolerances={"duty": 20}))
 

@@ -19,7 +19,7 @@ from flowsheets.thermo import PASCAL_PER_BAR
 
 # A mole fraction may lie this far outside [0, 1], since rounded data can leave the last one below 0.
 _FRACTION_MARGIN = 1e-4
-# From the inputs, the parameters and a first liquid (or NaN) to rough values of the unknowns, by name.
+# From the inputs, the parameters and a first liquid to rough values of the unknowns, by name.
 Estimate = Callable[[Values, Values, Array], dict[str, Any]]
 
 
@@ -120,8 +120,9 @@ class Stages:
     ) -> Iterator[dict[str, Array]]:
         """Yield the starts of `ImplicitModel`'s `restart`.
 
-        The first mends the liquid phases of a solution. The second is for the points that still have
-        none. It comes from `estimate`, which begins with any more stable liquid for the last stage.
+        The first mends the liquid phases of a solution. The others are for the points that still have
+        none. They come from `estimate`, which begins with a liquid for the last stage: any that is
+        more stable, and then each pure component.
         """
         state = self.get_state(s)
         starts, better = self._liquids.test_phases(s, state.x, state.temperature, p)
@@ -129,13 +130,13 @@ class Stages:
         is_unsolved = np.isnan(state.pressure)
         better = better[:, -len(is_unsolved) :]
         is_chosen = is_unsolved | ~np.isnan(better[0])
-        if is_chosen.any():
-            inputs, p = (
-                {key: own[is_chosen] for key, own in group.items()} for group in (inputs, p)
-            )
-            start = dict.fromkeys(self._liquids.names.flat, 0) | estimate(
-                inputs, p, better[:, is_chosen]
-            )
+        if not is_chosen.any():
+            return
+        inputs, p = ({key: own[is_chosen] for key, own in group.items()} for group in (inputs, p))
+        better = better[:, is_chosen]
+        pure = np.eye(len(better))[:, :, None] * np.ones(better.shape)
+        for liquid in (np.where(np.isnan(better), pure[-1], better), *pure):
+            start = dict.fromkeys(self._liquids.names.flat, 0) | estimate(inputs, p, liquid)
             table = np.full((len(start), len(is_chosen)), np.nan)
             table[:, is_chosen] = np.broadcast_arrays(*start.values())
             yield dict(zip(start, table, strict=True))

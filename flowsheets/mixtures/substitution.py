@@ -29,12 +29,11 @@ def estimate_flash(
     pressure: Array | None,
     share: Array | float | None,
 ) -> tuple[State, Array]:
-    """Return the state and the vapour fraction of a flash, from a first `liquid`, which may be NaN.
+    """Return the state and the vapour fraction of a flash, from a first `liquid`.
 
     One of the `temperature`, the `pressure` and the vapour's `share` is None, and is solved for.
     """
-    # The feed itself may lie on a saddle of the Gibbs energy, from which the steps are slow to leave.
-    x = np.where(np.isnan(liquid), np.eye(len(feed))[:, feed.argmax(axis=0)], liquid)
+    x = liquid
     y = feed
     ones = np.ones(x.shape[1])
     t = _FIRST_TEMPERATURE * ones if temperature is None else temperature * ones
