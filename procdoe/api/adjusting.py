@@ -33,7 +33,7 @@ def adjust_problem(
     """
     changes: dict[str, Any] = {"criterion": criterion, "robust": robust}
     model = problem.model
-    parameters = get_study(problem).model.declared
+    parameters = get_study(problem).fitted_parameters
     if candidates is not None:
         if not isinstance(model, Model):
             raise InputError(

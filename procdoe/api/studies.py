@@ -253,7 +253,8 @@ def fit(
         rigs, give a dict of these by the rig's name, or files whose names start with it.
     starts : int, default 1
         More than 1 adds starts between the parameters' bounds, or within a factor of 10 where a
-        bound is missing. A cheap model is searched from many other values in any case.
+        bound is missing. A cheap model is searched from many other values in any case. With 0,
+        nothing is fitted: the result has the likelihood and the residuals of the model's own values.
     seed : int, default 0
         Seeds the random choices. The same seed gives the same result.
     confidence : float, default 0.95

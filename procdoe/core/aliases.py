@@ -41,8 +41,8 @@ Table: TypeAlias = FilePath | Mapping[str, ArrayLike] | DataFrame
 _Results: TypeAlias = Table | Experiment | Sequence[Table | Experiment]
 # Those, or a dict of them by the names of rigs.
 Data: TypeAlias = _Results | Mapping[str, _Results]
-# The parameters' covariance, or their standard deviations by name.
-Prior: TypeAlias = ArrayLike | Mapping[str, float]
+# The parameters' covariance, or by name: sd, (mean, sd) or (mean, sd, "log").
+Prior: TypeAlias = ArrayLike | Mapping[str, float | tuple[float, float] | tuple[float, float, str]]
 # A number of local processes, a Dask scheduler's address, an Executor or a Dask client.
 Workers: TypeAlias = int | str | Executor | DaskClient
 # A count of levels for all inputs, or a count or the values by input name.

@@ -18,7 +18,10 @@ class Readings:
     groups: Mapping[str, Array]
     signal: Array  # The number of the measured quantity, which is the same at all times.
     time: Array  # NaN if the run has no course in time.
-    value: Array  # For a censored reading, its limit.
+    # For a censored reading, its limit. With log-normal noise it is the logarithm, and so is the
+    # prediction that a fit compares it with.
+    value: Array
+    is_log: Array
     sigma: Array  # The reading's own, or NaN.
     censoring: Array  # −1 below a limit, 1 above one, and 0 for an ordinary reading.
     # Its source cell, in the table that joins all the user's tables.

@@ -37,7 +37,7 @@ class NamedValues(dict[str, Any]):
         raise make_unknown_name_error(self._kind, name, self)
 
 
-def trace(callback: Callable[..., Any], what: str, *arguments: NamedValues) -> Any:
+def trace(callback: Callable[..., Any], what: str, *arguments: Any) -> Any:
     """Call a user's function on symbols, and return its result. A failure becomes an InputError."""
     if not callable(callback):
         raise InputError(f"{what} must be a function, but is {callback!r}.")

@@ -6,10 +6,10 @@ arrays for the numerical layers, and into text for messages and tables.
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from itertools import compress
-from typing import Any, Protocol, cast
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -17,6 +17,13 @@ from procdoe.core import checks
 from procdoe.core.aliases import Array, SymbolicFunction
 from procdoe.core.errors import InfeasibleError, InputError, join_names
 from procdoe.core.levels import NamedLevels, make_named_levels
+from procdoe.core.sigma_formula import SigmaFormula
+
+if TYPE_CHECKING:
+    Sigma = float | str | Callable[..., Any]
+else:  # Stored records are read by these annotations, and hold a formula as its text.
+    Sigma = float | str
+_Measured = TypeVar("_Measured", "Input", "Output")
 
 # The rounding error allowed for in bound / resolution: 0.3 / 0.1 is not quite 3, but a bound of 0.3
 # is a multiple of 0.1.
@@ -348,14 +355,16 @@ def clean_times(times: Times, what: str) -> Times:
 class Output:
     """A measured quantity. A reading y has the variance sigma² + (relative_sigma · y)².
 
-    With neither sigma given, a design takes the standard deviation as 1, and `fit` estimates it.
+    With no sigma given, a design takes the standard deviation as 1, and `fit` estimates it.
 
     Parameters
     ----------
     name : str
         The key under which the model returns the value, and the heading of its column in tables.
-    sigma : float, optional
-        The constant part of a reading's standard deviation, in the output's unit.
+    sigma : float, str or callable, optional
+        The constant part of a reading's standard deviation, in the output's unit. It may also be the
+        name of a parameter, or a function `(y, x, p)` of this output's prediction, the inputs and the
+        parameters, which is called once on CasADi symbols.
     unit : str, optional
         The unit that the model counts in. Tables in other units are converted to it.
     times : sequence of float or SamplingTimes, optional
@@ -364,6 +373,9 @@ class Output:
     relative_sigma : float, optional
         The part that is proportional to the reading, such as 0.05 for 5 %. Give `sigma` as well if
         a reading can be near 0.
+    log_sigma : float, str or callable, optional
+        For log-normal noise: the standard deviation of ln(reading) about ln(prediction). It takes
+        the same forms as `sigma`, and excludes `sigma` and `relative_sigma`.
     correlation_time : float, optional
         For noise that drifts. Two readings of one run, a time Δt apart, have errors with the
         correlation exp(−Δt / correlation_time).
@@ -383,11 +395,12 @@ class Output:
     """
 
     name: str
-    sigma: float | None = None
+    sigma: Sigma | None = None
     unit: str = ""
     _: KW_ONLY
     times: Times | None = field(default=None, repr=False)  # A study's signature digests the repr.
     relative_sigma: float | None = None
+    log_sigma: Sigma | None = field(default=None, repr=False)
     correlation_time: float | None = None
     detection_limit: float | None = None
     cost: float | None = None
@@ -397,10 +410,47 @@ class Output:
         what = _check_name_and_unit(self, "output")
         if self.times is not None:
             checks.assign(self, times=clean_times(self.times, f"The times of {what}"))
-        _clean_positive(self, what, "sigma", "relative_sigma", "correlation_time", "cost")
+        _clean_positive(self, what, "relative_sigma", "correlation_time", "cost")
+        for name in ("sigma", "log_sigma"):
+            sigma = getattr(self, name)
+            if not (isinstance(sigma, str) or callable(sigma)):
+                _clean_positive(self, what, name)
+            elif not isinstance(sigma, SigmaFormula):
+                checks.assign(self, **{name: SigmaFormula.trace(sigma, f"The {name} of {what}")})
+        if self.log_sigma is not None and (self.sigma is not None or self.relative_sigma):
+            raise InputError(f"Give {what} either log_sigma, or sigma and relative_sigma.")
         if self.detection_limit is not None:
             limit = checks.require_number(self.detection_limit, f"The detection_limit of {what}")
             checks.assign(self, detection_limit=limit)
+            if self.log_sigma:
+                checks.require_positive(limit, f"With log_sigma, the detection_limit of {what}")
+
+    @property
+    def formula(self) -> SigmaFormula | None:
+        """The `sigma` or `log_sigma`, if that is a parameter or a function."""
+        stated = self.sigma or self.log_sigma
+        return stated if isinstance(stated, SigmaFormula) else None
+
+    @property
+    def constant_sigma(self) -> float:
+        """The `sigma` or `log_sigma`, if that is a number, and otherwise 0."""
+        stated = self.sigma or self.log_sigma
+        return stated if isinstance(stated, float) else 0.0
+
+    @property
+    def states_noise(self) -> bool:
+        """Whether any kind of sigma is given."""
+        return bool(self.sigma or self.relative_sigma or self.log_sigma)
+
+
+def qualify_variable(rig: str, item: _Measured) -> _Measured:
+    """Return a rig's input or output under its name among those of all rigs."""
+    changes: dict[str, Any] = {
+        key: value.rename_inputs(lambda name: qualify(rig, name))
+        for key, value in vars(item).items()
+        if isinstance(value, SigmaFormula)
+    }
+    return replace(item, name=qualify(rig, item.name), **changes)
 
 
 @dataclass(frozen=True)
@@ -447,6 +497,13 @@ def get_names(variables: Iterable[Variable]) -> list[str]:
 def format_heading(variable: Variable) -> str:
     """Format a variable's name with its unit, as in "T [K]", for a column or an axis."""
     return f"{variable.name} [{variable.unit}]" if variable.unit else variable.name
+
+
+def set_fixed(
+    parameters: Iterable[Parameter], names: Sequence[str], fixed: bool
+) -> tuple[Parameter, ...]:
+    """Return the parameters, with those of these `names` fixed or freed."""
+    return tuple(replace(item, fixed=fixed) if item.name in names else item for item in parameters)
 
 
 def get_values(parameters: Iterable[Parameter]) -> Array:

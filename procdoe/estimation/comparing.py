@@ -26,10 +26,12 @@ from procdoe.estimation.lack_of_fit import assess_fit, assess_means
 from procdoe.estimation.likelihood import Likelihood
 from procdoe.estimation.noise_summary import summarise_noise
 from procdoe.estimation.observations import Observations
+from procdoe.estimation.small_samples import SmallSample
 from procdoe.estimation.solution import Solution
 from procdoe.evaluation.final_check import FinalCheckError
 from procdoe.evaluation.journal import get_rival_journal
 from procdoe.noise.reml import LinearSystem, estimate_variances
+from procdoe.problem.prior import NormalPrior
 
 
 @dataclass(frozen=True)
@@ -42,13 +44,13 @@ class _Score:
 class ModelSelection(contextlib.ExitStack):
     """Fits and ranks models. Use it in a `with` block.
 
-    `cases` holds each model's observations and the root of its prior. A model that could not be
+    `cases` holds each model's observations and its prior. A model that could not be
     fitted has an entry in `failures`, and none in `fitted`.
     """
 
     def __init__(
         self,
-        cases: Mapping[str, tuple[Observations, Array]],
+        cases: Mapping[str, tuple[Observations, NormalPrior]],
         options: FitOptions,
         workers: Workers | None,
         journal: FilePath | None,
@@ -125,7 +127,7 @@ class ModelSelection(contextlib.ExitStack):
         ).sigmas
         # An estimated noise may be far too small by chance, which would make any difference decisive.
         # So the differences count by the degrees of freedom that they rest on, as in Student's t.
-        freedoms = solution.restricted.compute_freedom(solution.directions)[0]
+        freedoms = SmallSample.of(solution).freedom
         freedom = float(np.median(freedoms)) if len(freedoms) else 1e15
         self._weight = max(freedom - 1, 0.5) / (freedom + len(solution.point.theta))
         logs = np.array([-self._weight * score.aicc / 2 for score in scores.values()])
@@ -265,7 +267,7 @@ def _score(estimator: Estimator, solution: Solution, least_variances: int = 0) -
     variances = max(variances, least_variances)
     size = len(solution.point.theta) + variances
     count = len(residuals.readings)
-    if not variances:
+    if not (variances or noise.has_parameters):
         return _Score(deviance, size, deviance + 2 * size)
     penalty = 2 * size * count / (count - size - 1) if count > size + 1 else math.inf
     return _Score(deviance, size, deviance + penalty)
@@ -282,17 +284,21 @@ def _align_readings(cases: Mapping[str, Observations]) -> dict[str, Array]:
     for name, item in cases.items():
         readings = item.readings
         signals = np.array(get_names(item.signals))[readings.signal]
+        values = item.data.measured[readings.row, readings.column]
         orders[name] = np.lexsort(
-            [item.data.row_numbers[readings.row], readings.time, signals, readings.value]
+            [item.data.row_numbers[readings.row], readings.time, signals, values]
         )
         stated = np.array(
-            [[entry.sigma or 0.0, entry.relative_sigma or 0] for entry in item.layout.outputs]
+            [
+                [entry.constant_sigma, entry.relative_sigma or 0, bool(entry.formula)]
+                for entry in item.layout.outputs
+            ]
         )
         if item.covariance is not None:
             stated[:, 0] += np.sqrt(item.covariance.diagonal())
         is_own = ~np.isnan(readings.sigma)
         deviations = np.where(is_own[:, None], readings.sigma[:, None], stated[readings.column])
-        tables[name] = np.column_stack([readings.value, deviations])[orders[name]]
+        tables[name] = np.column_stack([values, readings.is_log, deviations])[orders[name]]
     (first, ours), *others = tables.items()
     for name, theirs in others:
         _require_converted(first, cases[first], name, cases[name])

@@ -153,5 +153,5 @@ def _compute_bands(
     covariance[is_open] = covariance[:, is_open] = 0
     errors = np.sqrt(np.einsum("nmi,ij,nmj->nm", jacobians, covariance, jacobians).clip(0))
     errors[jacobians[:, :, is_open].any(axis=2)] = np.nan
-    noise = found.model.noise.deviations(response.outputs)[where]
+    noise = found.model.noise_at(found.points).deviations(response.outputs)[where]
     return predicted, details.reach * errors, details.reach * np.hypot(errors, noise)

@@ -4,7 +4,6 @@ import dataclasses
 
 import numpy as np
 import scipy.linalg
-from scipy.special import stdtrit
 
 from procdoe.core.aliases import Array
 from procdoe.core.errors import InputError, ModelError, join_names
@@ -19,6 +18,7 @@ from procdoe.estimation.lack_of_fit import assess_fit
 from procdoe.estimation.minima import find_active_bounds, has_converged
 from procdoe.estimation.noise_summary import describe_noise, summarise_noise
 from procdoe.estimation.outliers import find_outliers
+from procdoe.estimation.small_samples import SmallSample
 from procdoe.estimation.solution import Solution
 from procdoe.evaluation.runner import BudgetSpent
 from procdoe.models.spec import revalued
@@ -51,6 +51,10 @@ def run_fit(estimator: Estimator, *, may_stop: bool = False) -> Fit:
 
 def describe_fit(estimator: Estimator) -> Fit:
     """Return the Fit of an estimator that has been refined."""
+    if not estimator.options.starts:
+        intervals = _compute_intervals(estimator, estimator.checked, "linear")
+        intervals.is_poor[:] = False
+        return _assemble_fit(estimator, intervals, [], _check_accuracy(estimator))
     method = estimator.options.intervals
     likelihood = estimator.checked.likelihood
     lowest = likelihood.lowest
@@ -75,8 +79,7 @@ def describe_fit(estimator: Estimator) -> Fit:
 
 def compute_critical_values(solution: Solution, confidence: float) -> Array:
     """Return each parameter's half width of an interval, in standard errors."""
-    freedom, inflation = solution.restricted.compute_freedom(solution.directions)
-    return stdtrit(freedom, (1 + confidence) / 2) * inflation
+    return SmallSample.of(solution).compute_critical_values(confidence)
 
 
 def _compute_intervals(
@@ -115,6 +118,10 @@ def _span_rivals(estimator: Estimator, intervals: Intervals) -> tuple[list[Array
             alternatives.append(theta)
     if estimator.reshaped:
         regions.append(_compute_intervals(estimator, estimator.reshaped, method).ends)
+    if len(best.sigma_slopes):  # Maximum likelihood makes a sigma too small.
+        space = estimator.space
+        corrected = intervals.ends - SmallSample.of(best).bias[:, None]
+        regions.append(corrected.T.clip(space.lower, space.upper).T)
     ends = np.column_stack([np.min(regions, axis=0)[:, 0], np.max(regions, axis=0)[:, 1]])
     return alternatives, dataclasses.replace(intervals, ends=ends)
 
@@ -168,6 +175,11 @@ def _assemble_fit(
     residuals[counted] /= estimator.declared.noise.covariance.deviations
     # A censored reading has no residual while its prediction lies beyond the limit too.
     residuals[residuals * readings.censoring < 0] = 0
+    predicted, factors = observations.restore_units(point.predicted)
+    # The density of a log-normal reading is that of its logarithm, divided by the reading.
+    log_likelihood = solution.likelihood.compute_log_likelihood(point)
+    log_likelihood -= readings.value[counted & readings.is_log & (readings.censoring == 0)].sum()
+    is_checked = estimator.checks_noise and estimator.is_settled
     signals = np.array(get_names(observations.signals))
     unstated = signals[np.unique(noise.dependence.signal[estimator.setup.is_unstated])].tolist()
     details = Details(
@@ -177,9 +189,9 @@ def _assemble_fit(
         times=observations.tabulate(readings.time),
         censoring=observations.data.annotations["censoring"],
         prediction_errors=observations.tabulate(
-            np.linalg.norm(point.jacobian @ solution.directions, axis=1)
+            factors * np.linalg.norm(point.jacobian @ solution.directions, axis=1)
         ),
-        deviations=observations.tabulate(deviations),
+        deviations=observations.tabulate(factors * deviations),
         noise=estimate,
         reach=float(compute_critical_values(solution, options.confidence).max(initial=0)),
         rounds=_list_rounds(estimator),
@@ -201,11 +213,11 @@ def _assemble_fit(
         ),
         outputs=tuple(observations.layout.outputs),
         measured=observations.data.measured,
-        predicted=observations.tabulate(point.predicted),
+        predicted=observations.tabulate(predicted),
         weighted_residuals=observations.tabulate(residuals),
-        noise=describe_noise(noise, estimate, options.noise == "checked" and estimator.is_settled),
+        noise=describe_noise(noise, estimate, is_checked),
         estimated_sigmas={name: estimate.sigmas[name] for name in unstated},
-        log_likelihood=solution.likelihood.compute_log_likelihood(point),
+        log_likelihood=float(log_likelihood),
         degrees_of_freedom=solution.freedom,
         lack_of_fit=assess_fit(readings, estimator.declared, solution),
         converged=converged,
@@ -223,7 +235,7 @@ def _assemble_fit(
         seed=options.seed,
         options={
             "starts": options.starts,
-            "prior": bool(len(solution.system.prior)),
+            "prior": bool(len(estimator.prior.root)),
             "intervals": options.intervals,
             "noise": options.noise,
         },
@@ -238,7 +250,9 @@ def _list_rounds(estimator: Estimator) -> tuple[Round, ...]:
     data = estimator.observations.data
     jacobian = solution.rows[:, :-1]
     round_of = data.round_of[estimator.observations.readings.row[solution.likelihood.counted]]
-    root = jacobian[len(round_of) :]  # The prior is there from the start.
+    root = jacobian[len(round_of) :][: len(estimator.prior.root)]  # It is there from the start.
+    # A reading whose sigma varies has a second row, after those of the prior.
+    round_of = np.hstack([round_of, np.full(len(root), -1), round_of[: len(solution.sigma_slopes)]])
     rounds = []
     for number, runs in enumerate(data.runs if jacobian.size else ()):
         root = compute_triangular_root(
@@ -261,7 +275,9 @@ def _describe_problems(estimator: Estimator, converged: bool) -> list[str]:
     theta = solution.point.theta
     known = np.array(get_names(estimator.predictor.parameters))
     notes = []
-    if not converged:
+    if not estimator.options.starts:
+        notes.append("With starts=0 nothing was fitted: these are the model's own values.")
+    elif not converged:
         notes.append("The fit did NOT converge. Try more starts, bounds or better starting values.")
     if not solution.svd.visible.all():
         sizes = np.where(theta != 0, np.abs(theta), estimator.space.scales)

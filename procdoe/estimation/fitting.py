@@ -22,7 +22,7 @@ from procdoe.core.errors import IdentifiabilityError, InputError, ModelError, jo
 from procdoe.core.variables import get_names
 from procdoe.criteria.whitening import ScaledSvd, compute_triangular_root
 from procdoe.estimation.least_squares import Descents
-from procdoe.estimation.likelihood import Likelihood
+from procdoe.estimation.likelihood import Likelihood, build_likelihood
 from procdoe.estimation.minima import find_minima
 from procdoe.estimation.noise_setup import NoiseSetup
 from procdoe.estimation.observations import Observations, settle_percentages
@@ -39,6 +39,7 @@ from procdoe.noise.reml import (
     estimate_variances,
 )
 from procdoe.noise.selection import add_best_component, find_rival_shape
+from procdoe.problem.prior import NormalPrior
 
 _MOST_STARTS = 10_000
 _MOST_REWEIGHTINGS = 30
@@ -64,7 +65,9 @@ class FitOptions:
     def __post_init__(self) -> None:
         checks.assign(
             self,
-            starts=checks.require_integer(self.starts, "The number of starts", most=_MOST_STARTS),
+            starts=checks.require_integer(
+                self.starts, "The number of starts", 0, most=_MOST_STARTS
+            ),
             seed=checks.require_integer(self.seed, "The seed", 0),
             confidence=checks.require_number(self.confidence, "The confidence"),
         )
@@ -87,7 +90,7 @@ class Estimator:
     def __init__(
         self,
         observations: Observations,
-        prior_root: Array,
+        prior: NormalPrior,
         options: FitOptions,
         workers: Workers | None,
         journal: FilePath | None,
@@ -102,10 +105,11 @@ class Estimator:
             observations, workers, journal, self._report, options.budget or math.inf
         )
         self.space = ParameterSpace(self.predictor.parameters)
-        self.prior = prior_root, self.space.start
+        self.prior = prior
         self.notes: list[str] = []
         self.accuracy_notes: tuple[str, ...] = ()  # From the final check.
         self.rivals: list[Solution] = []  # Other minima under the checked noise.
+        self.tried: list[Solution] = []  # Under each noise that the check has taken up.
         self.reshaped: Solution | None = None  # Under another noise that is about as likely.
         self.is_settled = True  # Whether the reweighting came to rest.
         self._minima = np.zeros((0, len(self.space.start)))
@@ -133,19 +137,25 @@ class Estimator:
             self.observations = settle_percentages(self.observations, predicted)
         self.setup = NoiseSetup(self.observations, self.predictor, self._counted)
         values = self.observations.readings.value
-        likelihood = Likelihood(
+        likelihood = build_likelihood(
             self.predictor, values, self._counted, self.setup.build_provisional(), self.prior
         )
         self._likelihood = likelihood
+        if not self.options.starts:
+            self.predictor.require_solved(self.space.start)
+            self._point = likelihood.linearise(self.space.start)
+            self._exact = ~self._counted
+            return self._counted
         rng = np.random.default_rng(self.options.seed)
-        is_stated = not self.setup.is_unstated.any()
+        is_stated = not (self.setup.is_unstated.any() or self.setup.has_parameters)
         minima, self.notes = find_minima(
             likelihood, self.space, self.options.starts, rng, is_stated
         )
         if not len(minima):
             self.predictor.require_solved(self.space.start)
         # The search has drawn values also for the parameters that only a rig without data has.
-        is_idle = ~self.predictor.is_used & ~self.prior[0].any(axis=0)
+        is_idle = ~(self.predictor.is_used | self.predictor.formulas.is_used)
+        is_idle &= ~self.prior.root.any(axis=0)
         minima.thetas[:, is_idle] = self.space.start[is_idle]
         self._minima = minima.thetas
         self._point = likelihood.linearise(minima.thetas[0])
@@ -160,15 +170,28 @@ class Estimator:
             self._counted = counted
             self.setup = NoiseSetup(self.observations, self.predictor, counted)
             self.notes += self._describe_left_out()
-        self.restart(self._point)
+        if self.options.starts:
+            self.restart(self._point)
+            return
+        # Nothing is fitted, so the residuals alone give the size of what is open in the noise.
+        solution = self.weigh(self.setup.build_declared(self._point), self._point)
+        residuals = LinearSystem(solution.system.readings[:, -1:], np.zeros((0, 1)))
+        noise = estimate_variances(solution.noise, residuals, _SETTLED).noise
+        self.declared = self.checked = self.weigh(noise, self._point)
+
+    @property
+    def checks_noise(self) -> bool:
+        """Whether the data may add to the noise. They may not where its formulas are fitted to them."""
+        is_wanted = self.options.noise == "checked" and self.options.starts > 0
+        return is_wanted and not self.setup.has_parameters
 
     def restart(self, point: Linearisation) -> None:
         """Go on from `point`, or from another minimum if the noise makes that the lower one."""
         for _ in range(2):
             self.setup.notes.clear()
-            self.tried: list[Solution] = []  # Under each noise that the check has taken up.
+            self.tried = []
             self.declared = self.checked = self._reweight(self.setup.build_declared(point), point)
-            if self.options.noise == "checked" and not self.declared.is_exact:
+            if self.checks_noise and not self.declared.is_exact:
                 self.checked = self._check_noise(self.declared)
                 was_settled = self.is_settled
                 self.reshaped = self._fit_rival_shape(self.checked)

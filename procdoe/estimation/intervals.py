@@ -9,6 +9,7 @@ from procdoe.estimation.fit import Profile
 from procdoe.estimation.least_squares import Descents
 from procdoe.estimation.parameter_space import ParameterSpace
 from procdoe.estimation.profiles import ProfileBranch, follow_profiles, refit_heights
+from procdoe.estimation.small_samples import SmallSample
 from procdoe.estimation.solution import Solution
 
 # A linearised interval is poor if the profile at one of its ends is off by more than this factor.
@@ -49,6 +50,8 @@ def compute_intervals(
     is_poor = is_determined & ((ends[:, 0] < space.lower) | (ends[:, 1] > space.upper))
     if method == "linear":
         return Intervals(ends, is_poor)
+    if len(solution.sigma_slopes):
+        critical = SmallSample.of(solution).compute_heights(critical)
     if method == "profile":
         is_poor = is_determined
     elif not predictor.runner.is_expensive:

@@ -12,7 +12,7 @@ import numpy as np
 
 from procdoe.core.aliases import Array
 from procdoe.core.measurements import Measurements, make_annotations
-from procdoe.core.variables import Parameter, get_bounds, qualify
+from procdoe.core.variables import Parameter, get_bounds, qualify, qualify_variable
 from procdoe.estimation.observations import Observations, refuse_table
 from procdoe.models.rigs.spec import join_covariances
 from procdoe.models.spec import DataLayout
@@ -24,8 +24,8 @@ def join_observations(
     """Join the observations of some rigs, given by name, which share the parameters `declared`."""
     layouts = {name: part.layout for name, part in parts.items()}
     layout = DataLayout(
-        [_rename(name, item) for name, own in layouts.items() for item in own.inputs],
-        [_rename(name, item) for name, own in layouts.items() for item in own.outputs],
+        [qualify_variable(name, item) for name, own in layouts.items() for item in own.inputs],
+        [qualify_variable(name, item) for name, own in layouts.items() for item in own.outputs],
         [qualify(name, signal) for name, own in layouts.items() for signal in own.signals],
         refuse_table,
         time_names=[
@@ -44,10 +44,6 @@ def join_observations(
         _place_on_diagonal([part.times for part in listed], np.nan),
         join_covariances([(part.covariance, len(part.layout.outputs)) for part in listed]),
     )
-
-
-def _rename(rig: str, item: Any) -> Any:
-    return dataclasses.replace(item, name=qualify(rig, item.name))
 
 
 def _join_measurements(

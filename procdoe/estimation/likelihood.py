@@ -3,9 +3,11 @@
 The deviance is −2 log L = ‖r‖² + log det Σ + n log 2π, where r holds the whitened residuals. A prior
 adds its own squares. While Σ is fixed only the sum of squares varies, so least squares minimises it.
 Estimates, intervals, the test for lack of fit and the comparison of models all read this one sum.
-With effects on parameters, Σ and r are those at the conditional modes of each θ.
+With effects on parameters, Σ and r are those at the conditional modes of each θ. Where a sigma
+follows a formula, log det Σ varies too, and joins the sum.
 """
 
+import dataclasses
 import math
 
 import numpy as np
@@ -13,10 +15,13 @@ import numpy as np
 from procdoe.core.aliases import Array
 from procdoe.estimation.modes import find_modes
 from procdoe.estimation.predictor import Linearisation, Predictor
-from procdoe.noise.components import NoiseModel
+from procdoe.noise.components import STATED, NoiseModel
+from procdoe.problem.prior import NormalPrior
 
 # Larger batches are evaluated in parts, so that memory stays in proportion to the readings.
 _ENTRIES_PER_BATCH = 1_000_000
+# One descent can lower the sigmas to this share of their reference values. The next starts from there.
+_LEAST_RATIO = 1e-6
 
 
 class Likelihood:
@@ -28,9 +33,8 @@ class Likelihood:
         values: Array,
         counted: Array,
         noise: NoiseModel,
-        prior: tuple[Array, Array],
+        prior: NormalPrior,
     ) -> None:
-        """`prior` holds the root R of the prior's information RᵀR, and its mean."""
         self.predictor = predictor
         self.values = values
         self.counted = counted
@@ -52,12 +56,17 @@ class Likelihood:
 
     def with_noise(self, noise: NoiseModel, counted: Array, point: Linearisation) -> "Likelihood":
         """Return the likelihood under another noise, which knows the model's answer at `point` already."""
-        kind = ConditionalLikelihood if noise.needs_modes else Likelihood
-        changed = kind(self.predictor, self.values, counted, noise, self.prior)
-        changed.reduce(
-            point.theta[None], np.column_stack([point.jacobian, point.predicted])[:, None]
-        )
+        changed = build_likelihood(self.predictor, self.values, counted, noise, self.prior)
+        changed.reduce(point.theta[None], point.table)
         return changed
+
+    def get_noise(self, point: Linearisation) -> NoiseModel:
+        """Return the noise at `point`."""
+        return self.noise
+
+    def compute_sigma_slopes(self, point: Linearisation) -> Array:
+        """Return ∂ ln σ/∂θ (counted readings, parameters). It has no rows if no sigma varies."""
+        return np.zeros((0, len(point.theta)))
 
     def linearise(self, theta: Array | None = None) -> Linearisation:
         """Return the model's answer at `theta`, or else at the lowest point so far."""
@@ -76,26 +85,27 @@ class Likelihood:
         return 4 * math.sqrt(variances.mean() * squares) + 2 * variances.sum()
 
     def split_system(self, point: Linearisation) -> tuple[Array, Array]:
-        """Return [J, r] of the counted readings in their own units, and that of the prior."""
+        """Return [J, r] of the counted readings in their own units, and that of the prior.
+
+        The prior's rows are followed by those of the Fisher information in the sizes of the errors.
+        """
         system = np.column_stack([point.jacobian, self.values - point.predicted])
-        return system[self.counted], self._linearise_prior(point.theta[None])[0]
+        slopes = np.pad(math.sqrt(2) * self.compute_sigma_slopes(point), ((0, 0), (0, 1)))
+        return system[self.counted], np.vstack([self.prior.linearise(point.theta[None])[0], slopes])
 
     def whiten(self, point: Linearisation) -> Array:
         """Return the whitened [J, r], with a row for each counted reading and then those of the prior."""
         readings, prior = self.split_system(point)
-        return np.vstack([self.noise.covariance.whiten_system(readings[:, None])[0][:, 0], prior])
+        covariance = self.get_noise(point).covariance
+        return np.vstack([covariance.whiten_system(readings[:, None])[0][:, 0], prior])
 
     def compute_log_likelihood(self, point: Linearisation) -> float:
         """Return the logarithm of the readings' density, without the prior."""
-        covariance = self.noise.covariance
+        covariance = self.get_noise(point).covariance
         whitened, _, remainder = covariance.whiten_system(self.split_system(point)[0][:, None])
         ordinary = (self.noise.dependence.censoring == 0).sum()
         squares = (whitened[:, 0, -1] ** 2).sum() + remainder[0]
         return -float(squares + covariance.log_det + ordinary * math.log(2 * math.pi)) / 2
-
-    def _linearise_prior(self, thetas: Array) -> Array:
-        root, mean = self.prior
-        return np.dstack([np.tile(root, (len(thetas), 1, 1)), (mean - thetas) @ root.T])
 
     def reduce(self, thetas: Array, table: Array) -> Array:
         """Whiten the predictions' table, and reduce it by QR factorisation."""
@@ -104,15 +114,22 @@ class Likelihood:
             system[:, :, -1] = self.values[self.counted, None] - system[:, :, -1]
             return self._factorise(thetas, table, self.noise, system)
 
-    def _factorise(self, thetas: Array, table: Array, noise: NoiseModel, system: Array) -> Array:
-        """Return the triangles of a `system` (readings, thetas, p + 1), and remember the lowest point."""
+    def _factorise(
+        self, thetas: Array, table: Array, noise: NoiseModel, system: Array, *further: Array
+    ) -> Array:
+        """Return the triangles of a `system` (readings, thetas, p + 1), and remember the lowest point.
+
+        Any `further` rows (thetas, any, p + 1) are whitened already.
+        """
         with np.errstate(all="ignore"):
             whitened, _, remainders = noise.covariance.whiten_system(system)
             size = table.shape[2]
             # The last of these rows has what censored readings add. The others make the result square.
             padding = np.zeros((len(thetas), size, size))
             padding[:, -1, -1] = np.sqrt(remainders)
-            rows = np.hstack([whitened.transpose(1, 0, 2), self._linearise_prior(thetas), padding])
+            rows = np.hstack(
+                [whitened.transpose(1, 0, 2), self.prior.linearise(thetas), *further, padding]
+            )
             triangles = np.asarray(np.linalg.qr(rows, mode="r"))
             squares = np.where(
                 np.isfinite(triangles).all(axis=(1, 2)),
@@ -149,3 +166,55 @@ class ConditionalLikelihood(Likelihood):
                 self._factorise(theta[None], table[:, [index]], noise, system[:, None])
             )
         return np.concatenate(triangles)
+
+
+class FormulaLikelihood(Likelihood):
+    """The likelihood with sigmas that change with θ. Its `noise` holds reference values σ₀ of them.
+
+    A reading adds z² + 2 ln σ to the deviance, where z = r/σ. With g = ∂ ln σ/∂θ, it gets the rows
+    [J/σ + z g, z] and [g, −1]. They have the exact gradient, and on average their curvature is the
+    Fisher information. One last row adds Σ 2 ln(σ/σ₀), and a constant that keeps this positive.
+    """
+
+    _latest: tuple[Linearisation, NoiseModel] | None = None
+
+    def get_noise(self, point: Linearisation) -> NoiseModel:
+        if self._latest is None or self._latest[0] is not point:
+            formulas = self.predictor.formulas
+            sigmas = formulas.evaluate(point.theta[None], point.table)[0][self.counted, 0]
+            stated = np.where(formulas.varies[self.counted], sigmas, self.noise.loadings[STATED])
+            loadings = {**self.noise.loadings, STATED: stated}
+            self._latest = point, dataclasses.replace(self.noise, loadings=loadings)
+        return self._latest[1]
+
+    def compute_sigma_slopes(self, point: Linearisation) -> Array:
+        slopes = self.predictor.formulas.evaluate(point.theta[None], point.table)[1]
+        return slopes[self.counted, 0] * (self.noise.dependence.censoring == 0)[:, None]
+
+    @np.errstate(all="ignore")
+    def reduce(self, thetas: Array, table: Array) -> Array:
+        formulas = self.predictor.formulas
+        sigmas, slopes = (part[self.counted] for part in formulas.evaluate(thetas, table))
+        varies = formulas.varies[self.counted]
+        ratios = np.ones(sigmas.shape)
+        ratios[varies] = sigmas[varies] / self.noise.loadings[STATED][varies, None]
+        system = table[self.counted]
+        system[:, :, -1] = self.values[self.counted, None] - system[:, :, -1]
+        system[:, :, :-1] += system[:, :, -1:] * slopes
+        system /= ratios[:, :, None]
+        # A censored reading has a probability and no density, so it lacks the term 2 ln σ.
+        ordinary = varies & (self.noise.dependence.censoring == 0)
+        scatter = np.pad(slopes[ordinary], ((0, 0), (0, 0), (0, 1)), constant_values=-1)
+        last = np.zeros((len(thetas), 1, table.shape[2]))
+        last[:, 0, -1] = np.sqrt(2 * np.log(ratios[ordinary] / _LEAST_RATIO).sum(axis=0).clip(0))
+        return self._factorise(thetas, table, self.noise, system, scatter.swapaxes(0, 1), last)
+
+
+def build_likelihood(
+    predictor: Predictor, values: Array, counted: Array, noise: NoiseModel, prior: NormalPrior
+) -> Likelihood:
+    """Return the kind of likelihood that the noise needs."""
+    kind = ConditionalLikelihood if noise.needs_modes else Likelihood
+    if predictor.formulas.varies.any():
+        kind = FormulaLikelihood
+    return kind(predictor, values, counted, noise, prior)

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from procdoe.core.aliases import Array
-from procdoe.core.errors import join_names
-from procdoe.core.variables import get_names
+from procdoe.core.errors import InputError, join_names
+from procdoe.core.variables import get_names, get_values
 from procdoe.criteria.whitening import ScaledSvd
 from procdoe.estimation.observations import Observations, group_by_setting
 from procdoe.estimation.predictor import Linearisation, Predictor
-from procdoe.noise.components import Component, NoiseModel, Source
+from procdoe.noise.components import STATED, Component, NoiseModel, Source
 from procdoe.noise.dependence import Dependence
 from procdoe.noise.planned import split_covariance
 
@@ -39,7 +39,7 @@ class NoiseSetup:
         self._signal = readings.signal[counted]
         self._rows = readings.row[counted]
         columns = readings.column[counted]
-        absolute = np.array([item.sigma or 0.0 for item in outputs])
+        absolute = np.array([item.constant_sigma for item in outputs])
         correlations = None
         if observations.covariance is not None:
             deviations, correlations = split_covariance(observations.covariance)
@@ -48,9 +48,23 @@ class NoiseSetup:
         self._absolute = np.where(np.isnan(own), absolute[columns], own)
         self._relative = np.array([item.relative_sigma or 0.0 for item in outputs])[columns]
         self._relative[~np.isnan(own)] = 0
-        self.is_unstated = (self._absolute == 0) & (self._relative == 0)
+        self._is_log = readings.is_log[counted]
         self._sizes = self._compute_rms(self._values)
         self._sizes[self._sizes == 0] = 1
+        formulas = predictor.formulas
+        self.has_parameters = bool(formulas.is_used.any())
+        self._has_formula = formulas.applies[counted]
+        self._varies = formulas.varies[counted]
+        if self._has_formula.any():
+            # Until there is a prediction, the spread of its signal stands in for a sigma that varies.
+            theta = get_values(predictor.parameters)[None]
+            table = np.ones((len(counted), 1, theta.size + 1))
+            constant = formulas.evaluate(theta, table)[0][counted, 0]
+            sigmas = np.where(self._varies, self._compute_spreads()[self._signal], constant)
+            self._absolute[self._has_formula] = sigmas[self._has_formula]
+            if not (self._absolute[self._has_formula] > 0).all():
+                predictor.require_solved(theta[0])
+        self.is_unstated = (self._absolute == 0) & (self._relative == 0)
         # What an estimated variance's root is multiplied by, for each signal.
         self.units = np.ones(self._signal_count)
         self.notes: list[str] = []
@@ -72,20 +86,15 @@ class NoiseSetup:
 
     def build_provisional(self) -> NoiseModel:
         """Return independent noise that needs no prediction, for the search that precedes a fit."""
-        means = np.bincount(
-            self._signal, self._values, self._signal_count
-        ) / self._count_by_signal().clip(1)
-        spreads = self._compute_rms(self._values - means[self._signal])
-        spreads = np.where(spreads > _LEAST_SIGMA * self._sizes, spreads, self._sizes)
+        spreads = self._compute_spreads()
         deviations = np.where(
             self.is_unstated, spreads[self._signal], self._compute_stated(self._values)
         )
-        source: Source = ("stated", "")
         never = np.zeros(self._signal_count)
         return NoiseModel(
             self._dependence,
-            (_declare(source),),
-            {source: deviations},
+            (_declare(STATED),),
+            {STATED: deviations},
             never,
             never > 0,
             self._values,
@@ -96,7 +105,7 @@ class NoiseSetup:
 
         Without its random effects, that needs no further call of the model.
         """
-        components = [_declare(("stated", ""))]
+        components = [_declare(STATED)]
         if self.is_unstated.any():
             components.append(self._pool_unstated(point))
         for name in self._inputs:
@@ -111,6 +120,12 @@ class NoiseSetup:
                 components.append(
                     Component(source, variances, grouping, None, spread is None, True)
                 )
+        if self._varies.any() and any(item.grouping for item in components):
+            raise InputError(
+                "A fit cannot combine `between` or an input's sigma with an output's sigma that depends "
+                "on the prediction or on a free parameter. Leave that sigma out, so that the fit "
+                "estimates it, or give numbers for it."
+            )
         times = np.array([item.correlation_time or 0.0 for item in self._observations.signals])
         if times.any() and np.isnan(self._dependence.time).all():
             self.notes.append(
@@ -121,7 +136,9 @@ class NoiseSetup:
         dependence = dataclasses.replace(
             self._dependence, is_near_limit=self._find_near_limits(point)
         )
-        noise = NoiseModel(dependence, kept, {}, times, times < 0, self._values)
+        noise = NoiseModel(
+            dependence, kept, {}, times, times < 0, self._values, has_parameters=self.has_parameters
+        )
         return self.update_loadings(noise, point)
 
     def assume_sigmas(self, noise: NoiseModel, sigmas: Mapping[str, float]) -> NoiseModel:
@@ -140,12 +157,16 @@ class NoiseSetup:
         """Return the components that the data might call for, beside those of `noise`."""
         one = np.ones(1)
         each = np.arange(self._signal_count)
+        present = {_identify(item) for item in noise.components if item.is_estimated}
         candidates = []
         if not self.is_unstated.all():
             candidates.append(Component(("stated", ""), one))
+        if self._varies.any():  # The likelihood of a formula allows only for a factor on it.
+            return [item for item in candidates if _identify(item) not in present]
         # Noise that is stated as a covariance can only grow as a whole.
         if self._dependence.correlations is None:
-            candidates.append(Component(("relative", ""), np.ones(len(each)), variance_of=each))
+            if not self._is_log.all():
+                candidates.append(Component(("relative", ""), np.ones(len(each)), variance_of=each))
             if len(np.unique(self._signal[~self.is_unstated])) > 1:
                 candidates.append(Component(("stated", ""), np.ones(len(each)), variance_of=each))
         runs = self._dependence.groups["run"]
@@ -167,7 +188,6 @@ class NoiseSetup:
             firsts = np.unique(self._dependence.groups[grouping], return_index=True)[1]
             if len(firsts) > 1 and np.bincount(runs[firsts]).max() <= _MOST_SETTINGS_PER_RUN:
                 candidates.append(Component(("input", item.name), one, grouping))
-        present = {_identify(item) for item in noise.components if item.is_estimated}
         return [item for item in candidates if _identify(item) not in present]
 
     def update_loadings(
@@ -195,15 +215,17 @@ class NoiseSetup:
         Without it, a stated noise leaves χ², and an unknown sigma n log(sum of squares / n).
         """
         ordinary = self._dependence.censoring == 0
-        stated = self._compute_stated(self._values)[ordinary & ~self.is_unstated]
-        return float(2 * np.log(stated).sum() + (ordinary & self.is_unstated).sum())
+        is_open = self.is_unstated | self._has_formula
+        stated = self._compute_stated(self._values)[ordinary & ~is_open]
+        return float(2 * np.log(stated).sum() + (ordinary & is_open).sum())
 
     def _find_near_limits(self, point: Linearisation) -> Array:
         """Return a mask of the censored readings, and of those predicted near a limit of their signal."""
         censoring = self._dependence.censoring
         predicted = point.predicted[self._counted]
         scatter = self._compute_rms(np.where(censoring, 0, self._values - predicted))[self._signal]
-        margins = _NEAR_LIMIT * np.where(self.is_unstated, scatter, self._compute_stated(predicted))
+        stated = self._compute_loadings(STATED, point)
+        margins = _NEAR_LIMIT * np.where(self.is_unstated, scatter, stated)
         is_near = censoring != 0
         for side in (-1, 1):
             limits = np.full(self._signal_count, np.inf)
@@ -216,11 +238,15 @@ class NoiseSetup:
     def _compute_loadings(self, source: Source, point: Linearisation) -> Array:
         kind, name = source
         if kind == "stated":
-            return self._compute_stated(point.predicted[self._counted])
+            stated = self._compute_stated(point.predicted[self._counted])
+            if not self._varies.any():
+                return stated
+            sigmas = self._predictor.formulas.evaluate(point.theta[None], point.table)[0]
+            return np.where(self._varies, sigmas[self._counted, 0], stated)
         if kind == "unstated":
             return self.is_unstated * self.units[self._signal]
         if kind == "relative":
-            return point.predicted[self._counted]
+            return point.predicted[self._counted] * ~self._is_log
         slopes = self._predictor.compute_slopes(point.theta, name)[self._counted]
         return slopes * self._get_input_sigmas(name) if kind == "stated input" else slopes
 
@@ -290,6 +316,13 @@ class NoiseSetup:
                 "State it in the model."
             )
         return Component(("unstated", ""), variances, "", pools, True, True, floors)
+
+    def _compute_spreads(self) -> Array:
+        """Return each signal's standard deviation about its mean, or its size if that is 0."""
+        sums = np.bincount(self._signal, self._values, self._signal_count)
+        means = sums / self._count_by_signal().clip(1)
+        spreads = self._compute_rms(self._values - means[self._signal])
+        return np.where(spreads > _LEAST_SIGMA * self._sizes, spreads, self._sizes)
 
     def _count_by_signal(self) -> Array:
         return np.bincount(self._signal, minlength=self._signal_count)

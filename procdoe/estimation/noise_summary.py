@@ -65,10 +65,7 @@ def summarise_noise(observations: Observations, noise: NoiseModel, units: Array)
     for k in np.unique(readings.signal[~np.isnan(readings.sigma)]):
         signal = signals[k]
         if not (
-            signal.sigma
-            or signal.relative_sigma
-            or signal.name in sigmas
-            or observations.covariance is not None
+            signal.states_noise or signal.name in sigmas or observations.covariance is not None
         ):
             typical = np.nanmedian(readings.sigma[readings.signal == k])
             sigmas[signal.name] = float(typical) * factors.get(signal.name, 1)

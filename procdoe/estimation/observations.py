@@ -58,6 +58,15 @@ class Observations:
         rows, columns = np.nonzero(~np.isnan(data.measured))
         numbers = {item.name: number for number, item in enumerate(self.signals)}
         cells = data.annotations[rows, columns]
+        values = data.measured[rows, columns]
+        is_log = np.array([item.log_sigma is not None for item in self.layout.outputs])[columns]
+        for index in np.flatnonzero(is_log & (values <= 0))[:1]:
+            name = self.layout.outputs[columns[index]].name
+            raise InputError(
+                f"{data.place(rows[index], name, cells['row'][index])}: with log_sigma, a reading must "
+                f"be above 0, but is {values[index]:g}. Clear the cell, or give a detection_limit."
+            )
+        values[is_log] = np.log(values[is_log])
         return Readings(
             rig=self.rig_of[rows],
             point=self.point_of[rows],
@@ -65,12 +74,26 @@ class Observations:
             groups={name: groups[rows] for name, groups in data.groups.items()},
             signal=np.array([numbers[name] for name in self.layout.signals])[columns],
             time=self.times[rows, columns],
-            value=data.measured[rows, columns],
+            value=values,
+            is_log=is_log,
             sigma=cells["sigma"],
             censoring=cells["censoring"],
             row=rows,
             column=columns,
         )
+
+    def with_parameters(self, declared: tuple[Parameter, ...]) -> "Observations":
+        """Return the same data for models whose parameters are `declared` otherwise."""
+        rigs = [
+            dataclasses.replace(rig, model=rig.model.with_parameters(declared)) for rig in self.rigs
+        ]
+        return dataclasses.replace(self, rigs=rigs, declared=declared)
+
+    def restore_units(self, predicted: Array) -> tuple[Array, Array]:
+        """Return a fit's predictions in the outputs' units, and the factors that take errors there."""
+        is_log = self.readings.is_log
+        factors = np.exp(predicted * is_log)
+        return np.where(is_log, factors, predicted), factors
 
     def tabulate(self, values: Array) -> Array:
         """Arrange one value for each reading like the user's table, with NaN in its empty cells."""
@@ -139,7 +162,9 @@ def settle_percentages(observations: Observations, predicted: Array) -> Observat
     readings = observations.readings
     is_percent = data.annotations["percent"]
     outputs = np.array(get_names(observations.layout.outputs))
-    large_signals = readings.signal[np.abs(predicted) > BEYOND_FRACTIONS]
+    large_signals = readings.signal[
+        np.abs(observations.restore_units(predicted)[0]) > BEYOND_FRACTIONS
+    ]
     is_large = np.isin(
         np.arange(len(outputs)), readings.column[np.isin(readings.signal, large_signals)]
     )
@@ -156,7 +181,7 @@ def settle_percentages(observations: Observations, predicted: Array) -> Observat
     ]
     factors = np.where(is_percent & is_large, 100, 1)
     annotations = data.annotations.copy()
-    annotations["sigma"] *= factors
+    annotations["sigma"] *= np.where(observations.tabulate(readings.is_log) == 1, 1, factors)
     settled = dataclasses.replace(
         data, measured=data.measured * factors, annotations=annotations, notes=[*notes, *data.notes]
     )

@@ -25,7 +25,7 @@ def find_outliers(fit: RestrictedFit) -> dict[int, float]:
     """
     noise = fit.noise
     signal = noise.dependence.signal
-    is_estimated = np.zeros(len(signal), dtype=bool)
+    is_estimated = np.full(len(signal), noise.has_parameters)
     for component in noise.components:
         if component.is_estimated and not component.grouping:
             is_estimated |= noise.compute_variances(component) > 0

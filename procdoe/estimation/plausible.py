@@ -20,6 +20,7 @@ from procdoe.estimation.fit_report import compute_critical_values
 from procdoe.estimation.fitting import Estimator
 from procdoe.estimation.least_squares import Descents
 from procdoe.estimation.parameter_space import ParameterSpace
+from procdoe.estimation.solution import Solution
 from procdoe.problem.caution import SigmaPoints
 
 SPREAD = 0.2  # Without data or a prior, each value may be off by up to this share.
@@ -34,7 +35,8 @@ _LONGEST_LOG_STEP = 10
 class PlausibleValues:
     """The uncertainty of the free `parameters`, from a prior's root and any fit.
 
-    `rivals` are other minima of the fit, which the data cannot rule out.
+    `rivals` are other minima of the fit, which the data cannot rule out. `solution` is the fit
+    that estimated the noise, if that is not the estimator's own.
     """
 
     def __init__(
@@ -43,12 +45,14 @@ class PlausibleValues:
         prior_root: Array,
         estimator: Estimator | None = None,
         rivals: Sequence[Array] = (),
+        solution: Solution | None = None,
     ) -> None:
         self._space = ParameterSpace(parameters)
         self._prior_root = prior_root
         # An estimate may be next to 0, so sizes are also those of the values that the fit began with.
         self._scales = (self._space if estimator is None else estimator.space).scales
         self._estimator = estimator
+        self._solution = solution
         self.minima = [self._space.start, *rivals]
         self.has_fit = estimator is not None
         self.is_known = self.has_fit or bool(len(prior_root))
@@ -74,7 +78,7 @@ class PlausibleValues:
         """Return the sigma points around each minimum. An estimated noise widens them, as Student's t."""
         reach = ndtri(probability)
         if self._estimator is not None:
-            solution = self._estimator.checked
+            solution = self._solution or self._estimator.checked
             reach = np.fmax.reduce(
                 compute_critical_values(solution, 2 * probability - 1), initial=reach
             )

@@ -21,6 +21,7 @@ from procdoe.core.variables import (
 )
 from procdoe.estimation.least_squares import LARGEST
 from procdoe.estimation.observations import Observations, RigPoints
+from procdoe.estimation.reading_formulas import ReadingFormulas
 from procdoe.evaluation.final_check import Findings, join_findings, run_final_check
 from procdoe.evaluation.inert import find_inert_parameters
 from procdoe.evaluation.journal import get_rig_journal
@@ -45,11 +46,17 @@ class Linearisation:
     predicted: Array
     jacobian: Array
 
+    @property
+    def table(self) -> Array:
+        """The same in the form that `Predictor.predict` returns."""
+        return np.column_stack([self.jacobian, self.predicted])[:, None]
+
 
 class Predictor(contextlib.ExitStack):
     """Evaluates the rigs' models on one budget. Use it in a `with` block.
 
-    Only the cells that were measured count, so a model may give NaN in the others.
+    Only the cells that were measured count, so a model may give NaN in the others. A reading with
+    log-normal noise gets the logarithm of its prediction.
     """
 
     def __init__(
@@ -84,6 +91,7 @@ class Predictor(contextlib.ExitStack):
         self.runner = self.enter_context(RunnerSet(self._models[0], members, on_progress, budget))
         self._runners = self.runner.runners
         self.is_used = np.isin(np.arange(len(known)), np.hstack(self._columns))
+        self.formulas = ReadingFormulas(observations)
         # The parameters that may differ between groups: the free ones, and then fixed ones that vary.
         self._varying = self.parameters + tuple(
             item for item in observations.declared if item.fixed and item.between
@@ -123,7 +131,28 @@ class Predictor(contextlib.ExitStack):
             table[np.ix_(own, np.arange(len(thetas)), np.append(self._columns[number], -1))] = (
                 values
             )
+        return self._take_logarithms(table)
+
+    def _take_logarithms(self, table: Array) -> Array:
+        """Turn [J, y] into [J / y, ln y] for the log-normal readings, in a table (readings, ...)."""
+        readings = self._observations.readings
+        if not readings.is_log.any():
+            return table
+        # A prediction of 0 or less explains a reading below a limit as well as any can.
+        is_below = (readings.is_log & (readings.censoring < 0) & (table[..., -1].T <= 0)).T
+        table[is_below] = np.append(np.zeros(table.shape[-1] - 1), 1 / LARGEST)
+        logs = table[readings.is_log]
+        with np.errstate(all="ignore"):
+            logs[..., :-1] /= logs[..., -1:]
+            logs[..., -1] = np.log(logs[..., -1])
+        table[readings.is_log] = logs
         return table
+
+    def _compute_unit_factors(self, theta: Array) -> Array | float:
+        """Return the factors (readings,) that take errors from a fit's scale to the outputs' units."""
+        if not self._observations.readings.is_log.any():
+            return 1.0
+        return self._observations.restore_units(self.predict(theta[None])[:, 0, -1])[1]
 
     def compute_output_noise(self, theta: Array) -> Array:
         """Return the numerical noise (readings,) that a black box has shown at `theta`.
@@ -137,7 +166,7 @@ class Predictor(contextlib.ExitStack):
             for index in own:
                 if (point := readings.point[index]) in errors:
                     noise[index] = errors[point][readings.output[index], 0]
-        return noise
+        return noise / self._compute_unit_factors(theta) if noise.any() else noise
 
     def predict_groups(self, theta: Array, shifts: Array) -> Array:
         """Return [Z, f(θ + b) − Z b] as an array (readings, varying + 1).
@@ -157,6 +186,7 @@ class Predictor(contextlib.ExitStack):
             cells = case_of, readings.output[own]
             table[own[:, None], columns] = response.jacobians[cells]
             table[own, -1] = response.outputs[cells]
+        table = self._take_logarithms(table)
         table[:, -1] -= np.vecdot(table[:, :-1], values - centre)
         return table
 
@@ -195,16 +225,25 @@ class Predictor(contextlib.ExitStack):
             )
             self.runner.charge(0, calls)
             slopes[own] = table[readings.point[own], readings.output[own]]
-        return np.nan_to_num(slopes, posinf=0, neginf=0)
+        return np.nan_to_num(slopes / self._compute_unit_factors(theta), posinf=0, neginf=0)
 
     def require_solved(self, theta: Array) -> None:
         """Raise a ModelError that names the first row which the model cannot predict."""
         readings = self._observations.readings
-        failed = np.flatnonzero(~(np.abs(self.predict(theta[None])) < LARGEST).all(axis=(1, 2)))
+        table = self.predict(theta[None])
+        is_solved = (np.abs(table) < LARGEST).all(axis=(1, 2))
+        has_sigma = self.formulas.evaluate(theta[None], table)[0][:, 0] > 0
+        failed = np.flatnonzero(~(is_solved & has_sigma))
         if not len(failed):
             return
         failures = self._run_rig(readings.rig[failed[0]], theta[None]).failures
-        cause = failures.get(readings.point[failed[0]], "its derivatives overflow")
+        name = self._observations.signals[readings.signal[failed[0]]].name
+        cause = "its derivatives overflow"
+        if is_solved[failed[0]]:
+            cause = f"the sigma of {name!r} is not above 0"
+        elif readings.is_log[failed[0]] and not np.isfinite(table[failed[0], 0, -1]):
+            cause = f"the prediction of {name!r} is not above 0, as its log_sigma needs"
+        cause = failures.get(readings.point[failed[0]], cause)
         self.runner.forget_failures()
         raise ModelError(
             f"{self._observations.data.place(readings.row[failed[0]])}: the model fails there with "
@@ -215,6 +254,7 @@ class Predictor(contextlib.ExitStack):
     def check_accuracy(self, theta: Array, sigmas: Array) -> Findings:
         """Run the final check on every rig, and join the findings. `sigmas` are the readings'."""
         readings = self._observations.readings
+        sigmas = sigmas * self._observations.restore_units(readings.value)[1]
         parts = []
         for rig, runner, columns, own in zip(
             self._rigs, self._runners, self._columns, self._readings, strict=True

@@ -25,7 +25,7 @@ class Solution:
 
     @property
     def noise(self) -> NoiseModel:
-        return self.likelihood.noise
+        return self.likelihood.get_noise(self.point)
 
     @functools.cached_property
     def rows(self) -> Array:
@@ -39,7 +39,13 @@ class Solution:
     @property
     def freedom(self) -> int:
         """The number of readings and prior terms, less the directions that they determine."""
-        return len(self.rows) - int(self.svd.visible.sum())
+        count = len(self.rows) - len(self.sigma_slopes)
+        svd = self._decompose(self.rows[:count]) if len(self.sigma_slopes) else self.svd
+        return count - int(svd.visible.sum())
+
+    @functools.cached_property
+    def sigma_slopes(self) -> Array:
+        return self.likelihood.compute_sigma_slopes(self.point)
 
     @property
     def directions(self) -> Array:

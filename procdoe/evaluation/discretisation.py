@@ -46,7 +46,7 @@ def check_discretisation(
             f"The discretisation error cannot be measured, since {error}. See for yourself that twice "
             "as many finite elements change nothing, and then pass discrete=True.",
         ), ()
-    sigmas = _choose_sigmas(model, np.fmax(np.abs(response.outputs), np.abs(finer)), sigmas)
+    sigmas = _choose_sigmas(model, points, np.fmax(np.abs(response.outputs), np.abs(finer)), sigmas)
 
     def measure(outputs: Array) -> Array:
         errors = _RICHARDSON * np.abs(outputs - finer) / sigmas
@@ -76,7 +76,7 @@ def check_discretisation(
     ), ()
 
 
-def _choose_sigmas(model: ModelSpec, outputs: Array, sigmas: Array | None) -> Array:
+def _choose_sigmas(model: ModelSpec, points: Array, outputs: Array, sigmas: Array | None) -> Array:
     """Return the sigma (n, outputs) by which each error is judged."""
     signals = np.unique(model.signals, return_inverse=True)[1]
     largest = np.zeros(len(signals))
@@ -84,6 +84,6 @@ def _choose_sigmas(model: ModelSpec, outputs: Array, sigmas: Array | None) -> Ar
     # An unstated sigma is measured against its signal, and a stated one counts as it is.
     sizes = np.where(model.noise.unstated, largest[signals], np.nan)
     if sigmas is None:
-        sigmas = np.fmin(model.noise.deviations(outputs), _UNKNOWN_SIGMA * sizes)
+        sigmas = np.fmin(model.noise_at(points).deviations(outputs), _UNKNOWN_SIGMA * sizes)
     rounding = _LEAST_SIGMA**2 * largest.max()  # For an output that is 0.
     return np.fmax(sigmas, np.fmax(_LEAST_SIGMA * sizes, rounding))

@@ -28,12 +28,13 @@ from procdoe.evaluation.pool import Pool, compress_rows
 from procdoe.evaluation.run_noise import RunNoise
 from procdoe.evaluation.runner import Runner
 from procdoe.evaluation.singularities import SMALL_CHANGE, find_singular_neighbours
-from procdoe.models.backend import Response
+from procdoe.models.backend import Response, broadcast_theta
 from procdoe.problem.cost import Resources
 from procdoe.problem.study import Study
 
 NO_NOISE_MESSAGE = (
-    "a reading of 0 would have no noise; give the output a sigma beside relative_sigma"
+    "a reading of 0 would have no noise; give the output a sigma beside relative_sigma, "
+    "or keep its formula above 0, and with log_sigma its prediction too"
 )
 _ON_LIMIT = 1e-4  # A point this close to a limit, in the unit cube, lies on it.
 _JUMP = 0.1  # No smooth function changes by this share over the step of a difference.
@@ -168,14 +169,12 @@ class Evaluator:
         tiled, thetas = self._pair_with_scenarios(points)
         response = self.runner.run(tiled, thetas, warm_start)
         with self.runner.stopwatch.section("jacobians"):
-            sensitivities = self.noise.whiten(tiled, response).reshape(shape)
+            sensitivities = self.noise.whiten(tiled, response, thetas=thetas).reshape(shape)
             sensitivities *= self.scales
             if self.cost is not None:
                 sensitivities /= np.sqrt(self.cost(points))[:, None, None]
             solved = np.asarray(response.solved.reshape(scenarios, -1).all(axis=0))
-            if (
-                self._model.noise.relative.any()
-            ):  # An exact reading would have infinite information.
+            if not self._model.noise.is_constant:  # An exact reading has infinite information.
                 is_finite = np.isfinite(sensitivities).all(axis=(0, 2, 3))
                 causes = dict.fromkeys(np.flatnonzero(solved & ~is_finite), NO_NOISE_MESSAGE)
                 self.runner.count_failures(points, causes)
@@ -259,7 +258,7 @@ class Evaluator:
         with self.runner.stopwatch.section("jacobians"):
             scaled = cotangents * self.scales / np.sqrt(self.costs(points))[:, None, None]
             parts, *inner = self.noise.compute_vjp(
-                tiled, response, scaled.reshape(-1, *self.shape[1:])
+                tiled, thetas, response, scaled.reshape(-1, *self.shape[1:])
             )
             parts += self._backend.compute_vjp(tiled, thetas, response.solver_state, *inner)
         gradient = _group_by_point(parts, len(self.thetas)).sum(axis=1)
@@ -425,7 +424,10 @@ class Evaluator:
 
         def measure(points: Array, thetas: Array) -> Array:
             response = self._backend.compute_response(points, thetas)
-            found = self.noise.whiten(points, response) * self.scales
+            found = (
+                self.noise.whiten(points, response, thetas=broadcast_theta(points, thetas))
+                * self.scales
+            )
             return np.where(find_valid(self._model, response)[:, None, None], found, np.nan)
 
         is_near = np.zeros(len(sample.points), dtype=bool)

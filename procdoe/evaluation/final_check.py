@@ -198,7 +198,11 @@ def _check_equations(
     objections |= cross_check.objections
     count = min(max(_MAX_DIFFERENCES // thetas.shape[1], 4), _MAX_POINTS)
     rows = np.sort(np.random.default_rng(0).permutation(len(points))[:count])
-    compared = _check_jacobians(model, points, thetas, response, rows)
+    # Such noise may vanish in a cell that nobody measured, so only the readings' own sigmas count.
+    may_vanish = model.noise.is_log.any() or model.noise.formulas
+    compared = _check_jacobians(
+        model, points, thetas, response, rows, sigmas if may_vanish else None
+    )
     # The first fold and the first remark stand for all.
     notes = list(mesh_notes)
     if cross_check.turning_points:
@@ -251,7 +255,12 @@ def _check_black_box(
 
 
 def _check_jacobians(
-    model: ModelSpec, points: Array, thetas: Array, response: Response, rows: Array
+    model: ModelSpec,
+    points: Array,
+    thetas: Array,
+    response: Response,
+    rows: Array,
+    sigmas: Array | None = None,
 ) -> Findings:
     """Compare the Jacobians in some `rows` of the response with finite differences.
 
@@ -269,7 +278,8 @@ def _check_jacobians(
 
     # Errors are judged as scaled sensitivities.
     sizes = compute_magnitudes(thetas, model.parameters)
-    sigmas = model.noise.deviations(response.outputs)
+    if sigmas is None:
+        sigmas = model.noise_at(points, thetas).deviations(response.outputs)
     scaling = np.nan_to_num(sizes[:, None] / sigmas[:, :, None], posinf=0)
     jacobians = np.nan_to_num(response.jacobians)
     largest = abs(jacobians * scaling)[rows].max(axis=(0, 1), initial=1e-300)

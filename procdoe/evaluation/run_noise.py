@@ -67,31 +67,42 @@ class RunNoise:
             or model.may_skip_readings
         )
 
-    def whiten(self, points: Array, response: Response, columns: Array | None = None) -> Array:
+    def whiten(
+        self,
+        points: Array,
+        response: Response,
+        columns: Array | None = None,
+        thetas: Array | None = None,
+    ) -> Array:
         """Return Σ^(-1/2) times `columns` (n, outputs, any) and the nuisance parameters' columns.
 
-        `columns` defaults to the Jacobians of the `response`, which is that at `points`.
+        `columns` defaults to the Jacobians of the `response`, which is that at `points`. The formulas
+        of sigmas get `thetas` (n, parameters), or else the model's values.
         """
+        noise = self._model.noise_at(points, thetas)
         columns = response.jacobians if columns is None else columns
         if not self.is_structured:
-            return self._noise.whiten(response.outputs, columns)
+            return noise.whiten(response.outputs, columns)
         with np.errstate(all="ignore"):
-            return self._noise.whiten(*self._arrange(points, response, columns))
+            return noise.whiten(*self._arrange(points, response, columns))
 
     def compute_vjp(
-        self, points: Array, response: Response, cotangents: Array
+        self, points: Array, thetas: Array, response: Response, cotangents: Array
     ) -> tuple[Array, Array, Array]:
         """Carry cotangents of the whitened Jacobians back to the points, outputs and derivatives.
 
         The last are those of the Jacobians, followed by those of the response's effects.
         """
-        by_points = np.zeros(points.shape)
+        noise = self._model.noise_at(points, thetas)
+        # NaN makes the evaluator take differences, which follow a sigma's dependence on the inputs.
+        has_inputs = any(formula.inputs for formula, _ in noise.formulas)
+        by_points = np.full(points.shape, np.nan if has_inputs else 0.0)
         if not self.is_structured:
-            return by_points, *self._noise.compute_vjp(
-                cotangents, response.outputs, response.jacobians
-            )[:2]
+            return by_points, *noise.compute_vjp(cotangents, response.outputs, response.jacobians)[
+                :2
+            ]
         with np.errstate(all="ignore"):
-            by_outputs, by_table, by_times = self._noise.compute_vjp(
+            by_outputs, by_table, by_times = noise.compute_vjp(
                 cotangents, *self._arrange(points, response, response.jacobians)
             )
         if self._model.may_skip_readings:
@@ -101,7 +112,7 @@ class RunNoise:
         by_effects = by_own @ self._own.T + (by_shared * self._select(points)) @ self._shared.T
         if self._noise.is_serial:  # Each time is a constant or an input, so this is exact.
             times = self._model.compute_times(np.eye(points.shape[1] + 1)[:, 1:])
-            by_points = by_times @ np.nan_to_num(times[1:] - times[0]).T
+            by_points += by_times @ np.nan_to_num(times[1:] - times[0]).T
         return by_points, by_outputs, np.dstack([by_jacobians, by_effects])
 
     def _arrange(

@@ -78,7 +78,8 @@ def warn_of_errors(
     ]
     if not tables:
         return []
-    both = np.hstack(np.nan_to_num(tables) / [[item.sigma or 1] for item in outputs])
+    sigmas = [item.sigma if isinstance(item.sigma, float) else 1 for item in outputs]
+    both = np.hstack(np.nan_to_num(tables) / np.array(sigmas)[:, None])
     slopes, errors = both / (np.linalg.norm(both, axis=(0, 1)) + 1e-100)
     errors *= (slopes != 0) | ~slopes.any(axis=0)  # A plateau does no harm, if there is more.
     inflation = np.linalg.norm(np.linalg.pinv(slopes, 1e-6), axis=1).clip(1)

@@ -99,9 +99,16 @@ class Model:
                 raise InputError(
                     f"Tables use {name!r} for a column of their own. Rename the variable."
                 )
+        for item in self.outputs:
+            if formula := item.formula:
+                where = f"in the sigma of {item.name!r}:"
+                for name in formula.inputs:
+                    checks.require_choice(name, f"input {where}", get_names(self.inputs))
+                for name in formula.parameters:
+                    checks.require_choice(name, f"parameter {where}", get_names(self.parameters))
         self._covariance = None
         if covariance is not None:
-            if any(item.sigma or item.relative_sigma for item in self.outputs):
+            if any(item.states_noise for item in self.outputs):
                 raise InputError("Give either `covariance` or a sigma for each output, not both.")
             self._covariance = checks.require_covariance(
                 covariance, len(self.outputs), "The noise covariance"

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from procdoe.core.aliases import Array
 from procdoe.core.constraints import Constraint
 from procdoe.core.protocol import Event
 from procdoe.core.space import group_rows
+from procdoe.core.tracing import NamedValues
 from procdoe.core.variables import Input, Output, Parameter, get_free_mask, get_names, get_values
 from procdoe.models.backend import Backend
 from procdoe.models.effects import EffectsBackend
@@ -187,6 +188,17 @@ class ModelSpec:
     def noise(self) -> Noise:
         return Noise(self.outputs, self.covariance, self.signals)
 
+    def noise_at(self, points: Array, thetas: Array | None = None) -> Noise:
+        """Return the noise of runs at `points`. `thetas` (n, parameters) replace the present values."""
+        if not self.noise.formulas:
+            return self.noise
+        p: dict[str, Any] = {item.name: item.value for item in self.declared}
+        if thetas is not None:
+            p |= zip(get_names(self.parameters), thetas.T[:, :, None], strict=True)
+        return self.noise.bind(
+            NamedValues("input", get_names(self.inputs), points.T[:, :, None]), p
+        )
+
     @property
     def may_skip_readings(self) -> bool:
         """Whether a run may leave out some of its model's readings."""
@@ -208,7 +220,12 @@ class ModelSpec:
 
     def with_values(self, values: Mapping[str, float]) -> Self:
         """Return a copy with these values of parameters, by name."""
-        return dataclasses.replace(self, declared=revalued(self.declared, values))
+        return self.with_parameters(revalued(self.declared, values))
+
+    def with_parameters(self, parameters: Sequence[Parameter]) -> Self:
+        """Return a copy whose parameters are declared like those of the same names in `parameters`."""
+        named = {item.name: item for item in parameters}
+        return dataclasses.replace(self, declared=tuple(named[item.name] for item in self.declared))
 
     def with_noise(self, estimate: NoiseEstimate) -> Self:
         """Return a copy that declares the noise which a fit has found."""

@@ -20,6 +20,7 @@ from procdoe.noise.dependence import Dependence
 #   "stated input": the same times the input's stated sigma.
 Kind = Literal["stated", "unstated", "relative", "input", "stated input", "parameter"]
 Source = tuple[Kind, str]
+STATED: Source = ("stated", "")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,7 @@ class NoiseModel:
     residuals: Array  # What the effects' conditional modes leave of each reading.
     # The modes (all readings, varying parameters) at which the loadings hold. None stands for 0.
     shifts: Array | None = None
+    has_parameters: bool = False  # Whether the stated sigmas use parameters that the fit estimates.
 
     @property
     def effects(self) -> list[Component]:
@@ -76,7 +78,8 @@ class NoiseModel:
     @property
     def is_known(self) -> bool:
         """Whether nothing at all is estimated from the data."""
-        return self.is_as_declared and not any(item.is_estimated for item in self.components)
+        is_estimated = any(item.is_estimated for item in self.components)
+        return self.is_as_declared and not (is_estimated or self.has_parameters)
 
     @functools.cached_property
     def covariance(self) -> Covariance:

@@ -37,9 +37,12 @@ class NoiseEstimate:
         relative = math.hypot(
             factor * (item.relative_sigma or 0), self.relative_sigmas.get(signal, 0)
         )
+        stated = item.formula.scale(factor) if item.formula else factor * item.constant_sigma
+        sigma = self.sigmas.get(name, stated) or None
         return dataclasses.replace(
             item,
-            sigma=self.sigmas.get(name, factor * (item.sigma or 0)) or None,
+            sigma=None if item.log_sigma else sigma,
+            log_sigma=sigma if item.log_sigma else None,
             relative_sigma=relative or None,
             correlation_time=self.correlation_times.get(signal, item.correlation_time),
         )

@@ -10,11 +10,14 @@ Jacobian's, and takes four steps, each linear in the number of readings:
    (I + u uᵀ)^(-1/2) = I − u uᵀ / (r² + r) with r² = 1 + uᵀu.
 """
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 
 from procdoe.core.aliases import Array
+from procdoe.core.sigma_formula import SigmaFormula
 from procdoe.core.variables import Output
 from procdoe.noise.censoring import compute_information_share
 
@@ -25,15 +28,24 @@ _SHARE_STEP = 1e-5  # In standard deviations: the step of a difference of the in
 class Noise:
     """The noise of one run's readings. Each has the variance σ² + (ρ y)², or all have a `covariance`.
 
-    `signals` names the signal that each output is a sample of. By default each is its own.
+    σ may be a formula, which needs `bind`. A log-normal reading counts like one with the standard
+    deviation σ y, since that gives it the same information. `signals` names the signal that each output
+    is a sample of. By default each is its own.
     """
 
     def __init__(
         self, outputs: Sequence[Output], covariance: Array | None, signals: Sequence[str] = ()
     ) -> None:
         self.relative = np.array([output.relative_sigma or 0.0 for output in outputs])
-        self.absolute = np.array([output.sigma or 0.0 for output in outputs])
-        self.unstated = (self.absolute == 0) & (self.relative == 0)
+        self.absolute = np.array([output.constant_sigma for output in outputs])
+        self.unstated = np.array([not output.states_noise for output in outputs])
+        self.is_log = np.array([output.log_sigma is not None for output in outputs])
+        self.formulas = group_by_formula(outputs)
+        self._arguments: tuple[Mapping[str, Any], Mapping[str, Any]] = ({}, {})
+        self.is_constant = not (self.relative.any() or self.is_log.any() or self.formulas)
+        self.is_only_relative = np.array(
+            [bool(output.relative_sigma and not output.sigma) for output in outputs]
+        )
         self.correlations = None
         if covariance is not None:
             deviations, self.correlations = split_covariance(covariance)
@@ -48,11 +60,39 @@ class Noise:
         self.has_limits = not np.isnan(self._limits).all()
         self.is_serial = not np.isnan(self._memories).all()
 
+    def bind(self, x: Mapping[str, Any], p: Mapping[str, Any]) -> Self:
+        """Return the noise of n runs with these inputs and parameters, each a number or (n, 1)."""
+        bound = copy.copy(self)
+        bound._arguments = x, p  # noqa: SLF001 (A copy of itself.)
+        return bound
+
     def deviations(self, outputs: Array) -> Array:
         """Return the standard deviation (n, outputs) of each reading's own noise."""
-        if not self.relative.any():
+        if self.is_constant:
             return np.broadcast_to(self.absolute, outputs.shape)
-        return np.hypot(self.absolute, self.relative * outputs)
+        deviations = np.hypot(self._compute_sigmas(outputs)[0], self.relative * outputs)
+        if self.is_log.any():
+            deviations *= np.where(self.is_log, outputs.clip(0), 1)
+        return deviations
+
+    def _compute_sigmas(self, outputs: Array) -> tuple[Array, Array | float]:
+        """Return σ and ∂σ/∂y, which broadcast to (n, outputs)."""
+        if not self.formulas:
+            return self.absolute, 0.0
+        table = np.zeros((2, *outputs.shape))
+        table[0] = self.absolute
+        for formula, columns in self.formulas:
+            table[:, :, columns] = formula.evaluate(outputs[:, columns], *self._arguments)[:2]
+        return table[0], table[1]
+
+    @np.errstate(all="ignore")
+    def _compute_growth(self, outputs: Array) -> Array:
+        """Return the derivative (n, outputs) of ln `deviations` by y. It is 0 for an exact reading."""
+        sigmas, slopes = self._compute_sigmas(outputs)
+        variances = sigmas**2 + (self.relative * outputs) ** 2
+        growth = (sigmas * slopes + self.relative**2 * outputs) / variances
+        growth += np.where(self.is_log, 1 / outputs, 0)
+        return np.nan_to_num(growth, posinf=0, neginf=0)
 
     def whiten(
         self,
@@ -86,7 +126,7 @@ class Noise:
         by_outputs = np.zeros(outputs.shape)
         by_times = np.zeros(outputs.shape)
         deviations = self.deviations(outputs)
-        deviations = np.where(deviations == 0, np.inf, deviations)
+        deviations = np.where(deviations > 0, deviations, np.inf)
         if self.has_limits:
             step = _SHARE_STEP * deviations
             change = self._weigh_limits(outputs + step) - self._weigh_limits(outputs - step)
@@ -105,10 +145,8 @@ class Noise:
             cotangents = cotangents - _pick(correlations * cotangents, after)
         if self.correlations is not None:
             cotangents = self._inverse_root.T @ cotangents
-        if self.relative.any():
-            by_outputs -= (
-                (cotangents * standard).sum(axis=2) * self.relative**2 * outputs / deviations**2
-            )
+        if not self.is_constant:
+            by_outputs -= (cotangents * standard).sum(axis=2) * self._compute_growth(outputs)
         return by_outputs, cotangents / deviations[:, :, None], by_times
 
     def _take_steps(
@@ -135,7 +173,7 @@ class Noise:
         deviations = self.deviations(outputs)[:, :, None]
         with np.errstate(divide="ignore", invalid="ignore"):
             standard = columns / deviations
-            if self.relative.any():
+            if not self.is_constant:
                 # A reading that is 0 whatever the parameters are says nothing, rather than 0/0.
                 standard[columns == 0] = 0
             return standard if self.correlations is None else self._inverse_root @ standard
@@ -157,8 +195,20 @@ class Noise:
     def _weigh_limits(self, outputs: Array) -> Array:
         """Return the root (n, outputs, 1) of the share of information that each reading keeps."""
         distances = (self._limits - outputs) / np.maximum(self.deviations(outputs), 1e-150)
+        if self.is_log.any():
+            logs = np.log(self._limits / np.maximum(outputs, 1e-150))
+            distances = np.where(self.is_log, logs / self._compute_sigmas(outputs)[0], distances)
         shares = np.where(np.isnan(self._limits), 1, compute_information_share(distances))
         return np.sqrt(shares)[:, :, None]
+
+
+def group_by_formula(outputs: Sequence[Output]) -> list[tuple[SigmaFormula, list[int]]]:
+    """Return each formula of a sigma with the numbers of its outputs, such as a signal's samples."""
+    groups: dict[int, tuple[SigmaFormula, list[int]]] = {}
+    for number, item in enumerate(outputs):
+        if formula := item.formula:
+            groups.setdefault(id(formula), (formula, []))[1].append(number)
+    return list(groups.values())
 
 
 def split_covariance(covariance: Array) -> tuple[Array, Array]:

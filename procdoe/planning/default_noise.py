@@ -65,7 +65,8 @@ def assume_noise(study: Study, has_runs: bool) -> AssumedNoise:
         even = study.space.sample(count, sobol) if listed is None else listed
         spreads = _share_spreads(model, predict(even))
     floors = {}
-    if not model.noise.absolute.all():  # Extreme sizes lie in corners, or decades close to a bound.
+    if model.noise.is_only_relative.any():
+        # Extreme sizes lie in corners, or decades close to a bound.
         extreme = draw_points(study.space, count, rng) if listed is None else listed
         floors = _choose_floors(model, predict(extreme), has_runs) if len(extreme) else {}
 
@@ -102,7 +103,7 @@ def _choose_floors(
 ) -> dict[int, float]:
     """Return a sigma for outputs whose noise is only proportional, by their numbers."""
     floors = {}
-    for index in np.flatnonzero(model.noise.absolute == 0).tolist():
+    for index in np.flatnonzero(model.noise.is_only_relative).tolist():
         sizes = np.abs(predictions[:, np.equal(model.signals, model.signals[index])].compressed())
         if limit := model.outputs[index].detection_limit:
             floors[index] = abs(limit) / _SIGMAS_TO_DETECT

@@ -50,6 +50,7 @@ from procdoe.planning.robustness import assess_and_protect, summarise_scenarios
 from procdoe.planning.standing import describe_shifts
 from procdoe.planning.worth import compute_worth
 from procdoe.problem.caution import Caution
+from procdoe.problem.prior import NormalPrior
 from procdoe.problem.study import Study
 
 # The start of the note that `verify` removes again.
@@ -82,14 +83,14 @@ def find_design(
     with contextlib.ExitStack() as stack:
         estimators = []
 
-        def open_estimator(readings: Observations) -> Estimator:
-            estimator = Estimator(
-                readings, study.prior_root, options, request.workers, request.journal
-            )
+        def open_estimator(
+            readings: Observations, prior: NormalPrior, own: FitOptions
+        ) -> Estimator:
+            estimator = Estimator(readings, prior, own, request.workers, request.journal)
             estimators.append(stack.enter_context(estimator))
             return estimator
 
-        known = refit_study(study, observations, open_estimator)
+        known = refit_study(study, observations, options, open_estimator)
         with known.explaining():
             result = _plan(known.study, request, known.plausible, estimators[-1], known.fit)
     return add_fit(

@@ -12,13 +12,14 @@ from procdoe.core.errors import IdentifiabilityError, ProcdoeError, join_names
 from procdoe.core.variables import describe_point, get_names
 from procdoe.estimation.fit import LACK_OF_FIT_LEVEL, Fit
 from procdoe.estimation.fit_report import run_fit
-from procdoe.estimation.fitting import Estimator
+from procdoe.estimation.fitting import Estimator, FitOptions
 from procdoe.estimation.observations import Observations
 from procdoe.estimation.plausible import PlausibleValues
 from procdoe.estimation.solution import Solution
 from procdoe.noise.estimate import NoiseEstimate
 from procdoe.noise.planned import Noise
 from procdoe.planning.default_noise import SHARE_OF_SPREAD
+from procdoe.problem.prior import NormalPrior
 from procdoe.problem.scenarios import Scenarios
 from procdoe.problem.study import Study
 
@@ -57,14 +58,19 @@ class Refitted:
 
 
 def refit_study(
-    study: Study, observations: Observations, open_estimator: Callable[[Observations], Estimator]
+    study: Study,
+    observations: Observations,
+    options: FitOptions,
+    open_estimator: Callable[[Observations, NormalPrior, FitOptions], Estimator],
 ) -> Refitted:
     """Fit the earlier data, and adopt the result. A robust problem without scenarios draws them from it."""
-    estimator = open_estimator(observations)
+    if study.noise_parameters:
+        observations = observations.with_parameters(study.fitted_parameters)
+    estimator = open_estimator(observations, study.prior, options)
     try:
         fit = run_fit(estimator)
     except IdentifiabilityError:
-        estimator = open_estimator(_assume_sigmas(estimator.observations))
+        estimator = open_estimator(_assume_sigmas(estimator.observations), study.prior, options)
         fit = run_fit(estimator)
         fit = dataclasses.replace(fit, noise=_ASSUMED, notes=(_ASSUMED, *fit.notes))
     assert fit.details is not None
@@ -100,15 +106,23 @@ def refit_study(
             f"New runs are taken to have the readings' median sigma: {join_names(typical)}."
         )
     first, *rivals = _rank_minima(estimator, fit)
-    values = dict(zip(get_names(model.parameters), first.tolist(), strict=True))
+    fitted = estimator.predictor.parameters
+    values = dict(zip(get_names(fitted), first.tolist(), strict=True))
     if (first != estimator.checked.point.theta).any():
         notes.append(
             "The plan's figures are for the minimum that lies nearer to the model's own values: "
-            f"{describe_point(model.parameters, first)}."
+            f"{describe_point(fitted, first)}."
         )
     model = model.with_values(values | limits)
     study = dataclasses.replace(study, model=model, scenarios=scenarios)
-    plausible = PlausibleValues(model.parameters, study.prior_root, estimator, rivals)
+    solution = estimator.checked
+    if study.noise_parameters:
+        # The design takes the data's information at the fitted noise parameters, which it holds.
+        held = estimator.observations.with_parameters(model.declared)
+        estimator = open_estimator(held, study.design_prior, dataclasses.replace(options, starts=0))
+        estimator.refine(estimator.search() & solution.likelihood.counted)
+        rivals = [theta[np.isin(list(values), get_names(model.parameters))] for theta in rivals]
+    plausible = PlausibleValues(model.parameters, study.prior_root, estimator, rivals, solution)
     return Refitted(study, fit, plausible, noise, notes, failure)
 
 

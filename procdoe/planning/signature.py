@@ -37,4 +37,5 @@ def compute_signature(study: Study, request: Request, workers: int) -> str:
         sorted(map(repr, request.options.items())),
         request.options.get("batch") or workers,
         *filter(None, [study.caps, getattr(study.goal, "tolerances", None)]),
+        *filter(None, [item.log_sigma for item in model.outputs]),
     )

@@ -51,7 +51,7 @@ def restore_study(result: Result, study: Study) -> Study:
     if (get_free_mask(model.declared) != get_free_mask(result.parameters)).any():
         raise InputError("The result belongs to another model: other parameters are fixed.")
     model = model.with_values({item.name: item.value for item in result.parameters})
-    sigmas = {item.name: item.sigma for item in result.outputs if item.sigma}
+    sigmas = {item.name: item.sigma for item in result.outputs if isinstance(item.sigma, float)}
     model = model.with_noise(dataclasses.replace(result.evidence.noise, sigmas=sigmas))
     rival_models = study.rival_models
     if (rivalry := result.evidence.rivalry) is not None:

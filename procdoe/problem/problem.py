@@ -6,16 +6,16 @@ A `Problem` checks its arguments at once, and keeps them as a `Study` for the nu
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, cast, get_args
 
 import numpy as np
 
 from procdoe.core import checks
-from procdoe.core.aliases import Array, Grid, Points, Prior, SymbolicFunction
+from procdoe.core.aliases import Grid, Points, Prior, SymbolicFunction
 from procdoe.core.constraints import Constraint
 from procdoe.core.errors import InputError
-from procdoe.core.variables import Parameter, get_names, get_scales, get_values
+from procdoe.core.variables import Parameter, get_names, get_scales, get_values, set_fixed
 from procdoe.criteria.a import ACriterion
 from procdoe.criteria.criterion import Criterion, TargetContext
 from procdoe.criteria.registry import AGAINST_RIVALS, as_criterion
@@ -26,10 +26,12 @@ from procdoe.models.rigs.spec import join_rigs
 from procdoe.models.spec import ModelSpec, revalued
 from procdoe.problem.goals import Goal
 from procdoe.problem.laboratory import build_laboratory
+from procdoe.problem.noise_parameters import find_noise_parameters
+from procdoe.problem.prior import NormalPrior, build_prior
 from procdoe.problem.rigs import Equipment, Rig, check_rigs, has_rigs, list_parameters
 from procdoe.problem.rivals import RivalModel, Rivals, align_rival_models, name_models
 from procdoe.problem.scenarios import Scenarios
-from procdoe.problem.study import RobustForm, Study, prior_root
+from procdoe.problem.study import RobustForm, Study
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +54,10 @@ class Problem:
     cost : float or callable, optional
         The cost of one run, for planning within a `total_cost`. It may be a function `(x)` of the
         inputs, which gets CasADi symbols by name. It must be above 0.
-    prior : array of shape (parameters, parameters), or dict of float by name, optional
-        The parameters' covariance before any experiment, or their standard deviations.
+    prior : array of shape (parameters, parameters), or dict by name, optional
+        The parameters' covariance before any experiment, about their values. In a dict, an entry is a
+        standard deviation about the value, a pair `(mean, sd)`, or `(mean, sd, "log")` for the mean
+        and the standard deviation of the natural logarithm.
     scenarios : Scenarios, or sequence of dicts of float by name, optional
         Parameter values that the design should suit.
     robust : {"average", "worst-case"}, optional
@@ -129,8 +133,12 @@ class Problem:
         declared = _add_plant_parameters(list_parameters(self.model), goal)
         laboratory = build_laboratory(rigs, has_rigs(self.model), declared, chooses_readings)
         model = laboratory.model
+        noise_parameters = find_noise_parameters(laboratory)
+        if noise_parameters:
+            held = model.with_parameters(set_fixed(model.declared, noise_parameters, True))
+            laboratory = replace(laboratory, model=held)
         if criterion.name not in AGAINST_RIVALS:
-            _check_criterion(criterion, require_parameters(model))
+            _check_criterion(criterion, require_parameters(laboratory.model))
         return Study(
             **vars(laboratory),
             name=self.name,
@@ -138,7 +146,8 @@ class Problem:
             goal=goal,
             scenarios=self._check_scenarios(model),
             robust=self.robust,
-            prior_root=prior_root(self.prior, model.declared),
+            noise_parameters=noise_parameters,
+            prior=build_prior(self.prior, model.declared),
             has_prior=self.prior is not None,
             grid=checks.rename_keys(self.grid, {} if has_rigs(self.model) else model.aliases),
             rival_models=self._align_rivals(model, criterion),
@@ -159,7 +168,13 @@ class Problem:
                 f"The criterion {criterion.name} takes no scenarios. Leave them out. If you have data, "
                 "'discriminate' allows for the uncertainty of all models' parameters."
             )
-        return align_rival_models(models, model)
+        rivals = align_rival_models(models, model)
+        if any(item.model.noise.formulas or item.model.noise.is_log.any() for item in rivals):
+            raise InputError(
+                f"The criterion {criterion.name} takes no log_sigma, and no sigma that is a parameter "
+                "or a function. Give numbers for sigma and relative_sigma."
+            )
+        return rivals
 
     def _check_scenarios(self, model: ModelSpec) -> Scenarios | None:
         """Check `robust` and `scenarios` against the model, and return the latter as Scenarios."""
@@ -198,8 +213,8 @@ def get_study(subject: Problem | Equipment, chooses_readings: bool = True) -> St
     return as_problem(subject)._studies[chooses_readings]  # noqa: SLF001 (The one way in.)
 
 
-def get_model_and_prior(subject: Problem | Equipment) -> tuple[ModelSpec, Array]:
-    """Return what a fit needs: the model, and the root of its prior information.
+def get_model_and_prior(subject: Problem | Equipment) -> tuple[ModelSpec, NormalPrior]:
+    """Return what a fit needs: the model, and its prior.
 
     It makes no study of a bare model or of bare rigs, since a fit can do without inputs.
     """
@@ -207,11 +222,13 @@ def get_model_and_prior(subject: Problem | Equipment) -> tuple[ModelSpec, Array]
         model = build_spec(subject)
     elif isinstance(subject, Problem) or not has_rigs(subject):
         study = get_study(subject, chooses_readings=False)
-        return study.model, study.prior_root
+        if study.noise_parameters:
+            return study.model.with_parameters(study.fitted_parameters), study.prior
+        return study.model, study.prior
     else:
         members = [RigModel(rig.name, build_spec(rig.model)) for rig in check_rigs(subject)]
         model = join_rigs(members, list_parameters(subject))
-    return model, prior_root(None, model.declared)
+    return model, build_prior(None, model.declared)
 
 
 def _add_plant_parameters(

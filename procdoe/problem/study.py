@@ -1,20 +1,18 @@
 """A problem as the numerical layers see it: checked, traced, and in arrays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
-import numpy as np
-
-from procdoe.core import checks
-from procdoe.core.aliases import Array, Grid, Prior
+from procdoe.core.aliases import Array, Grid
 from procdoe.core.space import LARGEST_ENUMERATED
-from procdoe.core.variables import Parameter, get_free_mask, get_names
+from procdoe.core.variables import Parameter, get_free_mask, get_values, set_fixed
 from procdoe.criteria.criterion import Criterion
 from procdoe.models.spec import ModelSpec
 from procdoe.problem.caution import Caution
 from procdoe.problem.goals import Goal
 from procdoe.problem.laboratory import Laboratory
+from procdoe.problem.prior import NormalPrior
 from procdoe.problem.rivals import RivalModel
 from procdoe.problem.scenarios import Scenarios
 
@@ -28,8 +26,9 @@ class Study(Laboratory):
     name: str
     criterion: Criterion
     goal: Goal | None  # A planner turns it into the `criterion`.
-    # R, with shape (any, free parameters), such that RᵀR is the prior's information, unscaled.
-    prior_root: Array
+    # The free parameters that only sigmas use. They are fixed in `model`, and a fit frees them.
+    noise_parameters: tuple[str, ...]
+    prior: NormalPrior  # Of the parameters of a fit.
     has_prior: bool
     scenarios: Scenarios | None
     robust: RobustForm | None
@@ -38,6 +37,22 @@ class Study(Laboratory):
     rival_models: tuple[RivalModel, ...] = ()
     prices: Array | None = None  # The shadow prices of `Resources`, once a planner has found them.
     caution: Caution = field(default_factory=Caution)
+
+    @property
+    def fitted_parameters(self) -> tuple[Parameter, ...]:
+        """The model's parameters as a fit takes them, with the noise parameters free."""
+        return set_fixed(self.model.declared, self.noise_parameters, False)
+
+    @property
+    def design_prior(self) -> NormalPrior:
+        """The prior of the model's free parameters, without the noise parameters."""
+        fitted = self.fitted_parameters
+        return self.prior.marginalise(get_free_mask(self.model.declared)[get_free_mask(fitted)])
+
+    @property
+    def prior_root(self) -> Array:
+        """R (any, free parameters), such that RᵀR is the prior's information at the model's values."""
+        return self.design_prior.linearise(get_values(self.model.parameters)[None])[0, :, :-1]
 
     @property
     def models(self) -> list[ModelSpec]:
@@ -60,31 +75,3 @@ class Study(Laboratory):
         """Whether the grid methods see every allowed experiment."""
         has_default_grid = self.candidates is None and self.grid is None
         return has_default_grid and self.space.count() <= LARGEST_ENUMERATED
-
-
-def prior_root(prior: Prior | None, parameters: Sequence[Parameter]) -> Array:
-    """Return R (any, free parameters) such that RᵀR is the prior's information, its inverse covariance.
-
-    `prior` holds standard deviations by name, or is a covariance of all `parameters` or of the free
-    ones. What it says of a fixed parameter is dropped. Without a prior, R has no rows.
-    """
-    known = get_names(parameters)
-    free = get_free_mask(parameters)
-    if prior is None:
-        return np.zeros((0, free.sum()))
-    if isinstance(prior, Mapping):
-        root = np.zeros((len(prior), len(known)))
-        for row, (name, deviation) in enumerate(prior.items()):
-            column = known.index(checks.require_choice(name, "parameter", known))
-            if free[column]:
-                what = f"The prior deviation of {name!r}"
-                root[row, column] = 1 / checks.require_positive(deviation, what)
-        return root[root.any(axis=1)][:, free]
-    matrix = checks.require_array(prior, "The prior covariance")
-    if matrix.shape == (len(known),) * 2:
-        matrix = matrix[np.ix_(free, free)]
-    covariance = checks.require_covariance(matrix, int(free.sum()), "The prior covariance")
-    # Factorising the correlations keeps the digits where the parameters differ widely in size.
-    deviations = np.sqrt(np.diag(covariance))
-    correlation = covariance / np.outer(deviations, deviations)
-    return np.linalg.inv(np.linalg.cholesky(correlation)) / deviations

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from procdoe.core.aliases import Table as Source
 from procdoe.core.errors import InputError, join_names, suggest_name
 from procdoe.core.units import Conversion, is_percent, is_unit
-from procdoe.core.variables import Variable
+from procdoe.core.variables import Output, Variable
 from procdoe.files.formats.cells import Quantity
 from procdoe.files.formats.opening import open_grids
 from procdoe.files.tables.header import Header, list_headers
@@ -155,19 +155,29 @@ def take_values(table: Table, variable: Variable) -> list[Column]:
 
 
 def add_sigmas(table: Table, values: ColumnReader, columns: Sequence[Column]) -> None:
-    """Give the `values` their sigmas from a column. Without a unit, that has the unit of the values."""
+    """Give the `values` their sigmas from a column. Without a unit, that has the unit of the values.
+
+    For an output with a `log_sigma`, the column holds log sigmas, which have no unit. A cell such as
+    "2.0 ± 0.1" is in the output's unit, so its log sigma is 0.05.
+    """
+    variable = values.variable
+    shown = [unit for unit in values.conversions if not is_percent(unit)]
+    unit = values.unit or (shown[0] if len(shown) == 1 else "")
+    if isinstance(variable, Output) and variable.log_sigma:
+        variable = Output(variable.name)
+        unit = ""
+        for row, entry in values.entries.items():
+            values.entries[row] = entry._replace(sigma=entry.sigma / (abs(entry.value) or 1))
     for column in columns:
-        shown = [unit for unit in values.conversions if not is_percent(unit)]
-        unit = values.unit or (shown[0] if len(shown) == 1 else "")
         try:
-            check_sigma_unit(column.meaning.unit, unit or values.variable.unit)
+            check_sigma_unit(column.meaning.unit, unit or variable.unit)
             if len(columns) > 1:
                 raise InputError(
                     f"{values.variable.name!r} has several columns of sigmas. Keep one."
                 )
         except InputError as error:
             raise InputError(f"{table.place(table.header_row, column.title)}: {error}") from None
-        sigmas = ColumnReader(table, column, values.variable, unit, is_difference=True).entries
+        sigmas = ColumnReader(table, column, variable, unit, is_difference=True).entries
         for row in sigmas.keys() & values.entries.keys():
             values.entries[row] = values.entries[row]._replace(sigma=sigmas[row].value)
     for row, entry in values.entries.items():

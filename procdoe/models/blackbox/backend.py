@@ -63,7 +63,9 @@ class BlackBoxBackend(Backend):
         self._outputs = get_names(model.outputs)
         self._parameters = get_names(model.parameters)
         self._differenced = model.parameters  # Those that `_wanted` marks.
-        self._sigmas = np.array([item.sigma or np.nan for item in model.outputs])
+        self._sigmas = np.array(
+            [item.sigma if isinstance(item.sigma, float) else np.nan for item in model.outputs]
+        )
         self._wanted = np.ones(len(self._parameters), dtype=bool)  # The columns to difference.
         self.output_noise = noise
         # Central differences with a step of noise^(1/3) have an error of noise^(2/3).

@@ -173,7 +173,7 @@ class DynamicModel(Model):
             scales,
             Schedule.of(pieces.edges, moments[None], moments[:0], moments[:0], watching=False),
         )
-        relative = any(item.relative_sigma for item in signals)
+        relative = any(item.relative_sigma or item.log_sigma for item in signals)
         integration = Integrator(equations, method, tolerance, references, moments, relative)
         self._backend = DynamicBackend(integration, pieces, samples.times, samples.is_read, scales)
 

@@ -6,7 +6,7 @@ after another. They go by names such as "still.T". The parameters are shared, an
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -14,10 +14,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from procdoe.core.aliases import Array
-from procdoe.core.variables import RIG, Input, Output, Parameter, get_names
+from procdoe.core.variables import RIG, Input, Output, Parameter, get_names, qualify_variable
 from procdoe.models.rigs.backend import JointBackend
 from procdoe.models.rigs.member import RigModel
-from procdoe.models.spec import ModelSpec, revalued
+from procdoe.models.spec import ModelSpec
 from procdoe.noise.estimate import NoiseEstimate
 
 
@@ -96,8 +96,8 @@ class JointSpec(ModelSpec):
         points[:, rig.first_input : rig.first_input + settings.shape[1]] = settings
         return points
 
-    def with_values(self, values: Mapping[str, float]) -> Self:
-        return self._rejoin([rig.model for rig in self.rigs], revalued(self.declared, values))
+    def with_parameters(self, parameters: Sequence[Parameter]) -> Self:
+        return self._rejoin([rig.model for rig in self.rigs], parameters)
 
     def with_noise(self, estimate: NoiseEstimate) -> Self:
         models = [rig.model.with_noise(estimate.select_rig(rig.name)) for rig in self.rigs]
@@ -157,9 +157,7 @@ def join_rigs(rigs: Sequence[RigModel], declared: Sequence[Parameter]) -> JointS
         for item in (*model.inputs, *rig.switches):
             inputs.append(dataclasses.replace(item, name=rig.qualify(item.name)))
             aliases.setdefault(item.name, inputs[-1].name)
-        outputs += [
-            dataclasses.replace(item, name=rig.qualify(item.name)) for item in model.outputs
-        ]
+        outputs += [qualify_variable(rig.name, item) for item in model.outputs]
     open_rigs = [rig for rig in placed if rig.rest is not None]
     covariance = join_covariances(
         [(rig.model.covariance, len(rig.model.outputs)) for rig in open_rigs]

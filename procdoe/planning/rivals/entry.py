@@ -11,8 +11,6 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from procdoe.core.aliases import Array
 from procdoe.core.design import Design
 from procdoe.core.errors import InputError, ModelError, join_names
@@ -29,6 +27,7 @@ from procdoe.planning.result import Result
 from procdoe.planning.rivals.sequence import RunSequence, require_few_runs
 from procdoe.planning.rivals.t_design import TDesign
 from procdoe.planning.scoring import Score, assemble_score, unpack_plan
+from procdoe.problem.prior import NormalPrior, build_prior
 from procdoe.problem.study import Study
 
 _NEEDS_DATA = (
@@ -60,11 +59,10 @@ def design_against_rivals(
             return planner.result()
 
     started = time.perf_counter()
-    cases: dict[str, tuple[Observations, Array]] = {}
+    cases: dict[str, tuple[Observations, NormalPrior]] = {}
     for item, own in zip(study.rival_models, observations, strict=True):
         # The prior is only for the first model, which is the problem's own.
-        prior_root = np.zeros((0, len(item.model.parameters))) if cases else study.prior_root
-        cases[item.name] = (own, prior_root)
+        cases[item.name] = (own, build_prior(None, item.model.declared) if cases else study.prior)
     with ModelSelection(cases, fitting, request.workers, request.journal) as selection:
         own_name = study.rival_models[0].name
         study = _adopt_estimates(study, selection)
