@@ -125,7 +125,8 @@ class Fit:
         By name, for the outputs that state no sigma.
     measured, predicted, weighted_residuals : array of shape (rows, outputs)
         NaN where there is no reading. A weighted residual is (measured − predicted) / σ, with σ as
-        it was declared or estimated before the check of the noise.
+        it was declared or estimated before the check of the noise. With a `log_sigma`, it is
+        (ln measured − ln predicted) / σ.
     settings : dict
         By the name of an input, its value in each of those rows.
     log_likelihood : float

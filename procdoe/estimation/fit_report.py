@@ -1,6 +1,7 @@
 """From an estimator's solution to a Fit: its intervals, its rival minima and its notes."""
 
 import dataclasses
+from itertools import compress
 
 import numpy as np
 import scipy.linalg
@@ -165,6 +166,12 @@ def _assemble_fit(
     ends = dict(zip(known, map(tuple, intervals.ends.tolist()), strict=True))
     converged = estimator.is_settled and has_converged(solution, estimator.space)
     converged &= not estimator.predictor.list_cautions(point.theta, only_grave=True)
+    if collapsed := _find_collapsed(estimator):
+        converged = False
+        notes.append(
+            f"The fit matches all readings whose sigma uses {join_names(collapsed)}, so that sigma and "
+            "the intervals are far too small. Add readings, or give it a prior or fixed=True."
+        )
     deviations = np.full(len(point.predicted), np.nan)
     counted = solution.likelihood.counted
     deviations[counted] = noise.covariance.deviations
@@ -242,6 +249,18 @@ def _assemble_fit(
         versions=get_versions(),
         details=details,
     )
+
+
+def _find_collapsed(estimator: Estimator) -> list[str]:
+    """Return the noise parameters whose readings leave no degree of freedom to estimate them by."""
+    solution = estimator.checked
+    slopes = solution.sigma_slopes
+    if not (len(slopes) and estimator.options.starts):
+        return []
+    leverages = ((solution.rows[: len(slopes), :-1] @ solution.directions) ** 2).sum(axis=1)
+    is_collapsed = slopes.any(axis=0) & ((1 - leverages) @ (slopes != 0) < 1 / 2)
+    is_collapsed &= ~solution.point.jacobian.any(axis=0) & ~estimator.prior.root.any(axis=0)
+    return list(compress(get_names(estimator.predictor.parameters), is_collapsed))
 
 
 def _list_rounds(estimator: Estimator) -> tuple[Round, ...]:

@@ -144,7 +144,7 @@ class Problem:
             name=self.name,
             criterion=criterion,
             goal=goal,
-            scenarios=self._check_scenarios(model),
+            scenarios=self._check_scenarios(model, noise_parameters),
             robust=self.robust,
             noise_parameters=noise_parameters,
             prior=build_prior(self.prior, model.declared),
@@ -176,7 +176,9 @@ class Problem:
             )
         return rivals
 
-    def _check_scenarios(self, model: ModelSpec) -> Scenarios | None:
+    def _check_scenarios(
+        self, model: ModelSpec, noise_parameters: Sequence[str]
+    ) -> Scenarios | None:
         """Check `robust` and `scenarios` against the model, and return the latter as Scenarios."""
         if self.robust is not None:
             checks.require_choice(self.robust, "robust form", get_args(RobustForm))
@@ -193,6 +195,10 @@ class Problem:
                         f"A scenario changes {item.name!r}, which is fixed. Leave it out of the "
                         "scenarios, or free it."
                     )
+        if scenarios.ranges and noise_parameters:
+            ranges = scenarios.ranges.without(noise_parameters)
+            scenarios = replace(scenarios)
+            checks.assign(scenarios, ranges=ranges)
         return scenarios
 
 

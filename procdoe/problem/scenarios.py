@@ -53,6 +53,14 @@ class Ranges:
         rows = self.transform.from_unit(unit).tolist()
         return [dict(zip(self.parameter_names, row, strict=True)) for row in rows]
 
+    def without(self, names: Sequence[str]) -> "Ranges | None":
+        """Return the box of the other parameters, or None if there are none."""
+        kept = [name for name in self.parameter_names if name not in names]
+        mask = np.isin(self.parameter_names, kept)
+        box = self.transform
+        smaller = Transform(box.lower[mask], box.upper[mask], box.offsets[:, mask])
+        return Ranges(kept, smaller) if kept else None
+
 
 @dataclass(frozen=True)
 class Scenarios:

@@ -110,7 +110,7 @@ def test_no_starts_take_an_open_sigma_from_the_residuals():
 
 
 def test_log_normal_decay_is_a_straight_line_through_the_logarithms():
-    fit = doe.fit(decay(log_sigma=0.1), DATA)
+    fit = doe.fit(decay(log_sigma=0.1), DATA, noise="stated")
     (slope, offset), covariance = np.polyfit(T, np.log(DATA["y"]), 1, cov="unscaled")
     predicted = np.exp(offset + slope * T)
     assert fit.standard_errors["k"] == pytest.approx(0.1 * covariance[0, 0] ** 0.5)
@@ -160,6 +160,28 @@ def test_a_noise_parameter_gives_students_intervals(intervals):
     assert fit.standard_errors["s"] == pytest.approx(fit.values["s"] / np.sqrt(2 * 6))
     assert fit.degrees_of_freedom == 4
     assert fit.lack_of_fit is None  # χ² is the number of readings, whatever the model.
+
+
+def test_a_sigma_without_freedom_is_no_converged_fit():
+    fit = doe.fit(decay(S, sigma="s"), {"t": T[:2], "y": DATA["y"][:2]})
+    assert not fit.converged
+    assert any("whose sigma uses s" in note for note in fit.notes)
+
+
+def test_a_design_takes_the_factor_by_which_a_formula_is_too_small():
+    model = decay(log_sigma=lambda y, x, p: 0.01 + 0 * x["t"])
+    result = doe.optimize(model, data=DATA, runs=2)
+    scatter = np.polyfit(T, np.log(DATA["y"]), 1, full=True)[1][0] / (len(T) - 2)
+    times = np.append(T, [0, 5])
+    expected = np.sqrt(scatter / (len(times) * times.var()))
+    assert result.standard_errors["k"] == pytest.approx(expected, rel=1e-2)
+
+
+def test_the_worst_case_leaves_a_noise_parameter_alone():
+    model = decay(S, log_sigma="s")
+    scenarios = doe.Scenarios.from_ranges(model, 0.3, count=4)
+    result = doe.optimize(doe.Problem(model, scenarios=scenarios, robust="worst-case"))
+    assert sorted(result.design.points[:, 0]) == pytest.approx([0, 5])
 
 
 def test_rigs_share_a_sigma_and_keep_their_own_inputs():
@@ -232,7 +254,7 @@ def test_a_design_adds_to_data_at_the_fitted_sigma(tmp_path):
     expected = 2 * result.fit.values["s"] / np.sqrt(len(times) * times.var())
     assert result.standard_errors["k"] == pytest.approx(expected, rel=1e-5)
     doe.save(result, tmp_path / "plan", problem=problem)
-    loaded = doe.load(tmp_path / "plan" / "result.json")
+    loaded = doe.load_result(tmp_path / "plan" / "result.json")
     assert loaded.fit.values == result.fit.values
     assert loaded.outputs[0].log_sigma == result.outputs[0].log_sigma
     assert pickle.loads(pickle.dumps(result)).outputs[0].formula.parameters == ["s"]
