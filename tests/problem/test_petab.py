@@ -79,6 +79,16 @@ def test_conditions_with_and_without_preequilibration_and_a_steady_reading(edite
     assert sorted(fit.predicted.ravel()) == pytest.approx(sorted([*expected, 2 / 3]), rel=1e-5)
 
 
+def test_a_noise_formula_of_the_observable_a_parameter_and_a_condition(edited):
+    path = edited(
+        observables=["observableId|observableFormula|noiseFormula", "obs_a|A|log(k1 + 2, 3) * A + floor0"],
+        conditions=["conditionId|floor0", "c0|0.1", "c1|0.3"],
+        measurements=["observableId|simulationConditionId|time|measurement", "obs_a|c0|0|0.7", "obs_a|c1|0|0.5"],
+    )
+    sigmas = np.log(2.8) / np.log(3) + np.array([0.1, 0.3])
+    assert evaluate(path)[1] == pytest.approx((([0.3, 0.5] / sigmas) ** 2).sum())
+
+
 @pytest.mark.parametrize(
     ("scale", "prior", "penalty"),
     [

@@ -122,7 +122,7 @@ class Conditions:
         def look_up(name: str) -> Any:
             if name in own:
                 return own[name]
-            if name in self._columns | p.keys() and name not in self.document.elements:
+            if name in self._columns | self._files.parameters.keys() and name not in self.document.elements:
                 return self._override(x, p, False, name, lambda: p[name])
             return (
                 scope.translate.time
@@ -148,7 +148,7 @@ class Conditions:
         def compute(cell: str) -> Any:
             if cell:
                 return self.evaluate_cell(cell, p)
-            return p[name] if name in p else read()
+            return p[name] if name in self._files.parameters else read()
 
         conditions = (earlier if is_earlier and earlier else own for earlier, own in self.pairs)
         return self.select(x, self._list_cells(name, conditions), compute)
