@@ -45,12 +45,13 @@ from procdoe.estimation.prediction import Prediction
 from procdoe.models.blackbox.command import CommandModel
 from procdoe.models.blackbox.function import BlackBoxModel
 from procdoe.models.dynamic.model import DynamicModel
-from procdoe.models.dynamic.variables import Control, Dose, State
+from procdoe.models.dynamic.states import State
 from procdoe.models.explicit import ExplicitModel
 from procdoe.models.implicit.model import ImplicitModel
 from procdoe.models.model import Model
 from procdoe.models.pyomo.ipopt.registration import register_ipopt
 from procdoe.models.pyomo.model import PyomoModel
+from procdoe.models.timed.variables import Control, Dose
 from procdoe.planning.diagnosis import Diagnosis
 from procdoe.planning.plant.target import Target
 from procdoe.planning.result import Result, RivalScore, ScenarioScore, Step

@@ -278,7 +278,7 @@ class Parameter:
 
 @dataclass(frozen=True)
 class SamplingTimes:
-    """Sampling times of a `DynamicModel` that the design chooses.
+    """Sampling times of a model over time that the design chooses.
 
     They become the model's last inputs `t_0`, `t_1`, …, in rising order. Outputs with equal
     `SamplingTimes` share those inputs. Each further series is named after its first output, as in
@@ -359,8 +359,8 @@ class Output:
     unit : str, optional
         The unit that the model counts in. Tables in other units are converted to it.
     times : sequence of float or SamplingTimes, optional
-        The output's own sampling times, in place of those of its `DynamicModel`. No other kind of
-        model takes them.
+        The output's own sampling times, in place of those of its model. Only a `DynamicModel`, a
+        black box and an imported model take them.
     relative_sigma : float, optional
         The part that is proportional to the reading, such as 0.05 for 5 %. Give `sigma` as well if
         a reading can be near 0.

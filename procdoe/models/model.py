@@ -36,7 +36,7 @@ class Model:
     """The base class of all models, which predict outputs from inputs and parameters.
 
     Do not make one directly. Use `ExplicitModel`, `ImplicitModel`, `DynamicModel`, `PyomoModel`,
-    `BlackBoxModel` or `CommandModel`. Any of them works with any criterion and method.
+    `BlackBoxModel`, `CommandModel` or `FmuModel`. Any of them works with any criterion and method.
 
     Attributes
     ----------
@@ -86,7 +86,7 @@ class Model:
         self.outputs = checks.require_items(outputs, Output, "outputs")
         if timed := [repr(item.name) for item in self.outputs if item.times is not None]:
             raise InputError(
-                "Only the outputs of a DynamicModel can have `times`, and not those of this "
+                "Only the outputs of a model over time can have `times`, and not those of this "
                 f"{type(self).__name__}. Leave them out of {join_names(timed)}."
             )
         columns = get_names(self.inputs) + get_names(self.outputs)

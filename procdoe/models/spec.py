@@ -116,7 +116,8 @@ class Timeline:
     profiles: Sequence[ControlProfile]
     signals: Sequence[Output]
     sample_times: Callable[[Array], Sequence[Array]]  # Those of each signal, at one point.
-    curves: Callable[[Array, Array], Mapping[str, Array]]  # (points, times) arrays by name.
+    # From points and times to (points, times) arrays by name. A black box has none.
+    curves: Callable[[Array, Array], Mapping[str, Array]] | None
 
 
 @dataclass(frozen=True, eq=False)

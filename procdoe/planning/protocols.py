@@ -3,10 +3,10 @@
 import dataclasses
 
 from procdoe.core.protocol import Protocol, build_static_protocol
-from procdoe.models.dynamic.protocol import build_protocol
-from procdoe.models.dynamic.spec import DynamicSpec
 from procdoe.models.rigs.spec import list_rigs
 from procdoe.models.spec import ModelSpec
+from procdoe.models.timed.protocol import build_protocol
+from procdoe.models.timed.spec import TimedSpec
 from procdoe.planning.result import Result
 
 
@@ -23,7 +23,7 @@ def add_protocols(result: Result, model: ModelSpec) -> Result:
         settings = points[:, rig.inputs]
         is_read = rig.find_read(points)
         own = rig.model
-        if isinstance(own, DynamicSpec):
+        if isinstance(own, TimedSpec):
             protocols[rig.name] = build_protocol(own, settings, is_read)
         else:
             protocols[rig.name] = build_static_protocol(own.inputs, own.outputs, settings, is_read)

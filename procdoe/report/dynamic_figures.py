@@ -49,6 +49,7 @@ def plot_control(axes: Any, timeline: Timeline, profile: ControlProfile, design:
 
 def draw_trajectories(timeline: Timeline, design: Design) -> Figure:
     """Draw each measured quantity's prediction over time, with dots at its sample times."""
+    assert timeline.curves is not None
     signals = timeline.signals[:MAX_PANELS]
     figure, axes = make_panels(len(signals), size=(3.6, 2.8))
     for row, style in _style_experiments(design):

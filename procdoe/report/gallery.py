@@ -155,6 +155,7 @@ def _present_experiments(result: Result, timeline: Timeline | None) -> Iterator[
                 "How to drive each experiment (the ten heaviest at most).",
                 dynamic_figures.draw_controls(timeline, design),
             )
+    if timeline is not None and timeline.curves:
         yield ReportFigure(
             "trajectories",
             "Predicted trajectories",

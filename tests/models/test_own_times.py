@@ -11,8 +11,8 @@ import procdoe as doe
 from procdoe.core.protocol import Event, Protocol
 from procdoe.core.variables import get_names
 from procdoe.estimation.curves import fitted_curves
-from procdoe.models.dynamic.protocol import build_protocol
 from procdoe.models.model import build_spec
+from procdoe.models.timed.protocol import build_protocol
 from procdoe.planning.rivals.slices import compute_rival_slices
 from procdoe.problem.problem import get_study
 from procdoe.report.dynamic_figures import draw_trajectories
@@ -335,7 +335,7 @@ def test_outputs_with_times_are_hashable_and_comparable():
                 [doe.Parameter("a", 1)],
                 [doe.Output("y", times=[1])],
             ),
-            "Only the outputs of a DynamicModel can have `times`",
+            "Only the outputs of a model over time can have `times`",
         ),
     ],
 )

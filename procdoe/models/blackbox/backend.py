@@ -21,6 +21,7 @@ from procdoe.models.backend import Backend, Response, broadcast_theta
 from procdoe.models.blackbox.failures import CallError
 from procdoe.models.differences import Differences
 from procdoe.models.model import Model
+from procdoe.models.timed.course import Course
 
 Values = dict[str, float]  # The inputs or the parameters, by name.
 # The outputs, and the Jacobian if it is wanted and known, both as the user's code has given them.
@@ -35,8 +36,8 @@ class BlackBox(ABC):
     timeout: float | None  # The time limit of one call, in seconds.
 
     @abstractmethod
-    def call(self, x: Values, p: Values, wants_jacobian: bool) -> Answer:
-        """Call it once. Raises CallError on a failure."""
+    def call(self, x: Values, p: Values, wants_jacobian: bool, course: Course | None) -> Answer:
+        """Call it once, with a `course` if it runs over time. Raises CallError on a failure."""
 
     @abstractmethod
     def fingerprint(self) -> str:
@@ -110,8 +111,43 @@ class BlackBoxBackend(Backend):
     def release(self) -> None:
         self._box.release()
 
+    def _call(
+        self, point: Array, theta: Array, wants_jacobian: bool, response: Response
+    ) -> tuple[Array, Array | None]:
+        """Return the outputs of one call, and its Jacobian if it gives one."""
+        x = dict(zip(self._inputs, point.tolist(), strict=True))
+        return self._ask_box(x, theta, wants_jacobian, None, response)
+
+    def _ask_box(
+        self,
+        x: Values,
+        theta: Array,
+        wants_jacobian: bool,
+        course: Course | None,
+        response: Response,
+    ) -> tuple[Array, Array | None]:
+        """Call the box, note in `response` the files that it opens, and check its answer.
+
+        Returns the outputs and any Jacobian. With a `course`, each has a last axis for its times.
+        """
+        p = dict(zip(self._parameters, theta.tolist(), strict=True))
+        outputs, jacobian, files = self._box.call(x, p, wants_jacobian, course)
+        response.files |= dict.fromkeys(files, "")
+        if not isinstance(outputs, Mapping):
+            raise CallError(
+                f"the model must return its outputs as a dict by name, not {outputs!r:.80}"
+            )
+        shape = (len(course.times),) if course else ()
+        values = _read_numbers(outputs, self._outputs, "outputs", shape)
+        if jacobian is None or not np.isfinite(values).any():
+            return values, None
+        rows = _read_entries(jacobian, self._outputs, "Jacobian's rows")
+        return values, np.array(
+            [_read_numbers(row, self._parameters, "Jacobian's columns", shape) for row in rows]
+        )
+
     def _evaluate_points(self, points: Array, theta: Array, *, differentiate: bool) -> Response:
-        response = make_zero_response(points, theta, len(self._outputs))
+        response = make_zero_response(points, theta, len(self._sigmas))
         for row, values in enumerate(broadcast_theta(points, theta)):
             try:
                 self._fill_row(response, row, points[row], values, differentiate)
@@ -124,17 +160,9 @@ class BlackBoxBackend(Backend):
     ) -> None:
         """Evaluate one point into a row of `response`, and count the calls there."""
 
-        def call(values: Array, wants_jacobian: bool = False) -> tuple[Array, Any]:
+        def call(values: Array, wants_jacobian: bool = False) -> tuple[Array, Array | None]:
             response.calls += 1
-            x = dict(zip(self._inputs, point.tolist(), strict=True))
-            p = dict(zip(self._parameters, values.tolist(), strict=True))
-            outputs, jacobian, files = self._box.call(x, p, wants_jacobian)
-            response.files |= dict.fromkeys(files, "")
-            if not isinstance(outputs, Mapping):
-                raise CallError(
-                    f"the model must return its outputs as a dict by name, not {outputs!r:.80}"
-                )
-            return _read_numbers(outputs, self._outputs, "outputs"), jacobian
+            return self._call(point, values, wants_jacobian, response)
 
         def simulate_at(wanted_values: Array) -> Array:
             values = theta.copy()
@@ -146,10 +174,7 @@ class BlackBoxBackend(Backend):
         if gaps.all():  # Otherwise the other outputs may still serve a fit.
             return
         if jacobian is not None:
-            response.jacobians[row] = [
-                _read_numbers(derivatives, self._parameters, "Jacobian's columns")
-                for derivatives in _read_entries(jacobian, self._outputs, "Jacobian's rows")
-            ]
+            response.jacobians[row] = jacobian
         elif differentiate and self._wanted.any():
             differences = Differences(
                 simulate_at,
@@ -187,13 +212,15 @@ def _read_entries(values: Any, wanted: Sequence[str], what: str) -> list[Any]:
     return list(values)
 
 
-def _read_numbers(values: Any, wanted: Sequence[str], what: str) -> Array:
-    """Return the entries of `_read_entries` as an array, if each is one real number."""
+def _read_numbers(values: Any, wanted: Sequence[str], what: str, shape: tuple[int, ...]) -> Array:
+    """Return the entries of `_read_entries` as an array, if each holds real numbers of this `shape`."""
     try:
-        entries = _read_entries(values, wanted, what)
-        return np.array([float(np.asarray(entry).item()) for entry in entries])
+        entries = [np.reshape(entry, shape) for entry in _read_entries(values, wanted, what)]
+        numbers = [float(number) for entry in entries for number in entry.ravel().tolist()]
+        return np.reshape(numbers, (len(wanted), *shape))
     except (TypeError, ValueError, IndexError, OverflowError) as error:
+        expected = f"{shape[0]} real numbers, one for each time" if shape else "one real number"
         raise CallError(
-            f"the {what} have the wrong shape or type: each must be one real number, "
+            f"the {what} have the wrong shape or type: each must be {expected}, "
             f"but they are {values!r:.200}"
         ) from error

@@ -6,7 +6,7 @@ import shutil
 import subprocess
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +15,22 @@ from numpy.typing import ArrayLike
 from procdoe.core import checks
 from procdoe.core.aliases import FilePath
 from procdoe.core.errors import InputError
-from procdoe.core.variables import Input, Output, Parameter
+from procdoe.core.variables import Input, Output, Parameter, Times
 from procdoe.models.blackbox import windows
-from procdoe.models.blackbox.backend import Answer, BlackBox, BlackBoxBackend, Values
+from procdoe.models.blackbox.backend import Answer, BlackBox, Values
 from procdoe.models.blackbox.failures import CallError
 from procdoe.models.blackbox.fingerprint import check_files, digest, digest_files, digest_scripts
+from procdoe.models.blackbox.model import SimulatorModel
 from procdoe.models.blackbox.processes import start_guarded
 from procdoe.models.blackbox.sources import find_module_files
-from procdoe.models.model import Model
+from procdoe.models.timed.course import Course
+from procdoe.models.timed.variables import Dose
 
-EXCHANGE_FORMAT = 1  # The version of input.json and output.json.
 _LARGEST_ANSWER = 50_000_000  # In bytes. A larger output.json is not read.
 _LOG_TAIL = 2000  # An error shows so many bytes of the end of log.txt.
 
 
-class CommandModel(Model):
+class CommandModel(SimulatorModel):
     """A model that is an outside program, which runs once for each call, in a new folder.
 
     The program reads `input.json` there, which holds "inputs" and "parameters" by name. It writes
@@ -60,6 +61,10 @@ class CommandModel(Model):
         of them changes.
     covariance : array of shape (outputs, outputs), optional
         The covariance of the measurement errors, in place of the outputs' own sigmas.
+    times, horizon, time_unit, doses : optional
+        As for a `DynamicModel`. With sampling times, the inputs may be Controls, and `input.json`
+        also holds "times", "controls" and "doses". Each output and each derivative is then a list
+        with a value for each of those times.
 
     Examples
     --------
@@ -94,15 +99,29 @@ class CommandModel(Model):
         directory: FilePath | None = None,
         files: Sequence[FilePath] = (),
         covariance: ArrayLike | None = None,
+        times: Times | None = None,
+        horizon: float | None = None,
+        time_unit: str = "",
+        doses: Sequence[Dose] = (),
     ) -> None:
-        self._declare(inputs, parameters, outputs, covariance)
         box = _CommandBox(
             _resolve_command(command),
             None if timeout is None else checks.require_positive(timeout, "`timeout`"),
             None if directory is None else Path(directory).absolute(),
             check_files(files),
         )
-        self._backend = BlackBoxBackend(box, self, noise)
+        self._declare_simulator(
+            box,
+            inputs,
+            parameters,
+            outputs,
+            noise=noise,
+            covariance=covariance,
+            times=times,
+            horizon=horizon,
+            time_unit=time_unit,
+            doses=doses,
+        )
 
 
 def _resolve_command(command: Sequence[FilePath]) -> list[str]:
@@ -133,15 +152,18 @@ class _CommandBox(BlackBox):
     directory: Path | None
     files: list[Path]
 
-    def call(self, x: Values, p: Values, wants_jacobian: bool) -> Answer:
+    def call(self, x: Values, p: Values, wants_jacobian: bool, course: Course | None) -> Answer:
         if self.directory:
             self.directory.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix="run-", dir=self.directory))
-        request = {"format": EXCHANGE_FORMAT, "inputs": x, "parameters": p}
+        version = 2 if course else 1  # Of input.json and output.json.
+        request = {"format": version, "inputs": x, "parameters": p}
+        if course:
+            request |= asdict(course)
         try:
             (folder / "input.json").write_text(json.dumps(request, indent=1), encoding="utf-8")
             self._run_program(folder)
-            answer = _read_answer(folder / "output.json")
+            answer = _read_answer(folder / "output.json", version)
         except CallError as error:
             kept = f" Its files are in {folder}." if self.directory else ""
             tail = _quote_log_tail(folder / "log.txt")
@@ -186,7 +208,7 @@ class _CommandBox(BlackBox):
             raise CallError(f"the program ended with exit code {code}")
 
 
-def _read_answer(path: Path) -> dict[str, Any]:
+def _read_answer(path: Path, version: int) -> dict[str, Any]:
     """Return the content of output.json, or raise CallError unless it holds "outputs"."""
     if not path.is_file():
         raise CallError("the program wrote no output.json")
@@ -200,8 +222,8 @@ def _read_answer(path: Path) -> dict[str, Any]:
         raise CallError(f"the program reported: {answer['error']}")
     if not isinstance(answer, dict) or "outputs" not in answer:
         raise CallError('output.json must hold {"outputs": {name: value, …}}')
-    if answer.get("format", EXCHANGE_FORMAT) != EXCHANGE_FORMAT:
-        raise CallError(f"output.json has format {answer['format']!r}, not {EXCHANGE_FORMAT}")
+    if answer.get("format", version) != version:
+        raise CallError(f"output.json has format {answer['format']!r}, not {version}")
     return answer
 
 

@@ -1,5 +1,6 @@
 """A Python function as a black box."""
 
+import copy
 import functools
 import inspect
 import traceback
@@ -13,8 +14,8 @@ from procdoe.core import checks
 from procdoe.core.aliases import FilePath
 from procdoe.core.errors import InputError
 from procdoe.core.tracing import NamedValues
-from procdoe.core.variables import Input, Output, Parameter
-from procdoe.models.blackbox.backend import Answer, BlackBox, BlackBoxBackend, Values
+from procdoe.core.variables import Input, Output, Parameter, Times
+from procdoe.models.blackbox.backend import Answer, BlackBox, Values
 from procdoe.models.blackbox.failures import CallError
 from procdoe.models.blackbox.fingerprint import (
     check_files,
@@ -24,12 +25,14 @@ from procdoe.models.blackbox.fingerprint import (
     digest_scripts,
     extract_bound_numbers,
 )
+from procdoe.models.blackbox.model import SimulatorModel
 from procdoe.models.blackbox.opened_files import watch_files
 from procdoe.models.blackbox.sources import find_defining_files, resolve_users_files
-from procdoe.models.model import Model
+from procdoe.models.timed.course import Course
+from procdoe.models.timed.variables import Dose
 
 
-class BlackBoxModel(Model):
+class BlackBoxModel(SimulatorModel):
     """A model that is a Python function, which procdoe can only call.
 
     An exception, a NaN or a wrong shape in its answer costs only that point.
@@ -61,6 +64,10 @@ class BlackBoxModel(Model):
         call. A journal's entries stop counting when one of them changes.
     covariance : array of shape (outputs, outputs), optional
         The covariance of the measurement errors, in place of the outputs' own sigmas.
+    times, horizon, time_unit, doses : optional
+        As for a `DynamicModel`. With sampling times, the inputs may be Controls, and the functions
+        get a third argument `course`, with the sampling `times`, the `controls` by name and the
+        `doses`. Each output and each derivative is then a list with a value for each of those times.
 
     Examples
     --------
@@ -89,13 +96,27 @@ class BlackBoxModel(Model):
         timeout: float | None = None,
         files: Sequence[FilePath] = (),
         covariance: ArrayLike | None = None,
+        times: Times | None = None,
+        horizon: float | None = None,
+        time_unit: str = "",
+        doses: Sequence[Dose] = (),
     ) -> None:
-        self._declare(inputs, parameters, outputs, covariance)
         functions = [function] if jacobian is None else [function, jacobian]
         if not all(map(callable, functions)):
             raise InputError("`function` and `jacobian` must be functions of (x, p).")
         box = _FunctionBox(functions, timeout, check_files(files))
-        self._backend = BlackBoxBackend(box, self, noise)
+        self._declare_simulator(
+            box,
+            inputs,
+            parameters,
+            outputs,
+            noise=noise,
+            covariance=covariance,
+            times=times,
+            horizon=horizon,
+            time_unit=time_unit,
+            doses=doses,
+        )
 
 
 class _FunctionBox(BlackBox):
@@ -119,8 +140,8 @@ class _FunctionBox(BlackBox):
             self.timeout = checks.require_positive(timeout, "`timeout`")
             self._call = IsolatedFunction(self._call, self.timeout, self.source_files)
 
-    def call(self, x: Values, p: Values, wants_jacobian: bool) -> Answer:
-        return self._call(x, p, wants_jacobian)
+    def call(self, x: Values, p: Values, wants_jacobian: bool, course: Course | None) -> Answer:
+        return self._call(x, p, wants_jacobian, course)
 
     def fingerprint(self) -> str:
         return digest(
@@ -150,14 +171,20 @@ def _find_calling_files() -> list[Path]:
 
 
 def _call_functions(
-    functions: Sequence[Callable[..., Any]], x: Values, p: Values, wants_jacobian: bool
+    functions: Sequence[Callable[..., Any]],
+    x: Values,
+    p: Values,
+    wants_jacobian: bool,
+    course: Course | None,
 ) -> Answer:
     """Call the function, and its Jacobian if wanted. Whatever they raise becomes a CallError."""
 
     def call(function: Callable[..., Any]) -> Any:
-        # Each function gets dicts of its own, which it may change.
+        # Each function gets arguments of its own, which it may change.
         return function(
-            NamedValues("input", x, [*x.values()]), NamedValues("parameter", p, [*p.values()])
+            NamedValues("input", x, [*x.values()]),
+            NamedValues("parameter", p, [*p.values()]),
+            *([copy.deepcopy(course)] if course else []),
         )
 
     files: list[str] = []

@@ -20,7 +20,6 @@ from procdoe.engine.integration.solve import Batch
 from procdoe.engine.symbolic.graph import Constants
 from procdoe.engine.symbolic.threads import TransientCacheMixin, locked_cached_property
 from procdoe.models.backend import (
-    Backend,
     CrossCheck,
     LimitGradients,
     Response,
@@ -29,6 +28,7 @@ from procdoe.models.backend import (
 )
 from procdoe.models.dynamic.cross_check import SundialsCrossCheck
 from procdoe.models.dynamic.pieces import InputPieces
+from procdoe.models.timed.spec import TimedBackend
 
 # Points are integrated in chunks, whose largest table has about so many numbers and at most so
 # many points.
@@ -68,7 +68,7 @@ def build_batch(
 
 
 @dataclass
-class DynamicBackend(TransientCacheMixin, Backend):
+class DynamicBackend(TransientCacheMixin, TimedBackend):
     """Computes a dynamic model's outputs, which are ordered by signal and then by time.
 
     The samples are at the chosen times, which are the last columns of the points, and then at the
@@ -103,6 +103,9 @@ class DynamicBackend(TransientCacheMixin, Backend):
         if not names:
             return self
         return replace(self, integrator=replace(self.integrator, watched=tuple(names)))
+
+    def resample(self, times: Array, is_read: Array) -> Self:
+        return replace(self, times=times, is_read=is_read)
 
     def fix_parameters(self, constants: Constants) -> Self:
         scales = self.scales[[value is None for value in constants]]

@@ -8,17 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from procdoe.core import checks
-from procdoe.core.aliases import Array, Points, SymbolicFunction
-from procdoe.core.errors import InputError, join_names
+from procdoe.core.aliases import Array, SymbolicFunction
+from procdoe.core.errors import InputError
 from procdoe.core.variables import (
     Input,
     Output,
     Parameter,
     SamplingTimes,
-    Times,
     Unknown,
-    as_points,
-    clean_times,
     get_free_mask,
     get_scales,
     get_values,
@@ -28,18 +25,18 @@ from procdoe.engine.integration.schedule import Schedule
 from procdoe.models.backend import Backend
 from procdoe.models.dynamic.backend import DynamicBackend, build_batch
 from procdoe.models.dynamic.pieces import InputPieces
-from procdoe.models.dynamic.spec import DynamicSpec, Timetable, repeat_covariance
+from procdoe.models.dynamic.states import State
 from procdoe.models.dynamic.tracing import trace_equations
-from procdoe.models.dynamic.variables import Dose, State
 from procdoe.models.implicit.model import choose_reference_points
-from procdoe.models.model import Model
+from procdoe.models.timed.model import TimedModel
+from procdoe.models.timed.variables import Dose
 
 # Beyond the sensitivities by so few parameters, so many more would slow a simulation down.
 _FEW_PARAMETERS = 10
 _MANY_SENSITIVITIES = 1000
 
 
-class DynamicModel(Model):
+class DynamicModel(TimedModel):
     """A model of ordinary differential equations, or of differential-algebraic ones of index 1.
 
     Time starts at 0. The derivatives by the parameters come from the sensitivity equations, under
@@ -105,7 +102,6 @@ class DynamicModel(Model):
     """
 
     _backend: DynamicBackend
-    _may_lack_inputs = True
 
     def __init__(
         self,
@@ -125,21 +121,10 @@ class DynamicModel(Model):
         covariance: ArrayLike | None = None,
         doses: Sequence[Dose] = (),
     ) -> None:
-        declared = checks.require_items(inputs, Input, "inputs", empty=True)
-        signals = checks.require_items(outputs, Output, "outputs")
-        series = _list_series(signals, times)
-        signals = tuple(dataclasses.replace(item, times=None) for item in signals)
-        horizon = _check_horizon(series, horizon)
-        timetable = Timetable(declared, signals, Input("t", 0, horizon, time_unit))
-        samples = timetable.sample_at(series)
-        # A covariance of the signals at one time holds at each time.
-        is_repeated = len(samples.outputs) > len(signals)
-        if is_repeated and np.shape(covariance) == (len(signals),) * 2:  # type: ignore[arg-type]
-            block = checks.require_array(covariance, "The covariance")
-            _check_correlated_times(block, signals, series)
-            covariance = repeat_covariance(block, samples.is_read)
-        self._declare(samples.inputs, parameters, samples.outputs, covariance)
-        self._constraints = samples.constraints
+        timetable, samples = self._declare_over_time(
+            inputs, parameters, outputs, covariance, times, horizon, time_unit
+        )
+        horizon = timetable.time.upper
         states = checks.require_items(states, State, "states")
         algebraic = checks.require_items(algebraic, Unknown, "algebraic", empty=True)
         method = cast(
@@ -152,14 +137,14 @@ class DynamicModel(Model):
             )
         tolerance = checks.require_positive(tolerance, "The integration's tolerance")
         doses = checks.require_items(doses, Dose, "doses", empty=True)
-        pieces = InputPieces(declared, horizon)
+        pieces = InputPieces(timetable.declared, horizon)
         scales = get_scales(self.parameters)
         equations = trace_equations(
             function, measure, timetable, pieces, self.parameters, states, algebraic, doses
         )
 
         dosed = tuple(states[index] for index in equations.dosed_states)
-        self._timetable = dataclasses.replace(timetable, dosed=dosed)
+        self._timetable = dataclasses.replace(timetable, dosed=dosed, doses=equations.doses)
 
         # The integration is calibrated on a few experiments. If the design chooses the sampling
         # times, evenly spaced ones stand in for them.
@@ -173,46 +158,9 @@ class DynamicModel(Model):
             scales,
             Schedule.of(pieces.edges, moments[None], moments[:0], moments[:0], watching=False),
         )
-        relative = any(item.relative_sigma for item in signals)
+        relative = any(item.relative_sigma for item in timetable.signals)
         integration = Integrator(equations, method, tolerance, references, moments, relative)
         self._backend = DynamicBackend(integration, pieces, samples.times, samples.is_read, scales)
-
-    def trajectories(self, points: Points, times: Sequence[float]) -> dict[str, Array]:
-        """Compute how the states and the signals change over time, at the current parameter values.
-
-        Parameters
-        ----------
-        points : array_like of shape (points, inputs), dict or DataFrame
-            The settings of each experiment. A dict or a frame has a column for each input's name.
-        times : sequence of float
-            The times to report, between 0 and the horizon.
-
-        Returns
-        -------
-        dict of str to ndarray of shape (points, times)
-            The values of every state, algebraic unknown and signal, by name.
-
-        Examples
-        --------
-        >>> import procdoe as doe
-        >>> model = doe.DynamicModel(
-        ...     lambda s, x, p: {"c": -p["k"] * s["c"]},
-        ...     states=[doe.State("c", initial="c0")],
-        ...     inputs=[doe.Input("c0", 0, 2)],
-        ...     parameters=[doe.Parameter("k", 0.5)],
-        ...     outputs=[doe.Output("c", sigma=0.01)],
-        ...     times=[2, 4],
-        ... )
-        >>> model.trajectories([[1.0]], times=[0, 1, 3])["c"].round(4)
-        array([[1.    , 0.6065, 0.2231]])
-        """
-        table = as_points(points, self.inputs)
-        moments = checks.require_array(times, "The times").ravel()
-        horizon = self._timetable.time.upper
-        if not len(moments) or moments.min() < 0 or moments.max() > horizon:
-            raise InputError(f"The times must lie between 0 and the horizon {horizon:g}.")
-        backend, theta = self._select_for_simulation()
-        return backend.trajectories(table, theta, moments)
 
     def _select_for_simulation(self) -> tuple[Backend, Array]:
         """The integrator always computes sensitivities. If those are many, it gets just one parameter."""
@@ -221,42 +169,3 @@ class DynamicModel(Model):
         if not wanted.any() or count * (wanted.sum() - _FEW_PARAMETERS) > _MANY_SENSITIVITIES:
             wanted = np.arange(len(wanted)) == wanted.argmax()
         return self._select_parameters(wanted)
-
-    def _spec(self) -> DynamicSpec:
-        return DynamicSpec(**vars(super()._spec()), timetable=self._timetable)
-
-
-def _list_series(signals: Sequence[Output], default: Times | None) -> list[Times]:
-    """Return the sampling times of each signal: its own, or else the `default`."""
-    if default is not None:
-        default = clean_times(default, "`times`")
-        return [item.times or default for item in signals]
-    if lacking := [repr(item.name) for item in signals if not item.times]:
-        raise InputError(
-            f"There are no sampling times for {join_names(lacking)}. Give `times` to the model, or "
-            "to each of its outputs."
-        )
-    return [item.times for item in signals if item.times]
-
-
-def _check_correlated_times(
-    covariance: Array, signals: Sequence[Output], series: Sequence[Times]
-) -> None:
-    """Refuse a covariance over the signals that links two with different sampling times."""
-    for first, second in np.argwhere(covariance):
-        if series[first] != series[second]:
-            raise InputError(
-                f"The covariance links {signals[first].name!r} and {signals[second].name!r}, whose "
-                "sampling times differ. Give them the same times, or a covariance over all samples."
-            )
-
-
-def _check_horizon(series: Sequence[Times], horizon: float | None) -> float:
-    """Check the horizon against the sampling times, and return the time at which an experiment ends."""
-    last = max(times.upper if isinstance(times, SamplingTimes) else times[-1] for times in series)
-    end = checks.require_positive(
-        last if horizon is None else horizon, "The horizon (or the last time)"
-    )
-    if end < last:
-        raise InputError(f"The horizon {end:g} ends before the last sampling time {last:g}.")
-    return end

@@ -15,7 +15,7 @@ import scipy.sparse
 from procdoe.core.aliases import Array
 from procdoe.core.variables import Input
 from procdoe.engine.integration.schedule import SAME_TIME
-from procdoe.models.dynamic.variables import Control, compute_control_edges, expand_control
+from procdoe.models.timed.variables import Control, compute_control_edges, expand_control
 
 
 class InputPieces:

@@ -14,9 +14,11 @@ from procdoe.engine.symbolic.graph import stack_column
 from procdoe.engine.symbolic.lookup_tables import expose_table_values
 from procdoe.models.dynamic.pieces import InputPieces
 from procdoe.models.dynamic.power_laws import solve_power_laws
-from procdoe.models.dynamic.spec import Timetable
-from procdoe.models.dynamic.variables import Dose, State
+from procdoe.models.dynamic.states import State
 from procdoe.models.implicit.model import trace_guesses, trace_outputs
+from procdoe.models.timed.doses import trace_doses, trace_value
+from procdoe.models.timed.spec import Timetable
+from procdoe.models.timed.variables import Dose
 
 
 def trace_equations(
@@ -88,18 +90,7 @@ def trace_equations(
         rates = ca.substitute(rates[rows], w[solved], formulas)
         signals = ca.substitute(ca.vertcat(signals, w[solved]), w[solved], formulas)
         w = w[kept]
-    initial = [_trace_value(s.initial, f"The initial value of {s.name!r}", *given) for s in states]
-    amounts = [
-        _trace_value(d.amount, f"The amount of a dose of {d.state!r}", *given) for d in doses
-    ]
-    times = [_trace_value(d.time, f"The time of a dose of {d.state!r}", *given) for d in doses]
-    for index, name in enumerate(inputs):
-        varies = index in pieces.ramps or index in pieces.changing
-        if varies and any(ca.depends_on(time, u[index]) for time in times):
-            raise InputError(
-                f"The time of a dose cannot depend on {name!r}, which itself changes over "
-                "time. Make it an Input instead of a Control."
-            )
+    initial = [trace_value(s.initial, f"The initial value of {s.name!r}", *given) for s in states]
     dosed = [checks.require_choice(dose.state, "state for a dose", state_names) for dose in doses]
     return DaeEquations(
         tracing.build_function("rates", [w, t, u, theta], [rates]),
@@ -107,9 +98,7 @@ def trace_equations(
         tracing.build_function(
             "start", [u, theta], [ca.vertcat(*initial, guesses[kept_unknowns, 0])]
         ),
-        tracing.build_function(
-            "doses", [u, theta], [ca.vertcat(ca.SX(0, 1), *v) for v in (amounts, times)]
-        ),
+        trace_doses(doses, timetable.declared, parameters),
         list(map(state_names.index, dosed)),
         [variables[index] for index in kept],
         signal_names,
@@ -131,25 +120,3 @@ def _list_further_scalars(measured: object, known: Sequence[str]) -> list[str]:
         for name, value in entries
         if name not in known and isinstance(value, ca.SX) and value.is_scalar()
     ]
-
-
-def _trace_value(
-    stated: float | str | SymbolicFunction,
-    what: str,
-    x: tracing.NamedValues,
-    p: tracing.NamedValues,
-) -> ca.SX:
-    """Return the scalar that a number, a name or a function `(x, p)` stands for.
-
-    `what` names the value in messages.
-    """
-    if isinstance(stated, str):
-        return tracing.NamedValues("input or parameter", [*x, *p], [*x.values(), *p.values()])[
-            stated
-        ]
-    value = tracing.stack_column(
-        tracing.trace(stated, what, x, p) if callable(stated) else stated, what
-    )
-    if value.numel() != 1:
-        raise InputError(f"{what} must be one scalar, not a vector.")
-    return expose_table_values(value, stack_column(p.values()))

@@ -15,8 +15,8 @@ from pyomo.dae import ContinuousSet
 
 from procdoe.core.errors import InputError
 from procdoe.core.variables import Input
-from procdoe.models.dynamic.variables import Control, compute_control_edges, expand_control
 from procdoe.models.pyomo.translation import Ramp, Shares
+from procdoe.models.timed.variables import Control, compute_control_edges, expand_control
 
 _TIME_TOLERANCE = 2e-6  # Times this close are equal, since Pyomo keeps six decimals of a time.
 

@@ -15,10 +15,10 @@ from pyomo.util.slices import slice_component_along_sets
 from procdoe.core.errors import InputError
 from procdoe.core.units import Conversion, find_conversion
 from procdoe.core.variables import Input, Output, Parameter
-from procdoe.models.dynamic.variables import Control
 from procdoe.models.pyomo.components import choose_name, find_members, require_settable
 from procdoe.models.pyomo.controls import distribute_control
 from procdoe.models.pyomo.translation import Shares
+from procdoe.models.timed.variables import Control
 
 
 def resolve_entries(

@@ -96,6 +96,7 @@ def _slice_over_time(
         curves = [
             line.curves(design.points[[row]][:, item.inputs], along)
             for item, line in zip(rival_models, timelines, strict=True)
+            if line.curves
         ]
         predicted = [
             np.column_stack([found[name][0] for name in get_names(own.signals)]) for found in curves

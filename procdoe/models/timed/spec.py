@@ -1,4 +1,4 @@
-"""A dynamic model as the layers above see it.
+"""A model over time as the layers above see it.
 
 They know only inputs and outputs. So each value of a control becomes an input, and each sample of a
 measured signal becomes an output `signal@time`. The outputs are ordered by signal, and within a
@@ -9,27 +9,37 @@ drawn over time.
 import dataclasses
 import functools
 import itertools
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
+import casadi as ca
 import numpy as np
 
 from procdoe.core.aliases import Array
 from procdoe.core.constraints import Constraint
 from procdoe.core.errors import InputError, join_names
 from procdoe.core.space import group_rows
-from procdoe.core.variables import Input, Output, SamplingTimes, Times, get_names, get_values
-from procdoe.models.dynamic.backend import DynamicBackend
-from procdoe.models.dynamic.protocol import list_steps
-from procdoe.models.dynamic.variables import (
+from procdoe.core.variables import (
+    Input,
+    Output,
+    SamplingTimes,
+    Times,
+    Variable,
+    get_names,
+    get_values,
+)
+from procdoe.models.backend import Backend
+from procdoe.models.spec import Arrangement, Clock, ControlProfile, DataLayout, ModelSpec, Timeline
+from procdoe.models.timed.course import Addition, Profile, round_time
+from procdoe.models.timed.protocol import list_steps
+from procdoe.models.timed.variables import (
     Control,
-    State,
     compute_control_edges,
     expand_control,
     expand_times,
 )
-from procdoe.models.spec import Arrangement, Clock, ControlProfile, DataLayout, ModelSpec, Timeline
 from procdoe.noise.estimate import NoiseEstimate
 
 # The runs of a table are padded to equally many samples, but to at most this many for each reading.
@@ -37,9 +47,24 @@ _MOST_SAMPLES_PER_READING = 4
 _SAME_TIME = 2e-7  # Relative. It covers times that were stored in single precision.
 
 
+class TimedBackend(Backend):
+    """A backend whose outputs are samples of signals, ordered by signal and then by time.
+
+    The samples are at the chosen times, which are the last columns of the points, and then at the
+    fixed `times`.
+    """
+
+    times: Array
+    is_read: Array  # A mask (signals, samples) of the readings that are outputs.
+
+    @abstractmethod
+    def resample(self, times: Array, is_read: Array) -> Self:
+        """Return a copy with other samples."""
+
+
 @dataclass(frozen=True)
 class Samples:
-    """The variables of a dynamic model for one choice of sampling times.
+    """The variables of a model over time, for one choice of sampling times.
 
     The samples are at the chosen times, which are the last inputs, and then at the fixed `times`.
     """
@@ -51,19 +76,52 @@ class Samples:
     is_read: Array  # A mask (signals, samples) of the readings that are outputs.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Timetable:
     """The inputs, the measured signals and the duration of an experiment, without its sampling times."""
 
     declared: tuple[Input, ...]  # The inputs as the user gave them, with Controls.
     signals: tuple[Output, ...]
     time: Input  # It runs from 0 to the horizon.
-    dosed: tuple[State, ...] = ()  # The state that each dose goes to.
+    dosed: tuple[Variable, ...] = ()  # The state that each dose goes to.
+    doses: ca.Function = None  # Their amounts and times; see `trace_doses`.
 
     @property
     def settings(self) -> list[Input]:
         """The inputs other than sampling times, with each control replaced by its values."""
         return [part for item in self.declared for part in expand_control(item, self.time.upper)]
+
+    def split_point(self, point: Array) -> tuple[dict[str, float], dict[str, Profile]]:
+        """Return the values of the plain inputs at a point, and the profiles of the controls."""
+        values = iter(point.tolist())
+        plain = {}
+        controls = {}
+        for item in self.declared:
+            if isinstance(item, Control):
+                edges = list(map(round_time, compute_control_edges(item, self.time.upper)))
+                count = len(edges) - (item.shape == "constant")
+                own = list(itertools.islice(values, count))
+                controls[item.name] = Profile(item.shape, edges, own)
+            else:
+                plain[item.name] = next(values)
+        return plain, controls
+
+    def compute_doses(self, point: Array, theta: Array) -> list[Addition]:
+        """Return the doses at a point, in the order of `dosed`. `theta` holds all parameters."""
+        if not self.dosed:
+            return []
+        plain, controls = self.split_point(point)
+
+        def evaluate(time: float) -> Sequence[ca.DM]:
+            """Return the amounts and the times, with the controls' values just after `time`."""
+            inputs = plain | {name: item(time, after=True) for name, item in controls.items()}
+            return self.doses([inputs[item.name] for item in self.declared], theta)
+
+        times = [max(round_time(time), 0.0) for time in evaluate(0)[1].elements()]
+        return [
+            Addition(state.name, time, float(evaluate(time)[0][index]))
+            for index, (state, time) in enumerate(zip(self.dosed, times, strict=True))
+        ]
 
     def sample_at(self, series: Sequence[Times]) -> Samples:
         """Return the variables for these sampling times, of which each signal has one series.
@@ -105,10 +163,10 @@ class Timetable:
 
 
 @dataclass(frozen=True, eq=False)
-class DynamicSpec(ModelSpec):
-    """The specification of a dynamic model, which knows the signal and the time of each output."""
+class TimedSpec(ModelSpec):
+    """The specification of a model over time, which knows the signal and the time of each output."""
 
-    whole: DynamicBackend
+    whole: TimedBackend
     timetable: Timetable
 
     @property
@@ -177,8 +235,15 @@ class DynamicSpec(ModelSpec):
         ]
 
     def timeline(self) -> Timeline:
-        """Return the controls, the sampling times and the curves of the signals, for drawing."""
+        """Return the controls, the sampling times and the curves of the signals, for drawing.
+
+        A black box has no curves, since they would take calls outside the budget.
+        """
         timetable = self.timetable
+
+        def compute_curves(points: Array, times: Array) -> dict[str, Array]:
+            return self.backend.trajectories(points, get_values(self.parameters), times)
+
         return Timeline(
             timetable.time,
             self.clock.controls,
@@ -187,9 +252,7 @@ class DynamicSpec(ModelSpec):
                 self.clock.compute_times(self.inputs, point[None])[0],
                 self.whole.is_read.sum(axis=1).cumsum()[:-1],
             ),
-            lambda points, times: self.backend.trajectories(
-                points, get_values(self.parameters), times
-            ),
+            None if self.whole.is_black_box else compute_curves,
         )
 
     def _arrange_by_time(self, points: Array, place: Callable[[int, str], str]) -> Arrangement:
@@ -243,13 +306,13 @@ class DynamicSpec(ModelSpec):
         )
 
     def _resample(self, samples: Samples) -> Self:
-        """Return the same equations sampled at other times, without a covariance."""
+        """Return the same model sampled at other times, without a covariance."""
         return dataclasses.replace(
             self,
             inputs=samples.inputs,
             outputs=samples.outputs,
             covariance=None,
-            whole=dataclasses.replace(self.whole, times=samples.times, is_read=samples.is_read),
+            whole=self.whole.resample(samples.times, samples.is_read),
             constraints=samples.constraints,
         )
 
@@ -280,5 +343,5 @@ def _find_distinct_times(times: Array) -> tuple[Array, Array]:
     distinct, index = np.unique(times, return_inverse=True)
     is_new = np.append(True, np.diff(distinct) > _SAME_TIME * distinct[1:])
     # 3 × 0.1 must not fall on the far side of a dose at 0.3.
-    rounded = np.array([float(f"{time:.12g}") for time in distinct[is_new]])
+    rounded = np.array([round_time(time) for time in distinct[is_new]])
     return rounded, (np.cumsum(is_new) - 1)[index]

@@ -1,4 +1,4 @@
-"""The variables that only dynamic models have, and the plain inputs that stand for them."""
+"""The variables that only models over time have, and the plain inputs that stand for them."""
 
 import itertools
 import numbers
@@ -16,40 +16,8 @@ from procdoe.core.variables import Input, SamplingTimes
 
 
 @dataclass(frozen=True)
-class State:
-    """A differential state of a `DynamicModel`.
-
-    Parameters
-    ----------
-    name : str
-        The name under which the model's function gets the state and returns its rate.
-    initial : float, str or callable
-        The value at time 0: a number, the name of an input or a parameter, or a function `(x, p)`.
-    unit : str, optional
-        The unit in which the model counts the state.
-
-    Examples
-    --------
-    >>> import procdoe as doe
-    >>> product = doe.State("B", initial=0, unit="mol/l")
-    >>> reactant = doe.State("A", initial="A0")
-    >>> solvent = doe.State("S", initial=lambda x, p: 1 - x["A0"])
-    >>> reactant.initial
-    'A0'
-    """
-
-    name: str
-    initial: float | str | SymbolicFunction
-    unit: str = ""
-
-    def __post_init__(self) -> None:
-        checks.require_label(self.name, "each state")
-        _check_value(self.initial, f"The initial value of state {self.name!r}")
-
-
-@dataclass(frozen=True)
 class Dose:
-    """An amount that is added to a state of a `DynamicModel` at an instant.
+    """An amount that is added to a state of a model over time, at an instant.
 
     A sample at that very time is taken before the dose.
 
@@ -85,13 +53,13 @@ class Dose:
 
     def __post_init__(self) -> None:
         checks.require_label(self.state, "the state of each dose")
-        _check_value(self.amount, f"The amount of a dose of {self.state!r}")
-        _check_value(self.time, f"The time of a dose of {self.state!r}")
+        check_value(self.amount, f"The amount of a dose of {self.state!r}")
+        check_value(self.time, f"The time of a dose of {self.state!r}")
         if isinstance(self.time, numbers.Real) and float(self.time) < 0:
             raise InputError(f"A dose of {self.state!r} comes before the start. Time starts at 0.")
 
 
-def _check_value(value: object, what: str) -> None:
+def check_value(value: object, what: str) -> None:
     """Require a name, a function or a number."""
     if not isinstance(value, str) and not callable(value):
         checks.require_number(value, what)
@@ -153,6 +121,11 @@ class Control(Input):
             checks.assign(
                 self, pieces=tuple(checks.require_array(self.pieces, what).ravel().tolist())
             )
+
+
+def is_changing(item: object) -> bool:
+    """Return whether an input is a control with more than one value."""
+    return isinstance(item, Control) and (item.shape == "linear" or item.pieces not in (1, ()))
 
 
 def compute_control_edges(control: Control, horizon: float) -> Array:

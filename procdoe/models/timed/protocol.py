@@ -1,8 +1,8 @@
-"""The timetable of a dynamic model's experiments: when to change a control, to dose and to sample."""
+"""The timetable of experiments over time: when to change a control, to dose and to sample."""
 
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -12,12 +12,13 @@ from procdoe.core.aliases import Array
 from procdoe.core.protocol import Event, Protocol
 from procdoe.core.variables import Input, Variable, format_setting, get_names, get_values
 from procdoe.models.spec import ControlProfile
+from procdoe.models.timed.course import round_time
 
 if TYPE_CHECKING:
-    from procdoe.models.dynamic.spec import DynamicSpec
+    from procdoe.models.timed.spec import TimedSpec
 
 
-def build_protocol(model: "DynamicSpec", points: Array, is_read: Array | None = None) -> Protocol:
+def build_protocol(model: "TimedSpec", points: Array, is_read: Array | None = None) -> Protocol:
     """Return the steps of the experiments at `points` (n, inputs).
 
     `is_read` is a mask (n, outputs) of the readings that are taken. By default, all are.
@@ -36,14 +37,12 @@ def build_protocol(model: "DynamicSpec", points: Array, is_read: Array | None = 
     return Protocol(time, inputs, timetable.signals, events)
 
 
-def list_steps(model: "DynamicSpec", point: Array) -> list[Event]:
+def list_steps(model: "TimedSpec", point: Array) -> list[Event]:
     """Return one experiment's doses and changes of controls. `point` may lack the sampling times."""
     clock = model.clock
     plain = _get_plain_settings(model, point)
     changing = [profile for profile in clock.controls if len(profile.columns) > 1]
-    doses = [
-        Event(time, action, plain) for time, action in _list_doses(model, point, plain, changing)
-    ]
+    doses = [Event(time, action, plain) for time, action in _list_doses(model, point)]
     actions = defaultdict(list)
     settings: dict[float, dict[str, float]] = defaultdict(plain.copy)
     for profile in changing:
@@ -55,22 +54,22 @@ def list_steps(model: "DynamicSpec", point: Array) -> list[Event]:
     return [*changes[:1], *doses, *changes[1:]]
 
 
-def _list_events(model: "DynamicSpec", point: Array, is_read: Array) -> tuple[Event, ...]:
+def _list_events(model: "TimedSpec", point: Array, is_read: Array) -> tuple[Event, ...]:
     """Return one experiment's events in order. A sample comes before a dose at the same time."""
     samples = _list_samples(model, point, is_read)
     steps = list_steps(model, point)
     first = int(any(len(profile.columns) > 1 for profile in model.clock.controls))
     events = [*steps[:first], *samples, *steps[first:]]
-    return tuple(sorted(events, key=lambda event: float(f"{event.time:.12g}")))
+    return tuple(sorted(events, key=lambda event: round_time(event.time)))
 
 
-def _list_samples(model: "DynamicSpec", point: Array, is_read: Array) -> list[Event]:
+def _list_samples(model: "TimedSpec", point: Array, is_read: Array) -> list[Event]:
     """Return one experiment's samples. The signals that are read at the same time share one.
 
     A signal that is read twice at one time needs a second sample.
     """
     (exact,) = model.clock.compute_times(model.inputs, point[None])
-    times = [float(f"{time:.12g}") for time in exact]
+    times = [round_time(time) for time in exact]
     repeats = Counter[tuple[str, float]]()
     signals = defaultdict(list)
     for signal, time in itertools.compress(zip(model.signals, times, strict=True), is_read):
@@ -84,7 +83,7 @@ def _list_samples(model: "DynamicSpec", point: Array, is_read: Array) -> list[Ev
     ]
 
 
-def _get_plain_settings(model: "DynamicSpec", point: Array) -> dict[str, float]:
+def _get_plain_settings(model: "TimedSpec", point: Array) -> dict[str, float]:
     """Return the settings that stay the same throughout an experiment."""
     values = dict(zip(get_names(model.inputs), point.tolist(), strict=False))
     return {name: values[name] for name in get_names(model.timetable.declared) if name in values}
@@ -96,7 +95,7 @@ def _list_changes(
     """Yield the time, the instruction and the value for each value of a control."""
     control = profile.control
     values = point[profile.columns].tolist()
-    edges = [float(f"{edge:.12g}") for edge in profile.edges]
+    edges = [round_time(edge) for edge in profile.edges]
     for index, value in enumerate(values):
         action = f"set {control.name} to {_describe(control, value)}"
         if not profile.stepped and index + 1 < len(values):
@@ -107,34 +106,20 @@ def _list_changes(
         yield edges[index], action, value
 
 
-def _list_doses(
-    model: "DynamicSpec", point: Array, plain: dict[str, float], changing: Sequence[ControlProfile]
-) -> Iterator[tuple[float, str]]:
+def _list_doses(model: "TimedSpec", point: Array) -> Iterator[tuple[float, str]]:
     """Yield the time and the instruction for each dose within the horizon."""
     timetable = model.timetable
-    function = model.whole.integrator.equations.doses
-
-    def evaluate(time: float) -> Array:
-        """Return the amounts and the times (2, doses), with the controls' values at `time`."""
-        inputs = plain.copy()
-        for profile in changing:
-            values = point[profile.columns]
-            piece = np.searchsorted(profile.edges[1:-1], time, side="right")
-            value = values[piece] if profile.stepped else np.interp(time, profile.edges, values)
-            inputs[profile.control.name] = value
-        ordered = [inputs[item.name] for item in timetable.declared]
-        return np.array([part.elements() for part in function(ordered, get_values(model.declared))])
-
     free = [index for index, item in enumerate(model.declared) if not item.fixed]
     measured = {item.name: item for item in timetable.signals}
-    for index, state in enumerate(timetable.dosed):
-        time = float(evaluate(0)[1, index])
+    for index, dose in enumerate(timetable.compute_doses(point, get_values(model.declared))):
+        state = timetable.dosed[index]
         with_unit = state if state.unit else measured.get(state.name, state)
-        action = f"dose: raise {state.name} by {_describe(with_unit, evaluate(time)[0, index])}"
-        if any(function.jac_sparsity(part, 1).has_nz(index, k) for part in (0, 1) for k in free):
+        action = f"dose: raise {state.name} by {_describe(with_unit, dose.amount)}"
+        patterns = [timetable.doses.jac_sparsity(part, 1) for part in (0, 1)]
+        if any(pattern.has_nz(index, k) for pattern in patterns for k in free):
             action += " (by the model's parameters)"
-        if 0 <= time <= timetable.time.upper and not state.name.startswith("_"):
-            yield time, action
+        if dose.time <= timetable.time.upper and not state.name.startswith("_"):
+            yield dose.time, action
 
 
 def _describe(item: Variable, value: float) -> str:

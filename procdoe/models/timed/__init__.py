@@ -1,0 +1,1 @@
+"""What all models over time share: controls, doses, sampling times and tables by time."""
