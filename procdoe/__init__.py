@@ -47,6 +47,7 @@ from procdoe.models.blackbox.function import BlackBoxModel
 from procdoe.models.dynamic.model import DynamicModel
 from procdoe.models.dynamic.states import State
 from procdoe.models.explicit import ExplicitModel
+from procdoe.models.fmu.model import FmuModel
 from procdoe.models.implicit.model import ImplicitModel
 from procdoe.models.model import Model
 from procdoe.models.pyomo.ipopt.registration import register_ipopt
@@ -80,6 +81,7 @@ __all__ = [
     "ExpectedLoss",
     "ExplicitModel",
     "Fit",
+    "FmuModel",
     "ICriterion",
     "IdentifiabilityError",
     "ImplicitModel",

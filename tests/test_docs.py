@@ -16,7 +16,8 @@ import flowsheets
 import procdoe as doe
 from procdoe.cli.main import app
 from procdoe.planning.choice import METHODS
-from tests.studies import ROOT
+from tests.models.fmus import build_reactor
+from tests.studies import ROOT, shared
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = [
@@ -24,6 +25,8 @@ EXAMPLES = [
 ]
 EXTRAS = {
     "idaes_flowsheet": "idaes",
+    "cantera_mechanism": "cantera",
+    "pcsaft_kij": "feos",
     "cluster": "distributed",
     "column_duty": "thermo",
     "flash_own_mixture": "thermo",
@@ -46,6 +49,9 @@ def blocks(page, language):
 def test_a_pages_python_runs(page, python, tmp_path):
     if page.name == "mixtures.md":
         pytest.importorskip("thermo")
+    if page.name == "fmu.md":
+        pytest.importorskip("fmpy")
+        build_reactor(tmp_path)
     (tmp_path / "page.py").write_text(
         "\n".join([*blocks(page, "python"), "print('ran')"]), encoding="utf-8"
     )
@@ -74,6 +80,8 @@ def test_the_commands_run_on_the_readmes_study(cli, study, tmp_path, monkeypatch
 def test_an_example_runs(example, python, tmp_path):
     if example.stem in EXTRAS and importlib.util.find_spec(EXTRAS[example.stem]) is None:
         pytest.skip(f"needs {EXTRAS[example.stem]}")
+    if example.stem == "pcsaft_kij":
+        shared("data", "propanol-isooctane.tsv")
     printed = python(example, cwd=tmp_path)
     assert printed
     assert "NOT" not in printed

@@ -23,6 +23,8 @@ from procdoe.estimation.fit import Fit, fit_summary
 from procdoe.estimation.prediction import Prediction
 from procdoe.files.atomic import require_writable
 from procdoe.files.records import Saved, build_record, read_record, to_json
+from procdoe.models.imported.formats import READERS
+from procdoe.models.imported.study_file import write_study
 from procdoe.paper.reproduction import PAPER_METHODS, list_published_cases, reproduce_case
 from procdoe.paper.saving import build_reproduction_record, save_reproductions
 from procdoe.planning.diagnosis import Diagnosis
@@ -270,7 +272,16 @@ def check(
     workers: flags.Workers = None,
     json: flags.Json = False,
 ) -> None:
-    """Does the model solve, and can its parameters be identified?"""
+    """Does the model solve, and can its parameters be identified?
+
+    For a model's own file, such as FILE.fmu: list its variables in a study file to start from.
+    """
+    if read := READERS.get(Path(study).suffix.lower()):
+        contents = read(Path(study))
+        text = write_study(contents)
+        record = {"format": 1, "kind": "variables", "variables": contents.variables, "study": text}
+        print(to_json(record) if json else text, end="")
+        return
     with redirect_stdout_to_stderr():
         diagnosis = studies.check(
             load_problem(study), points=points, seed=seed, workers=flags.parse_workers(workers)

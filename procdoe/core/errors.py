@@ -1,7 +1,9 @@
 """The exceptions that procdoe raises on purpose, and helpers that word their messages."""
 
 import difflib
+import importlib
 from collections.abc import Iterable
+from typing import Any
 
 
 class ProcdoeError(Exception):
@@ -115,6 +117,16 @@ def make_unknown_name_error(kind: str, name: object, known: Iterable[str]) -> In
     return InputError(
         f"Unknown {kind} {name!r}.{suggest_name(name, names)} Choose from: {join_names(names) or 'none'}."
     )
+
+
+def require_extra(module: str, extra: str, subject: str) -> Any:
+    """Import and return a module of an optional `extra`. `subject` says what needs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{subject} needs the `{extra}` extra. In procdoe's folder, run: pip install '.[{extra}]'"
+        ) from error
 
 
 def suggest_name(name: object, known: Iterable[str]) -> str:

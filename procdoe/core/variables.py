@@ -43,8 +43,9 @@ class Input:
     name : str
         The key under which the model gets the value, and the heading of its column in tables.
     lower, upper : float
-        Finite bounds. With `levels`, both may be left out. Equal bounds make a condition that is
-        recorded, not chosen: designs keep it, and data may hold any value of it.
+        Finite bounds. They may be left out with `levels`, or if an imported model's file has them.
+        Equal bounds make a condition that is recorded, not chosen: designs keep it, and data may
+        hold any value of it.
     unit : str, optional
         The unit that the model counts in. Tables in other units are converted to it.
     resolution : float, optional
@@ -81,10 +82,15 @@ class Input:
     def __post_init__(self) -> None:
         what = _check_name_and_unit(self, "input")
         levels = () if self.levels is None else self._clean_levels(what)
+        _clean_positive(self, what, "resolution", "sigma")
+        if not levels and (self.lower is math.nan or self.upper is math.nan):
+            for name in ("lower", "upper"):  # A model's file may supply the other.
+                if (bound := getattr(self, name)) is not math.nan:
+                    checks.require_number(bound, f"The {name} bound of {what}")
+            return
         lower, upper = clean_bounds(self, what, infinite=False)
         if not all(lower <= level <= upper for level in levels):
             raise InputError(f"The levels of {what} must lie between {lower:g} and {upper:g}.")
-        _clean_positive(self, what, "resolution", "sigma")
         if levels and self.sigma:
             raise InputError(
                 f"The model is never evaluated between the levels of {what}, so it cannot have a "
@@ -205,7 +211,8 @@ class Parameter:
     name : str
         The key under which the model gets the value.
     value : float
-        The value that designs are made for, and that fits start from.
+        The value that designs are made for, and that fits start from. It may be left out if an
+        imported model's file has it.
     scale : float, optional
         Sensitivities are multiplied by this. It defaults to |value|, or to 1 where that is 0.
         D-optimal designs do not depend on it. For A and E it weighs the parameters against each
@@ -234,7 +241,7 @@ class Parameter:
     """
 
     name: str
-    value: float
+    value: float = math.nan
     scale: float | None = None
     _: KW_ONLY
     unit: str = ""
@@ -246,7 +253,9 @@ class Parameter:
 
     def __post_init__(self) -> None:
         what = _check_name_and_unit(self, "parameter")
-        value = checks.require_number(self.value, f"The value of {what}")
+        value = self.value
+        if value is not math.nan:
+            value = checks.require_number(value, f"The value of {what}")
         lower, upper = clean_bounds(self, what)
         for name in ("fixed", "log"):
             if getattr(self, name) not in (True, False):
@@ -260,7 +269,7 @@ class Parameter:
             raise InputError(
                 f"The bounds of {what} are equal. Leave them out, and write fixed=True."
             )
-        if not lower <= value <= upper:
+        if value < lower or value > upper:
             raise InputError(
                 f"The value {value:g} of {what} lies outside its bounds [{lower:g}, {upper:g}]."
             )
@@ -492,6 +501,18 @@ def describe_point(inputs: Sequence[Variable], point: Any) -> str:
     pairs = compress(zip(inputs, point, strict=True), mask_own_inputs(inputs, point))
     settings = [f"{item.name} = {format_setting(item, value)}" for item, value in pairs]
     return join_names(settings, _MOST_DESCRIBED)
+
+
+def require_complete(inputs: Iterable[Input], parameters: Iterable[Parameter]) -> None:
+    """Refuse an input without its bounds, and a parameter without a value."""
+    for item in inputs:
+        if math.isnan(item.upper - item.lower):
+            raise InputError(
+                f"Give input {item.name!r} a lower bound and an upper bound, or levels."
+            )
+    for parameter in parameters:
+        if math.isnan(parameter.value):
+            raise InputError(f"Give parameter {parameter.name!r} a value.")
 
 
 def require_bounds(lower: Any, upper: Any, what: str, infinite: bool = True) -> tuple[float, float]:

@@ -24,6 +24,7 @@ from procdoe.core.variables import (
     get_free_mask,
     get_names,
     get_values,
+    require_complete,
 )
 from procdoe.models.backend import Backend, Response, broadcast_theta
 from procdoe.models.differences import warn_of_errors
@@ -84,6 +85,7 @@ class Model:
         self.inputs = checks.require_items(inputs, Input, "inputs", empty=self._may_lack_inputs)
         self.parameters = checks.require_items(parameters, Parameter, "parameters")
         self.outputs = checks.require_items(outputs, Output, "outputs")
+        require_complete(self.inputs, self.parameters)
         if timed := [repr(item.name) for item in self.outputs if item.times is not None]:
             raise InputError(
                 "Only the outputs of a model over time can have `times`, and not those of this "

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from procdoe.core import checks
 from procdoe.core.errors import InputError, ProcdoeError, join_names, make_unknown_name_error
+from procdoe.models.imported.formats import READERS
 from procdoe.problem.problem import Problem
 
 
@@ -49,6 +50,10 @@ def load_problem(study: str | os.PathLike[str]) -> Problem:
     if file.endswith(".py"):
         problem = _load_from_file(Path(file), name)
         default_name = Path(file).stem
+    elif Path(text).suffix.lower() in READERS:
+        raise InputError(
+            f"{text} holds a model, but no study. `procdoe check` prints a study file for it."
+        )
     else:
         cases = find_registered_cases()
         if text not in cases:

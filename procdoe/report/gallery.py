@@ -147,14 +147,13 @@ def _present_experiments(result: Result, timeline: Timeline | None) -> Iterator[
         figure = design_figures.draw_settings(design)
         caption = "Each column is an experiment. Dark cells are near an input's upper bound."
     yield ReportFigure("design", "The design", caption, figure)
-    if timeline is not None:
-        if timeline.profiles:
-            yield ReportFigure(
-                "controls",
-                "Controls",
-                "How to drive each experiment (the ten heaviest at most).",
-                dynamic_figures.draw_controls(timeline, design),
-            )
+    if timeline is not None and timeline.profiles:
+        yield ReportFigure(
+            "controls",
+            "Controls",
+            "How to drive each experiment (the ten heaviest at most).",
+            dynamic_figures.draw_controls(timeline, design),
+        )
     if timeline is not None and timeline.curves:
         yield ReportFigure(
             "trajectories",

@@ -14,7 +14,7 @@ from collections.abc import Iterator, Mapping
 from concurrent.futures import BrokenExecutor
 from typing import Any
 
-from procdoe.core.errors import InputError, ModelError
+from procdoe.core.errors import InputError, ModelError, require_extra
 from procdoe.evaluation.workers.jobs import Finished, Job, WorkerPool, make_worker_error, run_job
 from procdoe.models.backend import Response
 from procdoe.models.blackbox.child_executor import ChildExecutor
@@ -135,13 +135,8 @@ def _run_job_on_cluster(event: str, payload: bytes, job: Job) -> Response | None
 
 
 def _connect(address: str) -> Any:
+    distributed = require_extra("distributed", "cluster", "A cluster")
     try:
-        from distributed import Client
-    except ImportError as error:
-        raise InputError(
-            "A cluster needs the `cluster` extra. In procdoe's folder, run: pip install '.[cluster]'"
-        ) from error
-    try:
-        return Client(address, timeout=15, set_as_default=False)
+        return distributed.Client(address, timeout=15, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {address!r}: {error}") from error

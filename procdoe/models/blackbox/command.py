@@ -159,7 +159,7 @@ class _CommandBox(BlackBox):
         version = 2 if course else 1  # Of input.json and output.json.
         request = {"format": version, "inputs": x, "parameters": p}
         if course:
-            request |= asdict(course)
+            request |= {key: asdict(course)[key] for key in ("times", "controls", "doses")}
         try:
             (folder / "input.json").write_text(json.dumps(request, indent=1), encoding="utf-8")
             self._run_program(folder)

@@ -21,7 +21,7 @@ class IsolatedFunction:
     """
 
     def __init__(
-        self, function: Callable[..., Any], timeout: float, source_files: Sequence[Path]
+        self, function: Callable[..., Any], timeout: float | None, source_files: Sequence[Path]
     ) -> None:
         self._function = function
         self._timeout = timeout
@@ -47,7 +47,7 @@ class IsolatedFunction:
                 self._child.shutdown()
                 self._child = None
 
-    def _run_in_child(self, timeout: float, *call: Any) -> Any:
+    def _run_in_child(self, timeout: float | None, *call: Any) -> Any:
         assert self._child is not None
         try:
             return self._child.submit(*call).result(timeout)

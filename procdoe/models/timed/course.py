@@ -37,17 +37,18 @@ class Addition:
 
 @dataclass(frozen=True)
 class Course:
-    """What happens in one experiment, from time 0 to its last sample."""
+    """What happens in one experiment, from its start to its last sample."""
 
     times: list[float]  # Of the samples. They rise strictly.
     controls: dict[str, Profile]
     doses: list[Addition]  # In the order of their times.
+    start: float = 0.0
 
     @property
     def breaks(self) -> list[float]:
-        """The times from 0 to the last sample between which no control turns and no dose is given."""
+        """The start, the last sample, and the times between at which a control turns or a dose comes."""
         edges = [time for profile in self.controls.values() for time in profile.times]
-        moments = {0.0, self.times[-1], *edges, *(dose.time for dose in self.doses)}
+        moments = {self.start, self.times[-1], *edges, *(dose.time for dose in self.doses)}
         return sorted(time for time in moments if time <= self.times[-1])
 
 

@@ -44,9 +44,9 @@ class TimedModel(Model):
         """
         declared = checks.require_items(inputs, Input, "inputs", empty=True)
         signals = checks.require_items(outputs, Output, "outputs")
-        series = _list_series(signals, times)
+        series = list_series(signals, times)
         signals = tuple(dataclasses.replace(item, times=None) for item in signals)
-        horizon = _check_horizon(series, horizon)
+        horizon = check_horizon(series, horizon)
         timetable = Timetable(declared, signals, Input("t", 0, horizon, time_unit))
         samples = timetable.sample_at(series)
         # A covariance of the signals at one time holds at each time.
@@ -105,7 +105,7 @@ class TimedModel(Model):
         return TimedSpec(**vars(spec), timetable=self._timetable) if self._timetable else spec
 
 
-def _list_series(signals: Sequence[Output], default: Times | None) -> list[Times]:
+def list_series(signals: Sequence[Output], default: Times | None) -> list[Times]:
     """Return the sampling times of each signal: its own, or else the `default`."""
     if default is not None:
         default = clean_times(default, "`times`")
@@ -130,7 +130,7 @@ def _check_correlated_times(
             )
 
 
-def _check_horizon(series: Sequence[Times], horizon: float | None) -> float:
+def check_horizon(series: Sequence[Times], horizon: float | None) -> float:
     """Check the horizon against the sampling times, and return the time at which an experiment ends."""
     last = max(times.upper if isinstance(times, SamplingTimes) else times[-1] for times in series)
     end = checks.require_positive(

@@ -77,7 +77,7 @@ class Control(Input):
     name : str
         The name under which the model's function gets the value at the current time.
     lower, upper : float
-        The bounds of each value. They may be left out if `levels` is given.
+        The bounds of each value. They may be left out as for an `Input`.
     unit : str, optional
         The unit in which the model counts the control.
     resolution : float, optional
