@@ -120,7 +120,7 @@ def require_points(values: Any, names: Sequence[str], what: str = "The points") 
         # A column with a single value stands for that value in every row.
         values = np.column_stack(np.broadcast_arrays(*columns))
     table = require_array(values, what)
-    if not table.size:
+    if not table.size and (names or table.shape[:1] == (0,)):  # Without inputs, [[]] is a point.
         raise InputError(f"{what} are empty. Give at least one.")
     if table.ndim < 2:
         table = table.reshape(-1, 1) if len(names) == 1 else table.reshape(1, -1)

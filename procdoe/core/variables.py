@@ -23,6 +23,7 @@ from procdoe.core.levels import NamedLevels, make_named_levels
 _STEP_ROUNDING = 1e-9
 RIG = "rig"  # The first input of a problem with rigs. Its named levels say which one does a run.
 _MOST_DESCRIBED = 30  # A message that describes a point lists at most this many inputs.
+_UNSTATED = float("nan")  # A number that was left out. Any other NaN is refused.
 
 
 class Variable(Protocol):
@@ -70,8 +71,8 @@ class Input:
     """
 
     name: str
-    lower: float = math.nan
-    upper: float = math.nan
+    lower: float = _UNSTATED
+    upper: float = _UNSTATED
     unit: str = ""
     _: KW_ONLY
     resolution: float | None = None
@@ -83,9 +84,9 @@ class Input:
         what = _check_name_and_unit(self, "input")
         levels = () if self.levels is None else self._clean_levels(what)
         _clean_positive(self, what, "resolution", "sigma")
-        if not levels and (self.lower is math.nan or self.upper is math.nan):
+        if not levels and (self.lower is _UNSTATED or self.upper is _UNSTATED):
             for name in ("lower", "upper"):  # A model's file may supply the other.
-                if (bound := getattr(self, name)) is not math.nan:
+                if (bound := getattr(self, name)) is not _UNSTATED:
                     checks.require_number(bound, f"The {name} bound of {what}")
             return
         lower, upper = clean_bounds(self, what, infinite=False)
@@ -117,7 +118,7 @@ class Input:
         if not levels or self.resolution is not None:
             raise InputError(f"Give {what} either a resolution or at least one level.")
         checks.assign(self, levels=levels)
-        if self.lower is math.nan and self.upper is math.nan:
+        if self.lower is _UNSTATED and self.upper is _UNSTATED:
             checks.assign(self, lower=levels[0], upper=levels[-1])
         return levels
 
@@ -241,7 +242,7 @@ class Parameter:
     """
 
     name: str
-    value: float = math.nan
+    value: float = _UNSTATED
     scale: float | None = None
     _: KW_ONLY
     unit: str = ""
@@ -254,7 +255,7 @@ class Parameter:
     def __post_init__(self) -> None:
         what = _check_name_and_unit(self, "parameter")
         value = self.value
-        if value is not math.nan:
+        if value is not _UNSTATED:
             value = checks.require_number(value, f"The value of {what}")
         lower, upper = clean_bounds(self, what)
         for name in ("fixed", "log"):

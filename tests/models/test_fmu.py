@@ -13,6 +13,7 @@ import pytest
 
 import procdoe as doe
 from procdoe.models.fmu import archive
+from procdoe.models.fmu.box import FmuBox
 from procdoe.models.model import build_spec
 from tests.models.fmus import build_reactor, build_reference, edit
 
@@ -146,7 +147,9 @@ def test_the_reactor_follows_steps_and_ramps_at_chosen_times(reactor):
     assert (model.jacobian(points[::-1]) == found[::-1]).all()
 
 
-def test_the_reactors_design_is_efficient_and_its_journal_knows_the_file(reactor, tmp_path):
+def test_the_reactors_design_is_efficient_and_its_journal_knows_the_file(
+    reactor, tmp_path, monkeypatch
+):
     inputs = [doe.Input("T", 320, 380)]
     times = doe.SamplingTimes(1, 0, 10)
     path = edit(reactor, tmp_path / "copy.fmu")
@@ -165,8 +168,12 @@ def test_the_reactors_design_is_efficient_and_its_journal_knows_the_file(reactor
 
     ratio = determinant(first.design.points, first.design.weights) / determinant(best, 0.5)
     assert ratio**0.5 > 0.99
-    again = doe.optimize(model, journal=tmp_path / "journal.sqlite", workers=2)
-    assert again.model_calls < first.model_calls / 4
+    calls = []
+    call = FmuBox.call
+    monkeypatch.setattr(FmuBox, "call", lambda *given: calls.append(given) or call(*given))
+    again = doe.optimize(load(), journal=tmp_path / "journal.sqlite")
+    assert determinant(again.design.points, again.design.weights) / determinant(best, 0.5) > 0.99
+    assert 0 < len(calls) < first.model_calls / 4
     fingerprint = build_spec(model).backend.fingerprint()
     assert build_spec(load()).backend.fingerprint() == fingerprint
     edit(reactor, path, ("PythonFMU", "Another tool"))

@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,7 @@ class Stepping:
             around = np.union1d(np.floor(counts + _ROUNDING), np.ceil(counts - _ROUNDING))
             stride = max(self.longest // self.quantum, 1) if self.is_variable else 1
             return start + self.quantum * np.union1d(around, np.arange(0, around[-1], stride))
-        parts = [stops[:1]]
+        parts: list[Any] = [stops[:1]]
         has_ramps = any(control.shape == "linear" for control in course.controls.values())
         for first, last in itertools.pairwise(stops):
             count = max(math.ceil((last - first) / self.longest - _ROUNDING), 1)

@@ -146,7 +146,8 @@ class _Run:
         self._fmu.setTime(time)
         self._instance.write({name: ramp(time) for name, ramp in self._ramps.items()})
         if count := len(self.states):
-            self._fmu.setContinuousStates((ctypes.c_double * count).from_buffer_copy(states), count)
+            buffer = (ctypes.c_double * count).from_buffer_copy(states.tobytes())
+            self._fmu.setContinuousStates(buffer, count)
 
     def _compute_rates(self, time: float, states: Array) -> Array:
         if not len(self.states):
@@ -173,4 +174,4 @@ def _fetch(getter: Callable[[Any, int], object], count: int) -> Array:
     buffer = (ctypes.c_double * count)()
     if count:
         getter(buffer, count)
-    return np.frombuffer(buffer)
+    return np.frombuffer(memoryview(buffer))

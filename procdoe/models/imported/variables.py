@@ -1,14 +1,14 @@
 """The variables of a model file, and how a user's names and objects are completed from them."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from procdoe.core import checks
 from procdoe.core.errors import InputError, make_unknown_name_error
 from procdoe.core.units import Conversion, find_conversion
-from procdoe.core.variables import Input, Output, Parameter, get_levels
+from procdoe.core.variables import Input, Output, Parameter, Variable, get_levels
 from procdoe.models.timed.doses import trace_doses
 from procdoe.models.timed.variables import Dose
 
@@ -115,10 +115,10 @@ def _require_entries(entries: Iterable[Any], kind: Any, what: str) -> list[Any]:
 
 
 def _find_dose_arguments(
-    doses: Sequence[Dose], inputs: Collection[Input], parameters: Collection[Parameter]
+    doses: Sequence[Dose], inputs: Sequence[Variable], parameters: Sequence[Variable]
 ) -> set[str]:
     """Return the names of the inputs and the parameters that any dose depends on."""
-    function = trace_doses(doses, [*inputs], [*parameters])
+    function = trace_doses(doses, inputs, parameters)
     return {
         item.name
         for argument, items in enumerate((inputs, parameters))
