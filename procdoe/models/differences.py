@@ -159,8 +159,10 @@ class Differences:
         ]
         for index in np.flatnonzero(is_hidden.any(axis=0) & ~is_sizeless):
             change = np.where(is_still[index], self._axes[index], 1) * probes
-            with contextlib.suppress(CallError):
-                is_hidden[:, index] &= abs(self._call(*change)) > self._stated_noise
+            for share in (1, 0.1, 0.01):  # The longest change at which the model works counts.
+                with contextlib.suppress(CallError):
+                    is_hidden[:, index] &= abs(self._call(*share * change)) > self._stated_noise
+                    break
         # The first round may find the noise only at its last column.
         for _ in range(2 * (is_hidden.any() or self._is_measured.any())):
             table = np.dstack(list(map(self.compute_column, indices, is_hidden.T)))

@@ -109,3 +109,19 @@ def test_a_command_over_time_exchanges_format_2(tmp_path):
 def test_mistakes_are_named(act, message):
     with pytest.raises(doe.ProcdoeError, match=message):
         act()
+
+
+def test_a_sample_at_0_does_not_spoil_the_derivatives_of_a_model_that_fails_far_away():
+    def simulate(x, p, course):
+        if p["k"] > 1.3 and p["ratio"] > 1.3:
+            raise ArithmeticError("unstable")
+        t = np.array(course.times)
+        return {"c": np.sin(p["k"] * t) * np.exp(-p["ratio"] * t)}
+
+    t = np.array([0, 1, 3, 9])
+    parameters = [doe.Parameter("k", 1), doe.Parameter("ratio", 1)]
+    model = box(simulate, parameters=parameters, times=t, noise=1e-9)
+    expected = t * np.exp(-t) * np.array([np.cos(t), -np.sin(t)])
+    response = build_spec(model).backend.compute_response(np.ones((1, 3)), np.ones(2))
+    close(response.jacobians[0].T, expected, rtol=1e-4)
+    assert response.calls < 10
