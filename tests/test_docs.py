@@ -113,6 +113,8 @@ def test_the_tutorial_prints_what_it_says(cli, python, tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_each_public_docstring_has_an_example_that_runs(tmp_path, monkeypatch):
     pytest.importorskip("thermo")
+    pytest.importorskip("fmpy")
+    build_reactor(tmp_path)
     monkeypatch.chdir(tmp_path)
     public = [getattr(package, name) for package in (doe, flowsheets) for name in package.__all__]
     documented = [item for item in public if inspect.isclass(item) or inspect.isfunction(item)]

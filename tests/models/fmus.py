@@ -4,18 +4,43 @@ import shutil
 import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import pytest
 
-from tests.studies import shared
+from tests.studies import ROOT, shared
+
+# With a `fault`, it crashes (1), hangs (2), fails (3), or works only once in a process (4).
+FAULTY = """
+import os, time
+from pythonfmu import Integer
+
+class Faulty(Reactor):
+    def __init__(self, **options):
+        super().__init__(**options)
+        self.fault = 0
+        self.register_variable(
+            Integer("fault", causality=Fmi2Causality.parameter, variability=Fmi2Variability.fixed)
+        )
+
+    def do_step(self, current_time, step_size):
+        if self.fault == 1:
+            os._exit(3)
+        if self.fault == 2:
+            time.sleep(600)
+        if self.fault == 4 and current_time == 0:
+            assert "REACTOR_HAS_RUN" not in os.environ
+            os.environ["REACTOR_HAS_RUN"] = "1"
+        return super().do_step(current_time, step_size) and self.fault != 3
+"""
 
 
-def build_reactor(folder):
-    script = Path(__file__).with_name("reactor_slave.py")
+def build_reactor(folder, addition=""):
+    script = folder / "fed_reactor.py"
+    source = (ROOT / "examples" / "fmu" / script.name).read_text(encoding="utf-8")
+    script.write_text(source + addition, encoding="utf-8")
     command = [sys.executable, "-m", "pythonfmu", "build", "-f", script, "-d", folder]
     subprocess.run(command, check=True, capture_output=True)
-    return folder / "Reactor.fmu"
+    return next(folder.glob("*.fmu"))
 
 
 def build_reference(name, version, folder):

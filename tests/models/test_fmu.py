@@ -15,7 +15,7 @@ import procdoe as doe
 from procdoe.models.fmu import archive
 from procdoe.models.fmu.box import FmuBox
 from procdoe.models.model import build_spec
-from tests.models.fmus import build_reactor, build_reference, edit
+from tests.models.fmus import FAULTY, build_reactor, build_reference, edit
 
 pytest.importorskip("fmpy")
 pytestmark = pytest.mark.slow
@@ -31,7 +31,7 @@ def reference(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def reactor(tmp_path_factory):
-    return build_reactor(tmp_path_factory.mktemp("reactor"))
+    return build_reactor(tmp_path_factory.mktemp("reactor"), FAULTY)
 
 
 def twin(inputs, times, initial=1):

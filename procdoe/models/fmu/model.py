@@ -60,10 +60,14 @@ class FmuModel(SimulatorModel):
 
     Examples
     --------
+    `pythonfmu build -f examples/fmu/fed_reactor.py` makes this FMU.
+
     >>> import procdoe as doe
-    >>> model = doe.FmuModel("Dahlquist.fmu", [], ["k"], ["x"], times=[1, 2])  # doctest: +SKIP
-    >>> model.simulate([[]]).round(4)  # doctest: +SKIP
-    array([[0.3679, 0.1353]])
+    >>> model = doe.FmuModel("Reactor.fmu", [doe.Input("T", 330, 370)], ["k"], ["A"], times=[1, 2])
+    >>> model.parameters[0].value
+    0.5
+    >>> model.simulate([350]).round(4)
+    array([[0.6065, 0.3679]])
     """
 
     def __init__(
