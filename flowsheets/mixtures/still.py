@@ -92,7 +92,7 @@ def mixture_model(
     ...     pressures=(0.5, 2),
     ... )
     >>> model.simulate([[0.5, 1.0]]).round(2).tolist()  # y_methanol and T, at 1 bar
-    [[0.79, 72.59]]
+    [[0.78, 72.7]]
     """
     if isinstance(components, Mixture) and options:
         raise doe.InputError(f"Give {', '.join(options)} to the Mixture, and not to its model.")

@@ -86,13 +86,13 @@ def require_items(values: Any, kind: type[T], what: str, *, empty: bool = False)
     return members
 
 
-def require_array(values: Any, what: str) -> Array:
-    """Return `values` as a float array without NaN or infinity."""
+def require_array(values: Any, what: str, infinite: bool = False) -> Array:
+    """Return `values` as a float array without NaN, and without infinity unless it may be `infinite`."""
     try:
         result = np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be an array of numbers: {error}") from error
-    if not np.isfinite(result).all():
+    if not (np.isfinite(result) | (infinite & np.isinf(result))).all():
         raise InputError(f"{what} must be finite numbers, but some are NaN or infinite.")
     return result
 
@@ -120,7 +120,7 @@ def require_points(values: Any, names: Sequence[str], what: str = "The points") 
         # A column with a single value stands for that value in every row.
         values = np.column_stack(np.broadcast_arrays(*columns))
     table = require_array(values, what)
-    if not table.size:
+    if not table.size and (names or table.shape[:1] == (0,)):  # Without inputs, [[]] is a point.
         raise InputError(f"{what} are empty. Give at least one.")
     if table.ndim < 2:
         table = table.reshape(-1, 1) if len(names) == 1 else table.reshape(1, -1)

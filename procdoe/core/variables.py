@@ -30,6 +30,7 @@ _Measured = TypeVar("_Measured", "Input", "Output")
 _STEP_ROUNDING = 1e-9
 RIG = "rig"  # The first input of a problem with rigs. Its named levels say which one does a run.
 _MOST_DESCRIBED = 30  # A message that describes a point lists at most this many inputs.
+_UNSTATED = float("nan")  # A number that was left out. Any other NaN is refused.
 
 
 class Variable(Protocol):
@@ -50,8 +51,9 @@ class Input:
     name : str
         The key under which the model gets the value, and the heading of its column in tables.
     lower, upper : float
-        Finite bounds. With `levels`, both may be left out. Equal bounds make a condition that is
-        recorded, not chosen: designs keep it, and data may hold any value of it.
+        Finite bounds. They may be left out with `levels`, or if an imported model's file has them.
+        Equal bounds make a condition that is recorded, not chosen: designs keep it, and data may
+        hold any value of it.
     unit : str, optional
         The unit that the model counts in. Tables in other units are converted to it.
     resolution : float, optional
@@ -76,8 +78,8 @@ class Input:
     """
 
     name: str
-    lower: float = math.nan
-    upper: float = math.nan
+    lower: float = _UNSTATED
+    upper: float = _UNSTATED
     unit: str = ""
     _: KW_ONLY
     resolution: float | None = None
@@ -88,10 +90,15 @@ class Input:
     def __post_init__(self) -> None:
         what = _check_name_and_unit(self, "input")
         levels = () if self.levels is None else self._clean_levels(what)
+        _clean_positive(self, what, "resolution", "sigma")
+        if not levels and (self.lower is _UNSTATED or self.upper is _UNSTATED):
+            for name in ("lower", "upper"):  # A model's file may supply the other.
+                if (bound := getattr(self, name)) is not _UNSTATED:
+                    checks.require_number(bound, f"The {name} bound of {what}")
+            return
         lower, upper = clean_bounds(self, what, infinite=False)
         if not all(lower <= level <= upper for level in levels):
             raise InputError(f"The levels of {what} must lie between {lower:g} and {upper:g}.")
-        _clean_positive(self, what, "resolution", "sigma")
         if levels and self.sigma:
             raise InputError(
                 f"The model is never evaluated between the levels of {what}, so it cannot have a "
@@ -118,7 +125,7 @@ class Input:
         if not levels or self.resolution is not None:
             raise InputError(f"Give {what} either a resolution or at least one level.")
         checks.assign(self, levels=levels)
-        if self.lower is math.nan and self.upper is math.nan:
+        if self.lower is _UNSTATED and self.upper is _UNSTATED:
             checks.assign(self, lower=levels[0], upper=levels[-1])
         return levels
 
@@ -212,7 +219,8 @@ class Parameter:
     name : str
         The key under which the model gets the value.
     value : float
-        The value that designs are made for, and that fits start from.
+        The value that designs are made for, and that fits start from. It may be left out if an
+        imported model's file has it.
     scale : float, optional
         Sensitivities are multiplied by this. It defaults to |value|, or to 1 where that is 0.
         D-optimal designs do not depend on it. For A and E it weighs the parameters against each
@@ -244,7 +252,7 @@ class Parameter:
     """
 
     name: str
-    value: float
+    value: float = _UNSTATED
     scale: float | None = None
     _: KW_ONLY
     unit: str = ""
@@ -257,7 +265,9 @@ class Parameter:
 
     def __post_init__(self) -> None:
         what = _check_name_and_unit(self, "parameter")
-        value = checks.require_number(self.value, f"The value of {what}")
+        value = self.value
+        if value is not _UNSTATED:
+            value = checks.require_number(value, f"The value of {what}")
         lower, upper = clean_bounds(self, what)
         for name in ("fixed", "log"):
             if getattr(self, name) not in (True, False):
@@ -271,7 +281,7 @@ class Parameter:
             raise InputError(
                 f"The bounds of {what} are equal. Leave them out, and write fixed=True."
             )
-        if not lower <= value <= upper:
+        if value < lower or value > upper:
             raise InputError(
                 f"The value {value:g} of {what} lies outside its bounds [{lower:g}, {upper:g}]."
             )
@@ -289,7 +299,7 @@ class Parameter:
 
 @dataclass(frozen=True)
 class SamplingTimes:
-    """Sampling times of a `DynamicModel` that the design chooses.
+    """Sampling times of a model over time that the design chooses.
 
     They become the model's last inputs `t_0`, `t_1`, …, in rising order. Outputs with equal
     `SamplingTimes` share those inputs. Each further series is named after its first output, as in
@@ -346,11 +356,19 @@ Times = Sequence[float] | SamplingTimes
 
 
 def clean_times(times: Times, what: str) -> Times:
-    """Return `SamplingTimes` as they are, and fixed times as a tuple. These must rise from 0 on."""
+    """Return `SamplingTimes` as they are, and fixed times as a tuple. These must rise from 0 on.
+
+    The last may be infinite, for a reading at steady state.
+    """
     if isinstance(times, SamplingTimes):
         return times
-    moments = checks.require_array(times, what)
-    if moments.ndim != 1 or not len(moments) or moments[0] < 0 or (np.diff(moments) <= 0).any():
+    moments = checks.require_array(times, what, infinite=True)
+    if (
+        moments.ndim != 1
+        or not len(moments)
+        or moments[0] < 0
+        or (moments[1:] <= moments[:-1]).any()
+    ):
         raise InputError(f"{what} must be a list of rising times from 0 on, or SamplingTimes.")
     return tuple(moments.tolist())
 
@@ -372,8 +390,8 @@ class Output:
     unit : str, optional
         The unit that the model counts in. Tables in other units are converted to it.
     times : sequence of float or SamplingTimes, optional
-        The output's own sampling times, in place of those of its `DynamicModel`. No other kind of
-        model takes them.
+        The output's own sampling times, in place of those of its model. Only a `DynamicModel`, a
+        black box and an imported model take them.
     relative_sigma : float, optional
         The part that is proportional to the reading, such as 0.05 for 5 %. Give `sigma` as well if
         a reading can be near 0.
@@ -553,6 +571,18 @@ def describe_point(inputs: Sequence[Variable], point: Any) -> str:
     pairs = compress(zip(inputs, point, strict=True), mask_own_inputs(inputs, point))
     settings = [f"{item.name} = {format_setting(item, value)}" for item, value in pairs]
     return join_names(settings, _MOST_DESCRIBED)
+
+
+def require_complete(inputs: Iterable[Input], parameters: Iterable[Parameter]) -> None:
+    """Refuse an input without its bounds, and a parameter without a value."""
+    for item in inputs:
+        if math.isnan(item.upper - item.lower):
+            raise InputError(
+                f"Give input {item.name!r} a lower bound and an upper bound, or levels."
+            )
+    for parameter in parameters:
+        if math.isnan(parameter.value):
+            raise InputError(f"Give parameter {parameter.name!r} a value.")
 
 
 def require_bounds(lower: Any, upper: Any, what: str, infinite: bool = True) -> tuple[float, float]:

@@ -24,6 +24,7 @@ from procdoe.core.variables import (
     get_free_mask,
     get_names,
     get_values,
+    require_complete,
 )
 from procdoe.models.backend import Backend, Response, broadcast_theta
 from procdoe.models.differences import warn_of_errors
@@ -36,7 +37,7 @@ class Model:
     """The base class of all models, which predict outputs from inputs and parameters.
 
     Do not make one directly. Use `ExplicitModel`, `ImplicitModel`, `DynamicModel`, `PyomoModel`,
-    `BlackBoxModel` or `CommandModel`. Any of them works with any criterion and method.
+    `BlackBoxModel`, `CommandModel` or `FmuModel`. Any of them works with any criterion and method.
 
     Attributes
     ----------
@@ -84,9 +85,10 @@ class Model:
         self.inputs = checks.require_items(inputs, Input, "inputs", empty=self._may_lack_inputs)
         self.parameters = checks.require_items(parameters, Parameter, "parameters")
         self.outputs = checks.require_items(outputs, Output, "outputs")
+        require_complete(self.inputs, self.parameters)
         if timed := [repr(item.name) for item in self.outputs if item.times is not None]:
             raise InputError(
-                "Only the outputs of a DynamicModel can have `times`, and not those of this "
+                "Only the outputs of a model over time can have `times`, and not those of this "
                 f"{type(self).__name__}. Leave them out of {join_names(timed)}."
             )
         columns = get_names(self.inputs) + get_names(self.outputs)

@@ -160,3 +160,31 @@ def test_sensitivities_settle_even_if_the_state_starts_steady():
 def test_a_state_that_drifts_has_no_steady_start():
     with pytest.raises(doe.ModelError, match="no steady state"):
         tank(lambda c, t, u, k: k, {"k": 1e-3}, steady_start=True).simulate([1])
+
+
+def test_a_reading_at_steady_state():
+    model = exchange(times=[1, np.inf])
+    assert_follows(model, lambda u, f, b: relax(u, u, u * f, b, [1, np.inf]))
+    assert_gradients(model, [1.3])
+    with pytest.raises(doe.ModelError, match="no steady state"):
+        tank(lambda c, t, u, k: ca.cos(k * t), {"k": 1}, times=[np.inf]).simulate([1])
+
+
+@pytest.mark.parametrize("sheet", ["runs.csv", "runs.xlsx"])
+def test_a_campaign_with_a_reading_at_steady_state(tmp_path, sheet):
+    model = exchange(times=[1, np.inf])
+    problem = doe.Problem(model)
+    doe.save(doe.optimize(problem, runs=2), tmp_path, problem)
+    assert doe.evaluate(problem, tmp_path / sheet).efficiency > 0.99
+    times = [1, 2, "inf", 1, "steady state"]
+    inputs = np.array([1, 1, 1, 2, 2])
+    exact = relax(inputs, inputs, 0.5 * inputs, 0.1, [1, 2, np.inf, 1, np.inf])
+    result = doe.optimize(problem, data={"u": inputs, "t": times, "A": exact}, runs=2)
+    assert result.fit.values == pytest.approx({"f": 0.5, "b": 0.1}, rel=1e-4)
+    doe.save(result, tmp_path, problem)
+    assert np.isinf(doe.load_result(tmp_path).fit.details.times).sum() == 2
+
+
+def test_a_black_box_has_no_reading_at_steady_state():
+    with pytest.raises(doe.InputError, match="steady state"):
+        doe.BlackBoxModel(print, [], [doe.Parameter("k", 1)], [doe.Output("y")], times=[np.inf])

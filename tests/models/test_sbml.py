@@ -118,13 +118,33 @@ def test_events_change_parameters_and_compartments(build):
 
 def test_controls_initial_values_tables_and_pickling(build):
     model = build("A", inputs=[doe.Control("u", 0, 2, pieces=[2]), doe.Input("A", 1, 3)])
-    assert [item.name for item in model.inputs] == ["u_0", "u_1", "A(0)"]
+    assert [item.name for item in model.inputs] == ["u_0", "u_1", "A.start"]
     exact = 3 * np.exp(-0.5 * 2 * np.maximum(TIMES - 2, 0))
     fit = doe.fit(
         pickle.loads(pickle.dumps(model)),
-        {"u_0": [0] * 4, "u_1": [2] * 4, "A(0)": [3] * 4, "t": TIMES, "A": exact},
+        {"u_0": [0] * 4, "u_1": [2] * 4, "A.start": [3] * 4, "t": TIMES, "A": exact},
     )
     assert fit.values["k"] == pytest.approx(0.5, rel=1e-4)
+
+
+def test_the_printed_study_runs(cli, tmp_path):
+    printed = cli("check", str(write_sbml(tmp_path / "model.xml", **DECAY)))
+    assert printed.code == 0
+    (tmp_path / "study.py").write_text(printed.out)
+    model = doe.load_problem(tmp_path / "study.py").model
+    assert model.simulate([[0.5, 1]])[0] == pytest.approx(2 * np.exp([-0.15, -0.3]), rel=1e-5)
+
+
+def test_a_measure_and_a_sigma_with_parameters_of_their_own(tmp_path):
+    model = doe.SbmlModel(
+        write_sbml(tmp_path / "model.xml", **DECAY),
+        U,
+        ["k", doe.Parameter("gain", 3), doe.Parameter("sd", 0.1)],
+        [doe.Output("signal", sigma="sd")],
+        measure=lambda s, x, p: {"signal": p["gain"] * s["r"]},
+        times=[1],
+    )
+    assert model.simulate([1]).item() == pytest.approx(1.8 * np.exp(-0.3), rel=1e-5)
 
 
 def add_delay(model):
@@ -136,7 +156,7 @@ def add_delay(model):
     [
         ({"uncertain": ["kk"]}, "Did you mean 'k'"),
         ({"output": "AA"}, "Did you mean 'A'"),
-        ({"rules": ["k = 2"]}, "determines 'k'"),
+        ({"rules": ["k = 2"]}, "computes 'k'"),
         ({"inputs": [doe.Control("A", 0, 1, pieces=2)]}, "cannot be a Control"),
         ({"reactions": {"r": ({"A": -1}, "k * delay(A, 1)")}}, r"delay\(A, 1\) is not supported"),
         ({"events": [("time > 1", {"A": "1"})], "edit": add_delay}, "a delay of the event"),

@@ -21,6 +21,7 @@ _USUAL_UNITS = (
 def check_range(table: Table, item: Input, reader: ColumnReader, is_time: bool = False) -> None:
     """Refuse a column that lies far outside its range and shows no unit. Note other values outside."""
     values = np.array([entry.value for entry in reader.entries.values()])
+    values = values[np.isfinite(values)]
     if not len(values):
         return
     where = f"{table.name}, column {reader.column.title!r}"

@@ -18,6 +18,7 @@ CLOCK = "hh:mm:ss"  # Stands for the unit of a time that was read as seconds.
 
 _MISSING = {"", "-", "--", "–", "—", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "missing"}
 _UNDETECTED = re.compile(r"(?i)[<≤]=? *(lod|loq|dl)|n\.? ?d\.?|not detected|bdl")
+_STEADY = re.compile(r"(?i)inf(inity)?|∞|steady[ -]state")  # The time of a reading at steady state.
 _NUMBER = r"[+-]?(?:\d(?:[\d.,'’]| (?=\d{3}))*|[.,]\d+)(?:[eE][+-]?\d+)?"
 _UNIT = r"(?:[%‰°A-Za-zμΔ]|1/)[^±]{0,15}?"
 _ENTRY = re.compile(
@@ -57,7 +58,12 @@ def is_number(cell: Any) -> bool:
     if _UNGROUPED.fullmatch(cell) or isinstance(cell, UncomputedFormula):
         return True
     text = _tidy(cell[:60])
-    return bool(_ENTRY.fullmatch(text) or _TIME.fullmatch(text) or _UNDETECTED.fullmatch(text))
+    return bool(
+        _ENTRY.fullmatch(text)
+        or _TIME.fullmatch(text)
+        or _UNDETECTED.fullmatch(text)
+        or _STEADY.fullmatch(text)
+    )
 
 
 def find_level(variable: Variable, cell: Any) -> float | None:
@@ -93,6 +99,7 @@ class ColumnReader:
         self.unit = column.meaning.unit or default_unit
         self._is_difference = is_difference
         self._is_reading = variable.name in table.schema.outputs and not is_difference
+        self._is_time = table.schema.clock is not None and variable is table.schema.clock.time
         self._has_levels = bool(get_level_names(variable))
         self._is_decimal: dict[str, bool] = {}
         self._percentages: set[str] = set()
@@ -164,6 +171,8 @@ class ColumnReader:
     def _read_text(self, text: str, unit: str) -> Entry | None:
         if text.casefold() in _MISSING:
             return None
+        if self._is_time and _STEADY.fullmatch(text):
+            return Entry(math.inf, text=text)
         if parts := _TIME.fullmatch(text):
             return self._convert(self._read_seconds(parts), CLOCK, text)
         if self._is_reading and _UNDETECTED.fullmatch(text):
@@ -239,7 +248,7 @@ class ColumnReader:
         return (60 if form[1] else 1) * (60 * int(parts[1]) + int(parts[2]) + fraction)
 
     def _convert(self, value: float, unit: str, text: str) -> Entry:
-        if not math.isfinite(value):
+        if not (math.isfinite(value) or (self._is_time and value > 0)):
             raise InputError(
                 f"{text[:60]!r} is infinite. Leave the cell empty if there is no result."
             )

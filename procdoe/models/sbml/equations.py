@@ -15,7 +15,7 @@ import casadi as ca
 from procdoe.core.errors import InputError, make_unknown_name_error
 from procdoe.core.variables import Unknown
 from procdoe.models.dynamic.events import Event
-from procdoe.models.dynamic.variables import State
+from procdoe.models.dynamic.states import State
 from procdoe.models.sbml.document import SbmlDocument, list_references
 from procdoe.models.sbml.formulas import Translator
 

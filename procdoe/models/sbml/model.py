@@ -1,16 +1,18 @@
 """The public class for SBML models."""
 
-import dataclasses
+import contextlib
+import math
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from procdoe.core import checks
 from procdoe.core.aliases import FilePath, SymbolicFunction
-from procdoe.core.errors import InputError
-from procdoe.core.extras import require_extra
-from procdoe.core.variables import Input, Output, Parameter
+from procdoe.core.errors import InputError, require_extra
+from procdoe.core.variables import Input, Output, Parameter, get_names
 from procdoe.models.dynamic.model import DynamicModel
-from procdoe.models.dynamic.variables import Control
+from procdoe.models.imported.study_file import Contents
+from procdoe.models.imported.variables import FileVariable, select_variables
+from procdoe.models.timed.variables import Control
 
 if TYPE_CHECKING:
     from procdoe.models.sbml.document import SbmlDocument
@@ -23,7 +25,7 @@ class SbmlModel(DynamicModel):
 
     Variables go by their identifiers in the file, and a local parameter by `reaction.parameter`. An
     input or a parameter that names a species, or anything else that changes, sets its initial value.
-    That is also called `name(0)`, and gets this name if the variable is an output too.
+    That is also called `name.start`, and gets this name if the variable is an output too.
 
     Parameters
     ----------
@@ -32,7 +34,7 @@ class SbmlModel(DynamicModel):
     inputs : sequence of Input or Control
         The settings of an experiment.
     parameters : sequence of Parameter or str
-        The uncertain parameters. A plain name takes its value from the file.
+        The uncertain parameters. The file gives a value where you do not.
     outputs : sequence of Output or str
         The measured variables or reactions' rates, unless `measure` returns them.
     measure : callable, optional
@@ -55,7 +57,7 @@ class SbmlModel(DynamicModel):
     ... </model></sbml>''')
     >>> model = doe.SbmlModel("decay.xml", [doe.Input("c", 0, 2)], ["k"], ["c"], times=[2, 4])
     >>> model.inputs[0].name, model.simulate([[1.0]]).round(4).tolist()
-    ('c(0)', [[0.3679, 0.1353]])
+    ('c.start', [[0.3679, 0.1353]])
     """
 
     def __init__(
@@ -68,31 +70,31 @@ class SbmlModel(DynamicModel):
         measure: SymbolicFunction | None = None,
         **settings: Any,
     ) -> None:
-        require_extra("libsbml", "sbml")
-        from procdoe.models.sbml.document import SbmlDocument
+        document = _open(path)
         from procdoe.models.sbml.equations import InitialScope, RunningScope, build_arguments
 
-        document = SbmlDocument(path)
-        own = InitialScope(document, lambda _, read: read())
-        signals = [Output(item) if isinstance(item, str) else item for item in outputs]
-        measured = [item.name for item in checks.require_items(signals, Output, "outputs")]
-        targets: dict[str, str] = {}  # By the file's name of a variable, the name of what sets it.
-
-        def resolve(item: Any) -> Any:
-            name = item if isinstance(item, str) else item.name
-            target = name.removesuffix("(0)")
-            if measure is not None and target not in document.elements and name is not item:
-                return item  # Only `measure` or a sigma may use it.
-            _check_settable(document, target, item)
-            if target in targets:
-                raise InputError(f"{target!r} is given twice.")
-            targets[target] = f"{target}(0)" if target in measured else name
-            item = Parameter(name, float(own[target])) if name is item else item
-            return dataclasses.replace(item, name=targets[target])
+        variables = _list_variables(document)
+        known = set(get_names(variables))
+        if measure is not None:  # It may have outputs and parameters of its own.
+            own = [FileVariable(getattr(item, "name", item), "output") for item in outputs]
+            own += [
+                FileVariable(item.name, "parameter")
+                for item in parameters
+                if isinstance(item, Parameter)
+            ]
+            variables += [item for item in own if item.name.removesuffix(".start") not in known]
+        chosen = select_variables(variables, inputs, parameters, outputs, settings.get("doses", ()))
+        setters = {link.variable.name: name for name, link in chosen.written.items()}
+        controls = [item.name for item in chosen.inputs if isinstance(item, Control)]
+        for name in document.states.keys() & setters.keys():
+            if setters[name] in controls:
+                raise InputError(
+                    f"The file changes {name!r}, so it cannot be a Control. Give it doses."
+                )
 
         def start(x: Values, p: Values) -> InitialScope:
             def override(name: str, read: Callable[[], Any]) -> Any:
-                return {**x, **p}[targets[name]] if name in targets else read()
+                return {**x, **p}[setters[name]] if name in setters else read()
 
             return InitialScope(document, override)
 
@@ -102,30 +104,59 @@ class SbmlModel(DynamicModel):
         def measure_all(s: Values, x: Values, p: Values) -> dict[str, Any]:
             scope = run(s, x, p)
             given = dict(measure(scope, x, p)) if measure else {}
-            hidden = [name for name in document.species if name not in s]
-            return {name: scope[name] for name in (*hidden, *measured) if name not in given} | given
+            names = [name for name in document.species if name not in s] + get_names(chosen.outputs)
+            return {name: scope[name] for name in names if name not in given} | given
 
-        declared = list(map(resolve, checks.require_items(inputs, Input, "inputs", empty=True)))
-        uncertain = list(map(resolve, parameters))
         arguments = build_arguments(document, start, run)
         arguments["events"] += settings.pop("events", ())
         super().__init__(
             lambda *values: run(*values).compute_rates(),
-            declared,
-            uncertain,
-            signals,
+            chosen.inputs,
+            chosen.parameters,
+            chosen.outputs,
             measure=measure_all,
             **arguments,
             **settings,
         )
+        self._aliases = chosen.aliases
 
 
-def _check_settable(document: "SbmlDocument", name: str, item: object) -> None:
-    """Refuse an input or a parameter whose variable is unknown, or is determined by the file."""
-    checks.require_choice(name, "variable of the SBML file", document.elements)
-    if name in document.assignment_rules or name in document.algebraic:
-        raise InputError(f"A rule of the SBML file determines {name!r}, so it cannot be set.")
-    if isinstance(item, Control) and name in document.states:
-        raise InputError(
-            f"The SBML file changes {name!r}, so it cannot be a Control. Give it doses."
-        )
+def list_sbml(path: Path) -> Contents:
+    """Return what an SBML file declares."""
+    return Contents(path, "SbmlModel", _list_variables(_open(path)))
+
+
+def _open(path: FilePath) -> "SbmlDocument":
+    require_extra("libsbml", "sbml", "An SBML file")
+    from procdoe.models.sbml.document import SbmlDocument
+
+    return SbmlDocument(path)
+
+
+def _list_variables(document: "SbmlDocument") -> list[FileVariable]:
+    """Return the file's variables with their initial values, and its reactions."""
+    from procdoe.models.sbml.equations import InitialScope
+
+    initial = InitialScope(document, lambda _, read: read())
+    variables = []
+    for name, item in document.elements.items():
+        role: Any = "constant"
+        if name in document.assignment_rules or name in document.algebraic:
+            role = "output"
+        elif name in document.states:
+            role = "state"
+        elif name in document.species:
+            role = "input"
+        elif (
+            item.getElementName() in ("parameter", "localParameter")
+            and name not in document.initial_assignments
+        ):
+            role = "parameter"
+        value = math.nan
+        with contextlib.suppress(InputError):  # The user may yet give the missing value.
+            value = float(initial[name])
+        variables.append(FileVariable(name, role, value=value, description=item.getName()))
+    reactions = document.reactions.items()
+    return variables + [
+        FileVariable(name, "internal", description=item.getName()) for name, item in reactions
+    ]

@@ -122,7 +122,10 @@ class Conditions:
         def look_up(name: str) -> Any:
             if name in own:
                 return own[name]
-            if name in self._columns | self._files.parameters.keys() and name not in self.document.elements:
+            if (
+                name in self._columns | self._files.parameters.keys()
+                and name not in self.document.elements
+            ):
                 return self._override(x, p, False, name, lambda: p[name])
             return (
                 scope.translate.time

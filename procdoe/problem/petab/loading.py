@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from procdoe.core.aliases import FilePath
-from procdoe.core.errors import InputError
-from procdoe.core.extras import require_extra
+from procdoe.core.errors import InputError, require_extra
 from procdoe.models.dynamic.model import DynamicModel
 from procdoe.problem.problem import Problem
 
@@ -38,7 +37,7 @@ def load_petab(path: FilePath) -> tuple[Problem, pd.DataFrame]:
     >>> problem, data = doe.load_petab("problem.yaml")  # doctest: +SKIP
     >>> doe.fit(problem, data).log_likelihood  # doctest: +SKIP
     """
-    require_extra("libsbml", "sbml")
+    require_extra("libsbml", "sbml", "A PEtab problem")
     import pandas as pd
 
     from procdoe.problem.petab.conditions import Conditions
