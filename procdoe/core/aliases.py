@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any, Protocol, TypeAlias, runtime_checkable
+from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,7 +42,10 @@ _Results: TypeAlias = Table | Experiment | Sequence[Table | Experiment]
 # Those, or a dict of them by the names of rigs.
 Data: TypeAlias = _Results | Mapping[str, _Results]
 # The parameters' covariance, or by name: sd, (mean, sd) or (mean, sd, "log").
-Prior: TypeAlias = ArrayLike | Mapping[str, float | tuple[float, float] | tuple[float, float, str]]
+Prior: TypeAlias = (
+    ArrayLike
+    | Mapping[str, float | tuple[float, float] | tuple[float, float, str] | Literal["uniform"]]
+)
 # A number of local processes, a Dask scheduler's address, an Executor or a Dask client.
 Workers: TypeAlias = int | str | Executor | DaskClient
 # A count of levels for all inputs, or a count or the values by input name.

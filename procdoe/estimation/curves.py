@@ -75,6 +75,10 @@ def _compute_curves(model: ModelSpec, fit: Fit) -> Curves | None:
         return None
     if layout.is_by_time:
         column = len(layout.inputs) - 1
+        is_timed = np.isfinite(points[:, column])  # A steady state has no place on the axis.
+        if not is_timed.any():
+            return None
+        points, readings = points[is_timed], readings[is_timed]
     else:
         counts = {
             index: len(group_rows(np.delete(points, index, axis=1))[0])

@@ -25,7 +25,7 @@ from procdoe.core.errors import InputError
 from procdoe.core.levels import NamedLevels
 from procdoe.core.variables import Parameter, get_names
 from procdoe.estimation.comparison import Comparison
-from procdoe.estimation.fit import Fit
+from procdoe.estimation.fit import Details, Fit
 from procdoe.estimation.prediction import Prediction
 from procdoe.files.formats.cells import LARGEST_FILE
 from procdoe.planning.diagnosis import Diagnosis
@@ -168,6 +168,12 @@ def _to_plain(value: Any) -> Any:
         value = {name: level for level, name in value.names.items()}
     elif isinstance(value, Design):
         value = build_design_rows(value)
+    elif isinstance(value, Details):  # A reading at steady state has the time "inf".
+        tables = {"times": value.times, "points": value.points}
+        value = vars(value) | {
+            key: np.where(np.isinf(table), "inf", table.astype(object))
+            for key, table in tables.items()
+        }
     elif dataclasses.is_dataclass(value):
         value = vars(value)
     if isinstance(value, Mapping):

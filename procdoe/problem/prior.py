@@ -20,6 +20,14 @@ class NormalPrior:
     root: Array  # R, with shape (any, free parameters). Without a prior, it has no rows.
     mean: Array
     is_log: Array
+    # For a uniform prior, the reciprocal of its standard deviation, and otherwise 0. A fit gains
+    # nothing from it but the bounds. A design takes it as a normal prior of the same variance.
+    uniform_root: Array
+
+    def compute_design_root(self, theta: Array) -> Array:
+        """Return R (any, parameters), such that RᵀR is the prior's information at `theta`."""
+        uniform = np.diag(self.uniform_root / np.where(self.is_log, theta, 1))
+        return np.vstack([self.linearise(theta[None])[0, :, :-1], uniform[self.uniform_root > 0]])
 
     def linearise(self, thetas: Array) -> Array:
         """Return the prior's whitened [J, r] at `thetas`, as an array (thetas, any, parameters + 1)."""
@@ -34,7 +42,7 @@ class NormalPrior:
             root = self.root[:, kept]
         else:
             root = null_space(self.root[:, ~kept].T, 0).T @ self.root[:, kept]
-        return NormalPrior(root, self.mean[kept], self.is_log[kept])
+        return NormalPrior(root, self.mean[kept], self.is_log[kept], self.uniform_root[kept])
 
 
 def build_prior(prior: Prior | None, parameters: Sequence[Parameter]) -> NormalPrior:
@@ -47,14 +55,19 @@ def build_prior(prior: Prior | None, parameters: Sequence[Parameter]) -> NormalP
     free = get_free_mask(parameters)
     mean = get_values(parameters)
     is_log = np.zeros(len(known), dtype=bool)
+    uniform_root = np.zeros(len(known))
     if prior is None or isinstance(prior, Mapping):
         root = np.zeros((len(prior or {}), len(known)))
         for row, (name, entry) in enumerate((prior or {}).items()):
             column = known.index(checks.require_choice(name, "parameter", known))
-            if free[column]:
+            if free[column] and isinstance(entry, str) and entry == "uniform":
+                is_log[column] = parameters[column].log
+                uniform_root[column] = np.sqrt(12) / _measure_range(parameters[column])
+            elif free[column]:
                 mean[column], deviation, is_log[column] = _check_entry(entry, parameters[column])
                 root[row, column] = 1 / deviation
-        return NormalPrior(root[root.any(axis=1)][:, free], mean[free], is_log[free])
+        root = root[root.any(axis=1)][:, free]
+        return NormalPrior(root, mean[free], is_log[free], uniform_root[free])
     matrix = checks.require_array(prior, "The prior covariance")
     if matrix.shape == (len(known),) * 2:
         matrix = matrix[np.ix_(free, free)]
@@ -63,7 +76,18 @@ def build_prior(prior: Prior | None, parameters: Sequence[Parameter]) -> NormalP
     deviations = np.sqrt(np.diag(covariance))
     correlation = covariance / np.outer(deviations, deviations)
     root = np.linalg.inv(np.linalg.cholesky(correlation)) / deviations
-    return NormalPrior(root, mean[free], is_log[free])
+    return NormalPrior(root, mean[free], is_log[free], uniform_root[free])
+
+
+def _measure_range(parameter: Parameter) -> float:
+    """Return the distance between a parameter's bounds, or their logarithms if it has `log=True`."""
+    bounds = np.array([parameter.lower, parameter.upper])
+    if np.isinf(bounds).any() or (parameter.log and parameter.lower <= 0):
+        raise InputError(
+            f"The prior of {parameter.name!r} is uniform, so give it both bounds, above 0 if it has "
+            "log=True."
+        )
+    return float(np.ptp(np.log(bounds) if parameter.log else bounds))
 
 
 def _check_entry(entry: Any, parameter: Parameter) -> tuple[float, float, bool]:
@@ -81,5 +105,6 @@ def _check_entry(entry: Any, parameter: Parameter) -> tuple[float, float, bool]:
                 bool(rest),
             )
     raise InputError(
-        f"The prior of {name!r} must be sd, (mean, sd) or (mean, sd, 'log'), but is {entry!r}."
+        f"The prior of {name!r} must be sd, (mean, sd), (mean, sd, 'log') or 'uniform', "
+        f"but is {entry!r}."
     )

@@ -57,7 +57,8 @@ class Problem:
     prior : array of shape (parameters, parameters), or dict by name, optional
         The parameters' covariance before any experiment, about their values. In a dict, an entry is a
         standard deviation about the value, a pair `(mean, sd)`, or `(mean, sd, "log")` for the mean
-        and the standard deviation of the natural logarithm.
+        and the standard deviation of the natural logarithm. "uniform" says only that the parameter
+        lies within its bounds: a fit is the same with it, and a design needs no data to determine it.
     scenarios : Scenarios, or sequence of dicts of float by name, optional
         Parameter values that the design should suit.
     robust : {"average", "worst-case"}, optional

@@ -52,7 +52,7 @@ class Study(Laboratory):
     @property
     def prior_root(self) -> Array:
         """R (any, free parameters), such that RᵀR is the prior's information at the model's values."""
-        return self.design_prior.linearise(get_values(self.model.parameters)[None])[0, :, :-1]
+        return self.design_prior.compute_design_root(get_values(self.model.parameters))
 
     @property
     def models(self) -> list[ModelSpec]:

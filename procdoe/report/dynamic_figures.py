@@ -54,7 +54,7 @@ def draw_trajectories(timeline: Timeline, design: Design) -> Figure:
     figure, axes = make_panels(len(signals), size=(3.6, 2.8))
     for row, style in _style_experiments(design):
         point = design.points[[row]]
-        sampled = timeline.sample_times(point[0])
+        sampled = [own[np.isfinite(own)] for own in map(np.array, timeline.sample_times(point[0]))]
         times = np.union1d(np.linspace(0, timeline.time.upper, 161), np.concatenate(sampled))
         curves = timeline.curves(point, times)
         for panel, signal, own in zip(axes, signals, sampled, strict=False):

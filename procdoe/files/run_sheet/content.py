@@ -6,6 +6,7 @@ the sheet is its timetable too. docs/files.md describes the format.
 
 import csv
 import io
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -106,5 +107,6 @@ def _format_setting(item: Input, value: float | None) -> str | float | None:
     return None if value is None else get_level_names(item).get(value) or _round(value)
 
 
-def _round(value: float) -> float:
-    return float(f"{value:.12g}")
+def _round(value: float) -> float | str:
+    """Round a setting or a time. Only the time of a reading at steady state is infinite."""
+    return "steady state" if value == math.inf else float(f"{value:.12g}")

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from procdoe.core.aliases import Array
-from procdoe.core.errors import ModelError
+from procdoe.core.errors import InputError, ModelError
 from procdoe.core.variables import get_names
 from procdoe.models.backend import Response
 from procdoe.models.blackbox.backend import BlackBox, BlackBoxBackend
@@ -23,6 +23,7 @@ class TimedBlackBoxBackend(BlackBoxBackend, TimedBackend):
         self, box: BlackBox, model: Model, noise: float, timetable: Timetable, samples: Samples
     ) -> None:
         super().__init__(box, model, noise)
+        _refuse_steady_state(samples.times)
         self._outputs = get_names(timetable.signals)
         self._timetable = timetable
         self._setting_count = len(timetable.settings)
@@ -30,6 +31,7 @@ class TimedBlackBoxBackend(BlackBoxBackend, TimedBackend):
         self.is_read = samples.is_read
 
     def resample(self, times: Array, is_read: Array) -> Self:
+        _refuse_steady_state(times)
         first_samples = np.searchsorted(self.is_read.nonzero()[0], is_read.nonzero()[0])
         backend = copy.copy(self)
         vars(backend).update(times=times, is_read=is_read, _sigmas=self._sigmas[first_samples])
@@ -67,3 +69,8 @@ class TimedBlackBoxBackend(BlackBoxBackend, TimedBackend):
         signals, samples = self.is_read.nonzero()
         columns = places[samples]
         return values[signals, columns], None if jacobian is None else jacobian[signals, :, columns]
+
+
+def _refuse_steady_state(times: Array) -> None:
+    if np.isinf(times).any():
+        raise InputError("A simulator cannot be read at steady state. Give a late time instead.")

@@ -19,8 +19,8 @@ _START = ".start"  # The suffix that tells the start value of a state from the s
 class FileVariable:
     """A variable as a model file declares it.
 
-    An "input", a "parameter" or a "constant" can be set, and so can the start value of a "state". An "output" is
-    meant to be read. Any variable can be read, "internal" ones too.
+    An "input", a "parameter" or a "constant" can be set, and so can the start value of a "state".
+    An "output" is meant to be read. Any variable can be read, "internal" ones too.
     """
 
     name: str

@@ -97,11 +97,13 @@ def build_parameter(name: str, row: Row) -> Parameter:
     return Parameter(name, value, lower=lower, upper=upper, log=scale != "lin")
 
 
-def build_prior(name: str, row: Row) -> tuple[Any, ...] | None:
+def build_prior(name: str, row: Row) -> Any:
     """Return the entry of `Problem`'s prior for a parameter's objective prior, or None."""
     kind, numbers = _read_prior(name, row)
     if not kind or kind.casefold().endswith("uniform"):
-        return None
+        parameter = build_parameter(name, row)
+        lowest = 0 if parameter.log else -math.inf
+        return "uniform" if lowest < parameter.lower and parameter.upper < math.inf else None
     mean, deviation = numbers
     if kind == "logNormal":  # Its density has the factor 1/θ, which moves the mode.
         return mean - deviation**2, deviation, "log"
