@@ -148,3 +148,12 @@ def test_priors(edited, scale, prior, penalty):
 def test_bad_problems(edited, tables, message):
     with pytest.raises(doe.InputError, match=message):
         doe.load_petab(edited(**tables))
+
+
+def test_a_plan_although_the_data_leave_combinations_open():
+    problem, data = doe.load_petab(
+        shared("petab", "problems", "Sneyd_PNAS2002", "Sneyd_PNAS2002.yaml")
+    )
+    result = doe.optimize(problem, data=data, runs=3)
+    assert result.fit.undetermined
+    assert result.efficiency_bound > 0.99

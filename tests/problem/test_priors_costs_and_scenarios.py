@@ -217,3 +217,26 @@ def test_bad_scenarios_are_refused():
         doe.Problem(enzyme(), scenarios=[{"kn": 1}])
     with pytest.raises(doe.InputError, match="needs scenarios"):
         doe.optimize(doe.Problem(enzyme(), robust="worst-case"))
+
+
+def test_a_uniform_prior_informs_a_design_and_not_a_fit():
+    """Only a·b can be measured. The bounds say how well the ratio is known."""
+    model = doe.ExplicitModel(
+        lambda x, p: {"y": p["a"] * p["b"] * x["u"]},
+        [doe.Input("u", 0, 1)],
+        [
+            doe.Parameter("a", 2, lower=0.1, upper=10, log=True),
+            doe.Parameter("b", 3, lower=1, upper=7),
+        ],
+        [doe.Output("y", 0.1)],
+    )
+    problem = doe.Problem(model, prior={"a": "uniform", "b": "uniform"})
+    gradient = np.array([3, 2]) / 0.1
+    information = 4 * np.outer(gradient, gradient) + np.diag(12 / np.square([2 * np.log(100), 6]))
+    result = doe.optimize(problem, runs=4)
+    np.testing.assert_allclose(result.covariance, np.linalg.inv(information), rtol=1e-3)
+    data = {"u": [0.5, 1, 1], "y": [4, 8, 8]}
+    values = doe.fit(problem, data).values
+    assert values["a"] * values["b"] == pytest.approx(8)
+    with pytest.raises(doe.InputError, match="both bounds"):
+        doe.Problem(enzyme(), prior={"km": "uniform"})

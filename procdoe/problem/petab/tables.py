@@ -139,8 +139,9 @@ def _read_table(path: Path, columns: Sequence[str]) -> list[Row]:
         {str(title).strip(): re.sub("(?i)^nan$", "", cell.strip()) for title, cell in row.items()}
         for row in frame.to_dict("records")
     ]
-    for name in columns:
-        checks.require_choice(
-            name, f"column of {path.name}, whose cells tabs must part:", frame.columns.str.strip()
+    if missing := [name for name in columns if name not in frame.columns.str.strip()]:
+        raise InputError(
+            f"{path.name} has no column {missing[0]!r}. Its first row must hold PEtab's titles, "
+            f"parted by tabs, but holds {list(frame.columns)}."
         )
     return [row for row in rows if any(row.values())]
