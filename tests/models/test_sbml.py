@@ -174,3 +174,75 @@ def test_a_missing_extra_gets_its_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "libsbml", None)
     with pytest.raises(doe.InputError, match=r"pip install '\.\[sbml\]'"):
         doe.SbmlModel("model.xml", U, ["k"], ["A"], times=[1])
+
+
+def load(tmp_path, inputs=U, times=(0, 1, 3), settings=None, **parts):
+    path = write_sbml(tmp_path / "model.xml", **DECAY | parts)
+    return doe.SbmlModel(
+        path, inputs, ["k"], [doe.Output("A", 0.01)], times=times, **settings or {}
+    )
+
+
+@pytest.mark.parametrize(
+    ("trigger", "flags"), [("A > 3", ()), ("A > 3", ["at start"]), ("A > 1", ["at start"])]
+)
+def test_events_happen_while_the_model_settles(tmp_path, trigger, flags):
+    model = load(
+        tmp_path,
+        parameters={"u": 1, "k": 0.3, "g": 1},
+        reactions={"r": ({"A": 1}, "u * g - k * A")},
+        events=[(trigger, {"g": "g + 1"}, *flags)],
+        settings={"steady_start": True},
+    )
+    np.testing.assert_allclose(model.simulate([1]), 2 / 0.3, rtol=1e-5)
+
+
+def test_species_keep_their_amounts_in_a_controlled_compartment(tmp_path):
+    model = load(tmp_path, [doe.Control("cell", 1, 5, pieces=2)])
+    expected = 2 * 2 * np.exp(-0.3 * np.array([0, 1, 3])) / [2, 2, 4]
+    np.testing.assert_allclose(model.simulate([[2, 4]])[0], expected, rtol=1e-5)
+
+
+def test_an_event_assigns_a_concentration_for_the_old_size(tmp_path):
+    model = load(tmp_path, times=[3], events=[("time > 2", {"cell": "2.5", "A": "5"})])
+    assert model.simulate([1]).item() == pytest.approx(5 / 2.5 * np.exp(-0.3), rel=1e-5)
+
+
+def test_a_dose_of_a_species_that_no_reaction_changes(tmp_path):
+    model = load(
+        tmp_path,
+        times=[3],
+        species={"A": ("cell", 2), "E": ("cell", 0, "boundary")},
+        reactions={"r": ({"A": -1, "E": -1}, "k * E * A")},
+        settings={"doses": [doe.Dose("E", amount=0.5, time=1)]},
+    )
+    assert model.simulate([1]).item() == pytest.approx(2 * np.exp(-0.3 * 0.5 * 2), rel=1e-5)
+
+
+def test_a_constant_that_is_computed_from_a_control_is_refused(tmp_path):
+    with pytest.raises(doe.InputError, match="computes 'k2' once from 'u'"):
+        load(
+            tmp_path,
+            [doe.Control("u", 1, 5, pieces=2)],
+            parameters={"u": 1, "k": 0.3, "k2": 0},
+            initial={"k2": "k * u"},
+            reactions={"r": ({"A": -1}, "k2 * A")},
+        )
+
+
+@pytest.mark.parametrize(
+    ("attribute", "edit"),
+    [
+        (
+            "useValuesFromTriggerTime",
+            lambda model: model.getEvent(1).setUseValuesFromTriggerTime(False),
+        ),
+        ("persistent", lambda model: model.getEvent(1).getTrigger().setPersistent(False)),
+    ],
+)
+def test_events_whose_order_matters_are_refused(tmp_path, attribute, edit):
+    doubling = ("time > 2 && A > 0", {"A": "2 * A"})
+    with pytest.raises(doe.InputError, match=attribute):
+        load(tmp_path, events=[("time > 2", {"A": "0"}), doubling], edit=edit)
+    model = load(tmp_path, times=[3], events=[("time > 2", {"k": "k"}), doubling], edit=edit)
+    assert model.simulate([1]).item() == pytest.approx(4 * np.exp(-0.9), rel=1e-5)

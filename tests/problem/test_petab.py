@@ -157,3 +157,68 @@ def test_a_plan_although_the_data_leave_combinations_open():
     result = doe.optimize(problem, data=data, runs=3)
     assert result.fit.undetermined
     assert result.efficiency_bound > 0.99
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        ("sqrt(4 * A) + log10(100 * A)", 4),
+        ("Abs(-A) + Max(A, 3)", 4),
+        ("Time * A + Pi + 1e1 * e1", 7 + 2 + 30),
+        ("pi * A + time", np.pi),
+    ],
+)
+def test_formulas(edited, formula, expected):
+    path = edited(
+        observables=["observableId|observableFormula|noiseFormula", f"obs_a|{formula}|1"],
+        parameters=[
+            "parameterId|parameterScale|lowerBound|upperBound|nominalValue|estimate",
+            "a0|lin|0|9|1|1",
+            *(f"{name}|lin|0|9|{value}|0" for name, value in {"Time": 7, "Pi": 2, "e1": 3}.items()),
+        ],
+        measurements=["observableId|simulationConditionId|time|measurement", "obs_a|c0|0|0"],
+    )
+    assert evaluate(path)[1] == pytest.approx(expected**2)
+
+
+def test_an_observable_that_is_named_like_a_sigma_and_placeholders_in_the_noise(edited):
+    path = edited(
+        observables=[
+            "observableId|observableFormula|noiseFormula",
+            "y|A|0.5",
+            "y_sigma|observableParameter1_y_sigma * A|0.1 * observableParameter1_y_sigma",
+        ],
+        measurements=[
+            "observableId|simulationConditionId|time|measurement|observableParameters",
+            "y|c0|0|2|",
+            "y_sigma|c0|0|2|5",
+        ],
+    )
+    assert evaluate(path)[1] == pytest.approx(2**2 + 6**2)
+
+
+def test_what_the_preequilibration_hands_on(edited):
+    """S keeps its value from the first condition, and the second sets off an event that adds 1 to A."""
+    from tests.models.sbml_files import write_sbml
+
+    path = edited(
+        "0009",
+        conditions=["conditionId|S|u", "first|3|1", "second|NaN|3"],
+        parameters=[
+            "parameterId|parameterScale|lowerBound|upperBound|nominalValue|estimate",
+            "k|lin|0|9|0.3|1",
+        ],
+        measurements=[
+            "observableId|preequilibrationConditionId|simulationConditionId|time|measurement",
+            "obs_a|first|second|1|0",
+        ],
+    )
+    write_sbml(
+        path.with_name("_model.xml"),
+        species={"A": ("cell", 0), "S": ("cell", 1, "boundary")},
+        parameters={"u": 1, "k": 1},
+        reactions={"r": ({"A": 1, "S": -1}, "S - k * A")},
+        events=[("u > 2", {"A": "A + 1"})],
+    )
+    fit = doe.fit(*doe.load_petab(path), noise="stated", starts=0)
+    assert fit.predicted.item() == pytest.approx(10 + np.exp(-0.3), rel=1e-5)

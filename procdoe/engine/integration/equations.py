@@ -19,7 +19,10 @@ from procdoe.core import tracing
 from procdoe.core.aliases import Array
 from procdoe.engine.symbolic.graph import Constants, fix_entries
 
-_BEFORE_START = -1e-100  # The time that the equations see until they start.
+# The time that the equations see while they settle before their start.
+SETTLING_TIME = -1e-100
+# The time of the events' first conditions, before any settling. A change from those sets them off.
+_EARLIEST_TIME = 2 * SETTLING_TIME
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,7 @@ class DaeEquations:
     # (w, t, u, θ) -> the condition of each event, and a column for each with what it adds to w.
     events: ca.Function | None = None
     starts_steady: bool = False  # Whether w first settles from `start`, before the time begins.
+    unfrozen_events: ca.Function | None = None  # In `freeze_before_start`, the original `events`.
 
     @property
     def horizon(self) -> float:
@@ -91,7 +95,9 @@ class DaeEquations:
         """Return w after the events whose conditions turn true at t = 0."""
         if self.events is None:
             return w
-        before, after = (self.events(w, t, inputs, theta)[0] for t in (_BEFORE_START, 0))
+        earlier = SETTLING_TIME if self.starts_steady else _EARLIEST_TIME
+        before = (self.unfrozen_events or self.events)(w, earlier, inputs, theta)[0]
+        after = self.events(w, 0, inputs, theta)[0]
         return self.apply_events(after > before, w, ca.SX(0), inputs, theta)
 
     def freeze_before_start(self) -> Self:
@@ -100,7 +106,7 @@ class DaeEquations:
         def freeze(function: ca.Function) -> ca.Function:
             w, t, *given = function.sx_in()
             return tracing.build_function(
-                "before", [w, t, *given], function.call([w, _BEFORE_START, *given])
+                "before", [w, t, *given], function.call([w, SETTLING_TIME, *given])
             )
 
         return replace(
@@ -112,6 +118,7 @@ class DaeEquations:
             changing_coefficients=(),
             edges=self.edges[[0, -1]],
             starts_steady=False,
+            unfrozen_events=self.events,
         )
 
     def fix_parameters(self, constants: Constants) -> Self:

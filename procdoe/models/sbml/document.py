@@ -1,6 +1,6 @@
 """Reading an SBML file, refusing what is not supported, and sorting its variables by their roles."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,9 @@ _LARGEST_FILE = 50_000_000  # Bytes.
 class SbmlDocument:
     """The model of an SBML file. A local parameter is called `reaction.parameter`.
 
+    `controlled` are the variables that follow controls. `dosed` are the species whose values may jump
+    although the file does not change them, and None stands for all.
+
     Attributes
     ----------
     elements
@@ -30,7 +33,9 @@ class SbmlDocument:
         The variables that algebraic rules determine, each with one of those rules.
     """
 
-    def __init__(self, path: FilePath) -> None:
+    def __init__(
+        self, path: FilePath, controlled: Collection[str] = (), dosed: Collection[str] | None = ()
+    ) -> None:
         self._document = _read(Path(path))  # The elements live only as long as it does.
         self.model = model = self._document.getModel()
         if unsupported := list(dict.fromkeys(_list_unsupported(self._document))):
@@ -67,11 +72,13 @@ class SbmlDocument:
         self.algebraic = self._match_algebraic(
             [r.getMath() for r in rules if r.isAlgebraic()], changing
         )
-        varying = changing | self.assignment_rules.keys() | self.algebraic.keys()
         ruled = self.rate_rules.keys() | self.assignment_rules.keys() | self.algebraic.keys()
+        unruled = self.species.keys() - ruled
+        changing |= unruled if dosed is None else unruled.intersection(dosed)
+        varying = changing | ruled | set(controlled)
         # In a compartment that changes, the state of a concentration is the amount.
         self.by_amount = {
-            name for name in self.species.keys() - ruled if self.get_compartment(name) in varying
+            name for name in unruled.difference(controlled) if self.get_compartment(name) in varying
         }
         self.states = {
             name: f"amount of {name}" if name in self.by_amount else _name_state(name)

@@ -5,6 +5,7 @@ substance units. A reaction's rate is an amount per time.
 """
 
 import functools
+import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -14,6 +15,8 @@ import casadi as ca
 
 from procdoe.core.errors import InputError, make_unknown_name_error
 from procdoe.core.variables import Unknown
+from procdoe.engine.integration.equations import SETTLING_TIME
+from procdoe.engine.symbolic.graph import holds_symbols
 from procdoe.models.dynamic.events import Event
 from procdoe.models.dynamic.states import State
 from procdoe.models.sbml.document import SbmlDocument, list_references
@@ -138,7 +141,10 @@ class RunningScope(Scope):
         return rates
 
     def compute_assignments(self, event: Any) -> dict[str, Any]:
-        """Return the states' values after an event. A species keeps its amount as its compartment jumps."""
+        """Return the states' values after an event.
+
+        Species get their new values first, and then keep their amounts as their compartments jump.
+        """
         document = self.document
         assigned = {
             item.getVariable(): self.translate(item.getMath())
@@ -147,29 +153,46 @@ class RunningScope(Scope):
         values = {}
         for name, state in document.states.items():
             compartment = document.get_compartment(name)
-            size = assigned.get(compartment, self.get_size(name))
-            if name in assigned:
-                values[state] = assigned[name] * (size if name in document.by_amount else 1)
-            elif compartment in assigned and name not in document.by_amount:
-                values[state] = self[name] * self.get_size(name) / size
+            value = assigned.get(name, self[name])
+            if compartment in assigned and name not in document.by_amount:
+                values[state] = value * self.get_size(name) / assigned[compartment]
+            elif name in assigned:
+                values[state] = value * (self.get_size(name) if name in document.by_amount else 1)
+        if not event.getUseValuesFromTriggerTime():
+            self._refuse_order(event, list(values.values()), "useValuesFromTriggerTime")
         return values
 
     def compute_trigger(self, event: Any) -> Any:
-        """Return an event's condition. Unless its `initialValue` is true, it is false before the start."""
+        """Return an event's condition, which is its `initialValue` before the model first runs."""
         trigger = event.getTrigger()
-        condition = replace(self.translate, is_trigger=True)(trigger.getMath())
         time = self.translate.time
-        if not trigger.getInitialValue():
-            return ca.logic_and(condition, time >= 0)
-        # Just before the start, it then has its value of t = 0, so that time ≥ 0 does not turn true.
-        at_start = ca.substitute(condition, time, ca.SX(0))
-        return ca.if_else(time < 0, at_start, condition)
+        condition = replace(self.translate, is_trigger=True)(trigger.getMath())
+        settling = replace(self.translate, is_trigger=True, time=0)(trigger.getMath())
+        if not trigger.getPersistent():
+            self._refuse_order(event, [condition], "persistent")
+        earlier = ca.if_else(time < SETTLING_TIME, trigger.getInitialValue(), settling)
+        return ca.if_else(time < 0, earlier, condition)
+
+    def _refuse_order(self, event: Any, formulas: list[Any], attribute: str) -> None:
+        """Refuse formulas that should see what another event assigns at the same instant."""
+        document = self.document
+        for other in document.model.getListOfEvents():
+            for item in other.getListOfEventAssignments() if other != event else ():
+                state = self._s[document.states[item.getVariable()]]
+                if holds_symbols(ca.vertcat(ca.SX(0, 1), *formulas), state):
+                    raise InputError(
+                        f'The event {event.getId()} has {attribute}="false" and depends on '
+                        f"{item.getVariable()!r}, which another event assigns. That is not supported. "
+                        'If the two never happen at the same instant, set it to "true".'
+                    )
 
     def _get_stoichiometry(self, reference: Any) -> Any:
         if reference.isSetStoichiometryMath():
             return self.translate(reference.getStoichiometryMath().getMath())
         if reference.getId() and reference.getLevel() > 2:
             return self[reference.getId()]
+        if math.isnan(reference.getStoichiometry()):
+            raise InputError(f"A reaction gives {reference.getSpecies()!r} no stoichiometry.")
         return reference.getStoichiometry() / reference.getDenominator()
 
 

@@ -92,10 +92,11 @@ class Translator:
             return self.time
         if kind == libsbml.AST_NAME:
             return self.look_up(node.getName())
-        name = node.getOperatorName() or node.getName()
+        # A new node has MathML's name for its kind, however the file spells it.
+        name = node.getOperatorName() or libsbml.ASTNode(kind).getName()
         children = [node.getChild(index) for index in range(node.getNumChildren())]
         if kind == libsbml.AST_FUNCTION:
-            return self._call(name, list(map(self, children)))
+            return self._call(node.getName(), list(map(self, children)))
         if node.isRelational():
             return self._compare(name, children)
         if name not in _OPERATIONS or kind in (

@@ -6,18 +6,24 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from procdoe.core import checks
 from procdoe.core.aliases import FilePath, SymbolicFunction
 from procdoe.core.errors import InputError, require_extra
 from procdoe.core.variables import Input, Output, Parameter, get_names
+from procdoe.engine.symbolic.graph import holds_symbols
 from procdoe.models.dynamic.model import DynamicModel
 from procdoe.models.imported.study_file import Contents
 from procdoe.models.imported.variables import FileVariable, select_variables
-from procdoe.models.timed.variables import Control
+from procdoe.models.timed.variables import Control, Dose
 
 if TYPE_CHECKING:
     from procdoe.models.sbml.document import SbmlDocument
 
 Values = Mapping[str, Any]
+_FOLLOWS_CONTROL = (
+    "The file computes {!r} once from {!r}, which is a Control here. Give it an assignment rule if it "
+    "should follow that over time, or else a rate rule of 0."
+)
 
 
 class SbmlModel(DynamicModel):
@@ -70,24 +76,28 @@ class SbmlModel(DynamicModel):
         measure: SymbolicFunction | None = None,
         **settings: Any,
     ) -> None:
-        document = _open(path)
+        _require_libsbml()
+        from procdoe.models.sbml.document import SbmlDocument
         from procdoe.models.sbml.equations import InitialScope, RunningScope, build_arguments
 
+        doses = checks.require_items(settings.get("doses", ()), Dose, "doses", empty=True)
+        controls = [item.name for item in inputs if isinstance(item, Control)]
+        document = SbmlDocument(path, controls, [dose.state for dose in doses])
         variables = _list_variables(document)
         known = set(get_names(variables))
         if measure is not None:  # It may have outputs and parameters of its own.
-            own = [FileVariable(getattr(item, "name", item), "output") for item in outputs]
+            names = [item if isinstance(item, str) else item.name for item in outputs]
+            own = [FileVariable(name, "output") for name in names]
             own += [
                 FileVariable(item.name, "parameter")
                 for item in parameters
                 if isinstance(item, Parameter)
             ]
             variables += [item for item in own if item.name.removesuffix(".start") not in known]
-        chosen = select_variables(variables, inputs, parameters, outputs, settings.get("doses", ()))
+        chosen = select_variables(variables, inputs, parameters, outputs, doses)
         setters = {link.variable.name: name for name, link in chosen.written.items()}
-        controls = [item.name for item in chosen.inputs if isinstance(item, Control)]
         for name in document.states.keys() & setters.keys():
-            if setters[name] in controls:
+            if name in controls or setters[name] in controls:
                 raise InputError(
                     f"The file changes {name!r}, so it cannot be a Control. Give it doses."
                 )
@@ -99,7 +109,15 @@ class SbmlModel(DynamicModel):
             return InitialScope(document, override)
 
         def run(s: Values, x: Values, p: Values) -> RunningScope:
-            return RunningScope(document, s, start(x, p).__getitem__)
+            initial = start(x, p)
+
+            def get_constant(name: str) -> Any:
+                for control in controls if name not in setters else ():
+                    if holds_symbols(initial[name], x[control]):
+                        raise InputError(_FOLLOWS_CONTROL.format(name, control))
+                return initial[name]
+
+            return RunningScope(document, s, get_constant)
 
         def measure_all(s: Values, x: Values, p: Values) -> dict[str, Any]:
             scope = run(s, x, p)
@@ -123,14 +141,14 @@ class SbmlModel(DynamicModel):
 
 def list_sbml(path: Path) -> Contents:
     """Return what an SBML file declares."""
-    return Contents(path, "SbmlModel", _list_variables(_open(path)))
-
-
-def _open(path: FilePath) -> "SbmlDocument":
-    require_extra("libsbml", "sbml", "An SBML file")
+    _require_libsbml()
     from procdoe.models.sbml.document import SbmlDocument
 
-    return SbmlDocument(path)
+    return Contents(path, "SbmlModel", _list_variables(SbmlDocument(path)))
+
+
+def _require_libsbml() -> None:
+    require_extra("libsbml", "sbml", "An SBML file")
 
 
 def _list_variables(document: "SbmlDocument") -> list[FileVariable]:

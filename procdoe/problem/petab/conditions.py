@@ -18,6 +18,10 @@ from procdoe.models.sbml.equations import InitialScope, RunningScope, Scope, Val
 from procdoe.problem.petab.tables import PetabFiles, Row
 
 CONDITION = "condition"  # The name of the input.
+_VARIABLE = re.compile(r"(?<![\w.])[A-Za-z_]\w*\b(?!\s*\()")
+_ESCAPE = (
+    "petab_"  # It keeps libSBML from taking a parameter such as Time or Pi for its own symbol.
+)
 # PEtab's functions that libSBML does not know, or knows with another meaning.
 _FUNCTIONS = {
     "petab_log": lambda value, base=None: ca.log(value) / (1 if base is None else ca.log(base)),
@@ -37,7 +41,6 @@ class Conditions:
 
     def __init__(self, files: PetabFiles) -> None:
         self._files = files
-        self.document = document = SbmlDocument(files.model)
         measured = dict.fromkeys(map(_get_pair, files.measurements))
         used = dict.fromkeys(name for pair in measured for name in pair if name)
         for name in used:
@@ -49,6 +52,9 @@ class Conditions:
         self._labels = [" then ".join(filter(None, pair)) for pair in self.pairs]
         self.input = Input(CONDITION, levels={label: k for k, label in enumerate(self._labels)})
         self.starts_steady = any(pair[0] for pair in self.pairs)
+        # Every species keeps the value of its preequilibration, so each is then a state.
+        document = SbmlDocument(files.model, dosed=None if self.starts_steady else ())
+        self.document = document
         columns = {title for row in files.conditions.values() for title in row}
         self._columns = columns - {"conditionId", "conditionName"}
         for name in (self._columns | files.parameters.keys()) & document.assignment_rules.keys():
@@ -119,7 +125,13 @@ class Conditions:
     def translate(self, formula: str, scope: Scope, x: Values, p: Values, own: Values) -> ca.SX:
         """Return a formula of the table of observables. Its `own` names hide those of the model."""
 
+        known = {*own, *self._columns, *self._files.parameters, *self.document.elements}
+
+        def escape(match: re.Match[str]) -> str:
+            return _ESCAPE + match[0] if match[0] in known else match[0]
+
         def look_up(name: str) -> Any:
+            name = name.removeprefix(_ESCAPE)
             if name in own:
                 return own[name]
             if (
@@ -136,6 +148,7 @@ class Conditions:
         settings = libsbml.L3ParserSettings()
         settings.setModel(self.document.model)
         text = re.sub(r"\blog\s*\(", "petab_log(", formula.replace("**", "^"))
+        text = _VARIABLE.sub(escape, text)
         if (node := libsbml.parseL3FormulaWithSettings(text, settings)) is None:
             raise InputError(f"The formula {formula!r} is not understood.")
         return replace(scope.translate, look_up=look_up, functions=_FUNCTIONS)(node)
@@ -161,7 +174,10 @@ class Conditions:
         own = self.start(x, p)
         values = {}
         for name, state in self.document.states.items():
-            is_given = list(map(bool, self._list_cells(name, (pair[1] for pair in self.pairs))))
+            is_given = [
+                bool(earlier and self._files.conditions[condition].get(name))
+                for earlier, condition in self.pairs
+            ]
             if any(is_given):
                 choices = {True: own.get_state(name), False: s[state]}
                 values[state] = self.select(x, is_given, choices.__getitem__)

@@ -73,15 +73,20 @@ class Signal:
     ) -> ca.SX:
         """Return the formula of a `kind`, with the placeholders of the run's condition among the `rows`."""
         conditions = self._conditions
-        cells = {conditions.get_level(row): row.get(f"{kind}Parameters", "") for row in rows}
+        kinds = dict.fromkeys(["observable", kind])  # The noise may use both kinds of placeholder.
+        cells = {
+            conditions.get_level(row): tuple(row.get(f"{key}Parameters", "") for key in kinds)
+            for row in rows
+        }
         usual = next(iter(cells.values()))
         observable = self._observable
 
-        def compute(cell: str) -> ca.SX:
+        def compute(entries: tuple[str, ...]) -> ca.SX:
             placeholders = {
-                f"{kind}Parameter{number}_{observable['observableId']}": conditions.evaluate_cell(
+                f"{key}Parameter{number}_{observable['observableId']}": conditions.evaluate_cell(
                     part.strip(), p
                 )
+                for key, cell in zip(kinds, entries, strict=True)
                 for number, part in enumerate(filter(None, cell.split(";")), start=1)
             }
             return conditions.translate(
@@ -142,7 +147,7 @@ def tabulate_results(signals: Sequence[Signal], conditions: Conditions) -> list[
             CONDITION: conditions.get_label(row),
             "t": float(row["time"]),
             signal.name: read_number(row["measurement"], f"Each measurement of {signal.name}"),
-            **({} if sigma is None else {f"{signal.name} sigma": sigma}),
+            **({} if sigma is None else {f"{signal.name} (sigma)": sigma}),
         }
         for signal in signals
         for row, sigma in zip(signal.rows, signal.sigmas, strict=True)
