@@ -246,3 +246,17 @@ def test_events_whose_order_matters_are_refused(tmp_path, attribute, edit):
         load(tmp_path, events=[("time > 2", {"A": "0"}), doubling], edit=edit)
     model = load(tmp_path, times=[3], events=[("time > 2", {"k": "k"}), doubling], edit=edit)
     assert model.simulate([1]).item() == pytest.approx(4 * np.exp(-0.9), rel=1e-5)
+
+
+@pytest.mark.parametrize(("flags", "added"), [((), 0), (["at start"], 1)])
+def test_an_event_at_the_start_follows_the_settling(tmp_path, flags, added):
+    model = load(
+        tmp_path,
+        times=[0, 1],
+        reactions={"r": ({"A": 1}, "u - k * A")},
+        events=[("time >= 0", {"A": "A + 1"}, *flags)],
+        settings={"steady_start": True},
+    )
+    np.testing.assert_allclose(
+        model.simulate([1])[0], 1 / 0.3 + added * np.exp([0, -0.3]), rtol=1e-5
+    )

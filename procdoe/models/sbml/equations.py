@@ -167,11 +167,13 @@ class RunningScope(Scope):
         trigger = event.getTrigger()
         time = self.translate.time
         condition = replace(self.translate, is_trigger=True)(trigger.getMath())
-        settling = replace(self.translate, is_trigger=True, time=0)(trigger.getMath())
         if not trigger.getPersistent():
             self._refuse_order(event, [condition], "persistent")
-        earlier = ca.if_else(time < SETTLING_TIME, trigger.getInitialValue(), settling)
-        return ca.if_else(time < 0, earlier, condition)
+        if not trigger.getInitialValue():
+            return ca.logic_and(condition, time >= SETTLING_TIME)
+        # While the model settles, this sees t = 0, so that time ≥ 0 does not turn true at the start.
+        settling = replace(self.translate, is_trigger=True, time=0)(trigger.getMath())
+        return ca.if_else(time < 0, ca.logic_or(settling, time < SETTLING_TIME), condition)
 
     def _refuse_order(self, event: Any, formulas: list[Any], attribute: str) -> None:
         """Refuse formulas that should see what another event assigns at the same instant."""
