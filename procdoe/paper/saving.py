@@ -44,7 +44,7 @@ def save_reproductions(reproductions: Sequence[Reproduction], folder: Path) -> l
     """Write a figure for each case, one of ADA-GPR's steps, and reproduction.json. Return the paths."""
     # matplotlib is slow to import, and the command line imports this module at its start.
     from procdoe.paper.figures import draw_reproductions, draw_toy_steps
-    from procdoe.report.page import render_png
+    from procdoe.report.canvas import render_png
 
     figures = {
         case: draw_reproductions([item for item in reproductions if item.case == case])

@@ -3,6 +3,7 @@
 The figures never touch pyplot, so they need no display.
 """
 
+import io
 import math
 from typing import Any
 
@@ -20,6 +21,20 @@ MAX_LARGE_MARKERS = 40  # More samples on one curve get small markers, which do 
 # These keep series apart where they coincide, or are printed in grey.
 MARKERS = "os^Dv<>P"
 DASHES: Any = ("-", "--", "-.", ":")
+
+
+class NotebookFigure(Figure):
+    """A figure that shows by itself in a notebook, although pyplot does not know it."""
+
+    def _repr_png_(self) -> bytes:
+        return render_png(self)
+
+
+def render_png(figure: Figure) -> bytes:
+    """Return a figure as the bytes of a PNG file."""
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=130)
+    return content.getvalue()
 
 
 def escape(text: str) -> str:
@@ -49,7 +64,7 @@ def make_panels(
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     width = max(size[0] * columns, 5.5 if count == 1 else 8.0)
-    figure = Figure(figsize=(width, max(size[1] * rows, 3.4)), layout="constrained")
+    figure = NotebookFigure(figsize=(width, max(size[1] * rows, 3.4)), layout="constrained")
     return figure, [add_panel(figure, rows, columns, index) for index in range(count)]
 
 

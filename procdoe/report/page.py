@@ -5,12 +5,10 @@ embedded images, and a record of how the result was computed.
 """
 
 import base64
-import io
 from collections.abc import Mapping
 from importlib import resources
 
 import jinja2
-from matplotlib.figure import Figure
 
 from procdoe.core.markup import split_table
 from procdoe.core.variables import get_free_mask
@@ -30,6 +28,7 @@ from procdoe.planning.result import (
     tabulate_scenario_scores,
 )
 from procdoe.planning.rivals.slices import Slices
+from procdoe.report.canvas import render_png
 from procdoe.report.gallery import draw_figures
 
 _TABLE_WIDTH = 95  # Characters that fit on a printed page.
@@ -96,13 +95,6 @@ def render_page(
         exhibits=exhibits,
         record=record,
     )
-
-
-def render_png(figure: Figure) -> bytes:
-    """Return a figure as the bytes of a PNG file."""
-    content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=130)
-    return content.getvalue()
 
 
 def _describe_design(result: Result) -> tuple[list[str], list[_PageTable]]:

@@ -11,6 +11,7 @@ from procdoe.planning.result import Result, describe_criterion
 from procdoe.report.canvas import (
     ACCENT,
     INK,
+    NotebookFigure,
     add_panel,
     format_label,
     make_panels,
@@ -61,7 +62,9 @@ def draw_ellipses(parameters: Sequence[Parameter], covariance: Array) -> Figure 
     if len(shown) == 1:
         return _draw_interval(parameters[shown[0]], errors[shown[0]])
     count = len(shown) - 1
-    figure = Figure(figsize=(max(2.4 * count, 4.6), max(2.0 * count, 3.6)), layout="constrained")
+    figure = NotebookFigure(
+        figsize=(max(2.4 * count, 4.6), max(2.0 * count, 3.6)), layout="constrained"
+    )
     angles = np.linspace(0, 2 * np.pi, 200)
     radius = np.sqrt(-2 * np.log(0.05))  # The root of χ²'s 95 % point with two degrees of freedom.
     for row, column in zip(*np.tril_indices(count), strict=True):

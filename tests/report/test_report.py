@@ -170,3 +170,8 @@ def test_the_page_in_headless_chromium(tmp_path):
     assert document.count("<img ") == 10
     browse(f"--print-to-pdf={tmp_path / 'report.pdf'}")
     assert (tmp_path / "report.pdf").read_bytes().count(b"/Subtype /Image") >= 10
+
+
+def test_figures_show_by_themselves_in_a_notebook():
+    for figure in doe.figures(doe.optimize(enzyme(), runs=4)).values():
+        assert figure._repr_png_().startswith(b"\x89PNG")
