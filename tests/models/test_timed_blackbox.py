@@ -87,12 +87,12 @@ def test_the_fingerprint_knows_the_timetable():
 def test_a_command_over_time_exchanges_format_2(tmp_path):
     fixtures = ROOT / "tests" / "fixtures"
     program = "import shutil, sys; shutil.copy(sys.argv[1], 'output.json')"
-    command = [sys.executable, "-c", program, fixtures / "command-output-2.json"]
+    command = [sys.executable, "-c", program, fixtures / "command" / "output-2.json"]
     model = doe.CommandModel(command, **USUAL, directory=tmp_path)
     assert model.simulate([2, 1, 0.25]).tolist() == [[0, 0.8, 1.5]]
     assert model.jacobian([2, 1, 0.25]).ravel().tolist() == [0, -0.4, -2.5]
     written = json.loads(next(tmp_path.glob("*/input.json")).read_bytes())
-    assert written == json.loads((fixtures / "command-input-2.json").read_bytes())
+    assert written == json.loads((fixtures / "command" / "input-2.json").read_bytes())
 
 
 @pytest.mark.parametrize(
