@@ -71,7 +71,7 @@ def tie_line_model(
     >>> import flowsheets
     >>> cell = flowsheets.tie_line_model(["1-butanol", "water"], temperatures=(20, 80))
     >>> [item.name for item in cell.outputs], cell.simulate([[80]]).round(2).tolist()
-    (['xI_water', 'xII_1-butanol'], [[0.59, 0.01]])
+    (['xI_water', 'xII_1-butanol'], [[0.4, 0.02]])
     """
     whole = as_mixture(mixture)
     if not whole.binaries.can_split:

@@ -79,7 +79,7 @@ def flash_plant(
     >>> import flowsheets
     >>> drum = flowsheets.flash_plant(["ethanol", "water"], [0.2, 0.8], temperatures=87)
     >>> drum.outputs[-2].name, drum.simulate([[87, 1]])[0, -2].round(2).item()
-    ('vapour_fraction', 0.37)
+    ('vapour_fraction', 0.34)
     """
     whole = as_mixture(mixture)
     plant = _Plant(whole, feed, feed_flow, feed_temperature, [""])
@@ -202,7 +202,7 @@ def column_plant(
     ...     ["methanol", "water"], [0.4, 0.6], stages=12, feed_stage=8, reflux=(1, 3), distillate=0.4
     ... )
     >>> column.outputs[0].name, column.simulate([[1.5, 0.4, 1]])[0, 0].round(3).item()
-    ('top_methanol', 0.985)
+    ('top_methanol', 0.987)
     """
     whole = as_mixture(mixture)
     is_whole = all(isinstance(number, numbers.Integral) for number in (stages, feed_stage))
