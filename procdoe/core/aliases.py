@@ -41,7 +41,7 @@ Table: TypeAlias = FilePath | Mapping[str, ArrayLike] | DataFrame
 _Results: TypeAlias = Table | Experiment | Sequence[Table | Experiment]
 # Those, or a dict of them by the names of rigs.
 Data: TypeAlias = _Results | Mapping[str, _Results]
-# The parameters' covariance, or by name: sd, (mean, sd) or (mean, sd, "log").
+# The parameters' covariance, or by name: sd, (mean, sd), (mean, sd, "log") or "uniform".
 Prior: TypeAlias = (
     ArrayLike
     | Mapping[str, float | tuple[float, float] | tuple[float, float, str] | Literal["uniform"]]

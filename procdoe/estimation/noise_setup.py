@@ -160,7 +160,7 @@ class NoiseSetup:
         present = {_identify(item) for item in noise.components if item.is_estimated}
         candidates = []
         if not self.is_unstated.all():
-            candidates.append(Component(("stated", ""), one))
+            candidates.append(Component(STATED, one))
         if self._varies.any():  # The likelihood of a formula allows only for a factor on it.
             return [item for item in candidates if _identify(item) not in present]
         # Noise that is stated as a covariance can only grow as a whole.
@@ -168,7 +168,7 @@ class NoiseSetup:
             if not self._is_log.all():
                 candidates.append(Component(("relative", ""), np.ones(len(each)), variance_of=each))
             if len(np.unique(self._signal[~self.is_unstated])) > 1:
-                candidates.append(Component(("stated", ""), np.ones(len(each)), variance_of=each))
+                candidates.append(Component(STATED, np.ones(len(each)), variance_of=each))
         runs = self._dependence.groups["run"]
         run_count = len(np.unique(runs))
         if 1 < run_count < len(runs):

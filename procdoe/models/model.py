@@ -37,7 +37,8 @@ class Model:
     """The base class of all models, which predict outputs from inputs and parameters.
 
     Do not make one directly. Use `ExplicitModel`, `ImplicitModel`, `DynamicModel`, `PyomoModel`,
-    `BlackBoxModel`, `CommandModel` or `FmuModel`. Any of them works with any criterion and method.
+    `BlackBoxModel`, `CommandModel`, `FmuModel` or `SbmlModel`. Any of them works with any criterion
+    and method.
 
     Attributes
     ----------

@@ -16,7 +16,7 @@ import casadi as ca
 from procdoe.core.errors import InputError, make_unknown_name_error
 from procdoe.core.variables import Unknown
 from procdoe.engine.integration.equations import SETTLING_TIME
-from procdoe.engine.symbolic.graph import holds_symbols
+from procdoe.engine.symbolic.graph import holds_symbols, stack_column
 from procdoe.models.dynamic.events import Event
 from procdoe.models.dynamic.states import State
 from procdoe.models.sbml.document import SbmlDocument, list_references
@@ -181,7 +181,7 @@ class RunningScope(Scope):
         for other in document.model.getListOfEvents():
             for item in other.getListOfEventAssignments() if other != event else ():
                 state = self._s[document.states[item.getVariable()]]
-                if holds_symbols(ca.vertcat(ca.SX(0, 1), *formulas), state):
+                if holds_symbols(stack_column(formulas), state):
                     raise InputError(
                         f'The event {event.getId()} has {attribute}="false" and depends on '
                         f"{item.getVariable()!r}, which another event assigns. That is not supported. "

@@ -29,8 +29,7 @@ def trace_doses(
                 f"The time of a dose cannot depend on {item.name!r}, which itself changes over "
                 "time. Make it an Input instead of a Control."
             )
-    columns = [ca.vertcat(ca.SX(0, 1), *values) for values in (amounts, times)]
-    return tracing.build_function("doses", [u, theta], columns)
+    return tracing.build_function("doses", [u, theta], [stack_column(amounts), stack_column(times)])
 
 
 def trace_value(

@@ -42,7 +42,7 @@ def load_petab(path: FilePath) -> tuple[Problem, pd.DataFrame]:
 
     from procdoe.problem.petab.conditions import Conditions
     from procdoe.problem.petab.observables import build_signals, tabulate_results
-    from procdoe.problem.petab.tables import build_parameter, build_prior, read_files
+    from procdoe.problem.petab.tables import build_parameter, build_prior_entry, read_files
 
     files = read_files(Path(path))
     if not files.measurements:
@@ -65,6 +65,8 @@ def load_petab(path: FilePath) -> tuple[Problem, pd.DataFrame]:
         horizon=max((time for time in data["t"] if 0 < time < math.inf), default=1),
         **conditions.build_arguments(),
     )
-    priors = {name: build_prior(name, row) for name, row in files.parameters.items()}
+    priors = {
+        item.name: build_prior_entry(item, files.parameters[item.name]) for item in parameters
+    }
     prior = {name: entry for name, entry in priors.items() if entry}
     return Problem(model, prior=prior or None, name=Path(path).stem), data

@@ -97,11 +97,10 @@ def build_parameter(name: str, row: Row) -> Parameter:
     return Parameter(name, value, lower=lower, upper=upper, log=scale != "lin")
 
 
-def build_prior(name: str, row: Row) -> Any:
+def build_prior_entry(parameter: Parameter, row: Row) -> Any:
     """Return the entry of `Problem`'s prior for a parameter's objective prior, or None."""
-    kind, numbers = _read_prior(name, row)
+    kind, numbers = _read_prior(parameter.name, row)
     if not kind or kind.casefold().endswith("uniform"):
-        parameter = build_parameter(name, row)
         lowest = 0 if parameter.log else -math.inf
         return "uniform" if lowest < parameter.lower and parameter.upper < math.inf else None
     mean, deviation = numbers
